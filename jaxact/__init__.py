@@ -1,0 +1,83 @@
+"""Differentiable actuarial models in JAX.
+
+Importing jaxact switches JAX to float64 for the whole process. The names below are the public API;
+they load on first use, so that the command line starts without JAX.
+"""
+
+import importlib
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if "jax" in sys.modules:
+    sys.modules["jax"].config.update("jax_enable_x64", True)
+else:
+    os.environ["JAX_ENABLE_X64"] = "1"
+
+_EXPORTS = {
+    "data.mortality": ["MortalityData"],
+    "data.read_mortality": ["read_mortality"],
+    "errors": ["DataWarning", "FitError", "FitWarning", "InputError"],
+    "inference.bootstrap": ["bootstrap"],
+    "inference.draws": ["Draws"],
+    "inference.estimate": ["Estimate"],
+    "inference.fit": ["Fit", "fit", "fit_batch"],
+    "inference.laplace": ["laplace"],
+    "inference.posterior": ["Posterior", "compare", "sample"],
+    "inference.propagate": ["propagate"],
+    "inference.status": ["Status"],
+    "models.base": ["Model", "Step", "parameter"],
+    "models.mortality.laws": ["Gompertz", "Makeham"],
+    "models.mortality.lee_carter": ["LeeCarter"],
+    "models.mortality.life_table": ["LifeTable"],
+    "workflows.forecast": ["Forecast", "forecast"],
+    "workflows.life_tables": ["life_table"],
+    "workflows.storage": ["load", "save"],
+}
+_HOME = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_HOME)
+
+if TYPE_CHECKING:
+    from jaxact.data.mortality import MortalityData as MortalityData
+    from jaxact.data.read_mortality import read_mortality as read_mortality
+    from jaxact.errors import DataWarning as DataWarning
+    from jaxact.errors import FitError as FitError
+    from jaxact.errors import FitWarning as FitWarning
+    from jaxact.errors import InputError as InputError
+    from jaxact.inference.bootstrap import bootstrap as bootstrap
+    from jaxact.inference.draws import Draws as Draws
+    from jaxact.inference.estimate import Estimate as Estimate
+    from jaxact.inference.fit import Fit as Fit
+    from jaxact.inference.fit import fit as fit
+    from jaxact.inference.fit import fit_batch as fit_batch
+    from jaxact.inference.laplace import laplace as laplace
+    from jaxact.inference.posterior import Posterior as Posterior
+    from jaxact.inference.posterior import compare as compare
+    from jaxact.inference.posterior import sample as sample
+    from jaxact.inference.propagate import propagate as propagate
+    from jaxact.inference.status import Status as Status
+    from jaxact.models.base import Model as Model
+    from jaxact.models.base import Step as Step
+    from jaxact.models.base import parameter as parameter
+    from jaxact.models.mortality.laws import Gompertz as Gompertz
+    from jaxact.models.mortality.laws import Makeham as Makeham
+    from jaxact.models.mortality.lee_carter import LeeCarter as LeeCarter
+    from jaxact.models.mortality.life_table import LifeTable as LifeTable
+    from jaxact.workflows.forecast import Forecast as Forecast
+    from jaxact.workflows.forecast import forecast as forecast
+    from jaxact.workflows.life_tables import life_table as life_table
+    from jaxact.workflows.storage import load as load
+    from jaxact.workflows.storage import save as save
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module 'jaxact' has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"jaxact.{_HOME[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,49 @@
+"""The `jaxact` command."""
+
+import gc
+import sys
+from typing import Annotated
+
+import typer
+
+from jaxact import __version__
+from jaxact.cli import demo, mortality
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+app.command()(demo.demo)
+app.add_typer(mortality.app, name="mortality")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"jaxact {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Actuarial models with uncertainty. Start with `jaxact demo`.
+
+    Exit status: 0 for success, 2 for bad input, 3 for a fit that failed.
+    """
+
+
+def run() -> None:
+    """The entry point of a process that runs one command."""
+    from jaxact.cli.runtime import use_compilation_cache
+
+    use_compilation_cache()
+    # Loading JAX makes a million long-lived objects, and collecting among them costs half a second.
+    gc.set_threshold(1_000_000, 50, 50)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="jaxact")
+    finally:
+        gc.freeze()

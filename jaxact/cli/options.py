@@ -1,0 +1,54 @@
+"""Options that several commands share."""
+
+import re
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from jaxact.errors import InputError
+
+
+class Engine(StrEnum):
+    LAPLACE = "laplace"
+    BOOTSTRAP = "bootstrap"
+    NUTS = "nuts"
+    SVI = "svi"
+
+
+Json = Annotated[bool, Option("--json", help="Print one JSON object in place of the tables.")]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="Write report.html, CSV tables and the saved fit here.")
+]
+Seed = Annotated[int, Option(min=0, max=2**63 - 1, metavar="N", help="The seed of all random numbers.")]
+DrawCount = Annotated[
+    int,
+    Option(
+        "--draws",
+        min=10,
+        max=100_000,
+        metavar="N",
+        help="Bootstrap replicates, or draws for each of four chains.",
+    ),
+]
+Decimal = Annotated[
+    str | None, Option(metavar=".|,", help="The decimal mark, if the file leaves it in doubt.")
+]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet, in a workbook with several tables.")]
+
+
+def parse_range(option: str, text: str | None) -> tuple[int, int] | None:
+    """`A-B`, or one number. A `+` after the last age is allowed.
+
+    >>> parse_range("--ages", "30-110+"), parse_range("--years", "2020")
+    ((30, 110), (2020, 2020))
+    """
+    if text is None:
+        return None
+    if not (match := re.fullmatch(r"(\d{1,4})(?:\s*[-–:]\s*(\d{1,4})\+?)?", text.strip())):
+        raise InputError(f"{option} takes a range such as 30-90 or one number, not {text!r}")
+    first, last = int(match[1]), int(match[2] or match[1])
+    if first > last:
+        raise InputError(f"the selection is empty: {option} {text} runs backwards")
+    return first, last

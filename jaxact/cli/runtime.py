@@ -1,0 +1,71 @@
+"""What every command does around its job: the cache, warnings, errors and exit statuses."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from jaxact.errors import DataWarning, FitError, FitWarning, InputError
+
+BAD_INPUT, FAILED_FIT = 2, 3
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled programs in the user's cache folder, unless JAX's own variables say otherwise."""
+    from platformdirs import user_cache_path
+
+    folder = user_cache_path("jaxact") / "jax"
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def say(text: str) -> None:
+    """Write a line to standard error."""
+    from jaxact.report.terminal import printable
+
+    typer.echo(printable(text), err=True)
+
+
+@contextlib.contextmanager
+def reporting() -> Iterator[list[str]]:
+    """Show jaxact's warnings and errors as single lines, and exit with the right status. Yields the warnings."""
+    shown: list[str] = []
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.append(str(message))
+            say(f"warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DataWarning)
+        warnings.simplefilter("always", FitWarning)
+        # A damaged cache entry costs a compilation and nothing else.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.showwarning = show
+        try:
+            yield shown
+        except (InputError, FitError) as error:
+            say(f"error: {error}")
+            raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED_FIT) from None
+
+
+def require_folder(folder: Path | None) -> None:
+    """Refuse an output folder that cannot be written, before the work and not after it."""
+    if folder is not None:
+        existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
+        if not existing.is_dir() or not os.access(existing, os.W_OK):
+            raise InputError(f"cannot write to {folder}: {existing} is not a folder that can be written to")
+
+
+def has_desktop() -> bool:
+    """Whether a person is at a terminal with a screen on which a browser could open."""
+    screen = sys.platform in ("darwin", "win32") or "DISPLAY" in os.environ or "WAYLAND_DISPLAY" in os.environ
+    return screen and sys.stdout.isatty()

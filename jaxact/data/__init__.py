@@ -1,0 +1,1 @@
+"""Readers, labelled containers and the bundled examples."""

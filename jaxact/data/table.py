@@ -1,0 +1,222 @@
+"""One reader for every table: delimited text, spreadsheets, DataFrames and the bundled examples."""
+
+import csv
+import dataclasses
+import io
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxact.data import examples, files, numbers
+from jaxact.errors import InputError
+
+_HEADER_WITHIN = 60
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_COMMENT = "#"
+
+Row = tuple[int, list[Any]]  # the number that an editor shows, and the cells
+HeaderTest = Callable[[list[str]], bool]
+
+
+def simplify(text: Any) -> str:
+    """A label without case, accents or punctuation.
+
+    >>> simplify(" Ålder_(år) ")
+    'alder ar'
+    """
+    letters = unicodedata.normalize("NFKD", label(text).casefold().replace("ø", "o").replace("æ", "ae"))
+    return re.sub(r"[\W_]+", " ", "".join(c for c in letters if not unicodedata.combining(c))).strip()
+
+
+def label(cell: Any) -> str:
+    """A cell as text, with a spreadsheet's 1990.0 as 1990."""
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """A header and the rows below it. A cell is stripped text, or a value that a spreadsheet has typed."""
+
+    source: str
+    title: str
+    header: list[str]
+    rows: list[list[Any]]
+    row_numbers: list[int]
+    delimiter: str | None = None
+
+    def error(self, row: int, cause: str) -> InputError:
+        """An error that points at one of `rows`."""
+        return InputError(f"{self.source}, row {self.row_numbers[row]}: {cause}")
+
+    def find(self, names: Mapping[str, Iterable[str]]) -> dict[str, int]:
+        """The column of each role that is present, given the simplified headings that stand for it."""
+        simple, found = [simplify(heading) for heading in self.header], {}
+        for role, headings in names.items():
+            columns = [index for index, heading in enumerate(simple) if heading in headings]
+            # The role's own name settles a tie with one of its synonyms.
+            columns = [index for index in columns if simple[index] == role] or columns
+            if len(columns) > 1:
+                both = " and ".join(repr(self.header[index]) for index in columns)
+                raise InputError(
+                    f"{self.source}: the columns {both} both give the {role}; remove or rename one"
+                )
+            if columns:
+                found[role] = columns[0]
+        return found
+
+    def keep(self, rows: Iterable[int]) -> "Table":
+        rows = list(rows)
+        return dataclasses.replace(
+            self, rows=[self.rows[row] for row in rows], row_numbers=[self.row_numbers[row] for row in rows]
+        )
+
+    def parse(self, column: int, parser: Callable[[str], Any]) -> list[Any]:
+        """A column of labels through `parser`, whose `ValueError` becomes an error that names the row."""
+        known: dict[Any, Any] = {}
+        for index, row in enumerate(self.rows):
+            if (cell := row[column]) not in known:
+                try:
+                    known[cell] = parser(label(cell))
+                except ValueError as error:
+                    raise self.error(index, str(error)) from None
+        return [known[row[column]] for row in self.rows]
+
+    def numbers(self, columns: Sequence[int], decimal: str | None = None) -> np.ndarray:
+        """Some columns as a rows x columns array, with NaN for a missing value."""
+        cells = [row[column] for row in self.rows for column in columns]
+        try:
+            values = numbers.parse(cells, decimal, comma_likely=self.delimiter == ";")
+        except numbers.NumberError as error:
+            row, column = divmod(error.position, len(columns))
+            raise self.error(
+                row, f"{cells[error.position]!r} in column {self.header[columns[column]]!r} {error}"
+            ) from None
+        return values.reshape(len(self.rows), len(columns))
+
+
+def read_table(source: Any, is_header: HeaderTest, expected: str, *, sheet: str | None = None) -> Table:
+    """Read a table whose header is the first row that `is_header` accepts, given its simplified cells.
+
+    What stands above it is the title. `expected` describes the header, for the error when there is none.
+    """
+    if hasattr(source, "columns"):
+        return _required(
+            _table("the DataFrame", _frame_rows(source), is_header), "the DataFrame", expected, []
+        )
+    if not isinstance(source, str | Path) and not hasattr(source, "__fspath__"):
+        raise InputError(f"expected a path, an example's name or a DataFrame, not {type(source).__name__}")
+    name = str(source)
+    if not examples.is_example(source) and not Path(source).exists():
+        raise InputError(f"{name}: no such file. The bundled examples are: {', '.join(examples.CREDITS)}")
+    content = files.read_bytes(examples.path(name) if examples.is_example(source) else source)
+    if content.startswith(_SPREADSHEET_MARKS):
+        sheets = _sheets(name, content, sheet)
+        tables = {key: table for key, rows in sheets.items() if (table := _table(name, rows, is_header))}
+        if len(tables) > 1:
+            raise InputError(
+                f"{name}: the sheets {', '.join(map(repr, tables))} all hold a table; choose one with --sheet"
+            )
+        return _required(next(iter(tables.values()), None), name, expected, [])
+    text = files.decode(content, name).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if not text.strip():
+        raise InputError(f"{name}: the file is empty")
+    tried = (
+        _table(name, _text_rows(name, text, delimiter), is_header, delimiter) for delimiter in _DELIMITERS
+    )
+    return _required(next(filter(None, tried), None), name, expected, text.strip().split("\n", 1)[:1])
+
+
+def _required(table: Table | None, name: str, expected: str, first_line: list[str]) -> Table:
+    if table is None:
+        begins = "".join(f". The file begins {line[:80]!r}" for line in first_line)
+        raise InputError(f"{name}: found no header with {expected}{begins}")
+    if not table.rows:
+        raise InputError(f"{name}: there are no rows below the header")
+    return table
+
+
+def _text_rows(name: str, text: str, delimiter: str) -> Iterator[Row]:
+    lines: Iterable[str] = io.StringIO(text)
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            yield reader.line_num, [cell.strip() for cell in cells]
+    except csv.Error as error:
+        raise InputError(
+            f"{name}, row {reader.line_num}: {error}; look for an unclosed quotation mark"
+        ) from None
+
+
+def _sheets(name: str, content: bytes, sheet: str | None) -> dict[str, Iterator[Row]]:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        if sheet is not None and sheet not in book.sheet_names:
+            raise InputError(f"{name}: no sheet {sheet!r}; it has {', '.join(map(repr, book.sheet_names))}")
+        names = book.sheet_names if sheet is None else [sheet]
+        return {
+            key: _typed_rows(book.get_sheet_by_name(key).to_python(skip_empty_area=False)) for key in names
+        }
+    except CalamineError as error:
+        raise InputError(
+            f"{name}: cannot read the spreadsheet ({error}). If it is an archive, unpack it"
+        ) from None
+
+
+def _frame_rows(frame: Any) -> Iterator[Row]:
+    frame = frame.reset_index(drop=not any(frame.index.names))
+    return _typed_rows(
+        [list(frame.columns), *frame.astype(object).where(frame.notna(), "").to_numpy().tolist()], 0
+    )
+
+
+def _typed_rows(rows: Iterable[Sequence[Any]], first: int = 1) -> Iterator[Row]:
+    for number, cells in enumerate(rows, first):
+        yield number, [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+
+
+def _table(
+    name: str, rows: Iterator[Row], is_header: HeaderTest, delimiter: str | None = None
+) -> Table | None:
+    above = []
+    for number, cells in rows:
+        if number > _HEADER_WITHIN:
+            return None
+        if is_header([simplify(cell) for cell in cells]):
+            break
+        above.append((delimiter or " ").join(label(cell) for cell in cells if cell != ""))
+    else:
+        return None
+    header = [label(cell) for cell in cells]
+    while header[-1] == "":
+        header.pop()
+    body = [(n, row) for n, row in rows if row.count("") < len(row) and row != cells and not _is_comment(row)]
+    while body and _is_note(body[-1][1]):
+        body.pop()
+    for number, row in body:
+        if any(cell != "" for cell in row[len(header) :]):
+            hint = "; a decimal comma in a comma-separated file needs quotes" if delimiter == "," else ""
+            raise InputError(f"{name}, row {number}: {len(row)} cells under a header of {len(header)}{hint}")
+        if len(row) < len(header):
+            raise InputError(f"{name}, row {number}: only {len(row)} cells under a header of {len(header)}")
+    return Table(
+        name, "\n".join(above).strip(), header, [row for _, row in body], [n for n, _ in body], delimiter
+    )
+
+
+def _is_comment(row: list[Any]) -> bool:
+    return isinstance(row[0], str) and row[0].startswith(_COMMENT) and not row[0].startswith("#N/A")
+
+
+def _is_note(row: list[Any]) -> bool:
+    """Whether a row at the foot of a table is prose: it does not start with a digit, and no cell is a number."""
+    filled = [label(cell) for cell in row if cell != ""]
+    return not filled[0][0].isdigit() and not any(map(numbers.is_number, filled))

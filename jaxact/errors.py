@@ -1,0 +1,62 @@
+"""The errors and warnings that jaxact raises, and the wording that their messages share."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+from types import FrameType
+from typing import Any
+
+
+class InputError(ValueError):
+    """A file, array or option cannot be used. The command line exits with status 2."""
+
+
+class FitError(RuntimeError):
+    """A result was asked of a fit that failed. The command line exits with status 3."""
+
+
+class DataWarning(UserWarning):
+    """Part of the input was left out or needs a second look."""
+
+
+class FitWarning(UserWarning):
+    """A fit or its uncertainty should not be taken at face value."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the first caller outside jaxact."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxact.", "equinox.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def require_count(name: str, value: Any, least: int = 1, most: int | None = None) -> None:
+    """Refuse a size or number of draws that is not a whole number in range."""
+    if not isinstance(value, Integral) or int(value) < least or (most is not None and int(value) > most):
+        allowed = f"of at least {least:,}" if most is None else f"from {least:,} to {most:,}"
+        raise InputError(f"{name} must be a whole number {allowed}, not {value!r}")
+
+
+def require_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    """Refuse an option that is not one of `choices`."""
+    if value not in (choices := list(choices)):
+        raise InputError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
+
+
+def spans(values: Iterable[Any], most: int = 6) -> str:
+    """Write whole numbers as runs.
+
+    >>> spans([1914, 1915, 1916, 1940])
+    '1914-1916, 1940'
+    """
+    runs: list[list[int]] = []
+    for value in sorted({int(v) for v in values}):
+        if runs and value == runs[-1][1] + 1:
+            runs[-1][1] = value
+        else:
+            runs.append([value, value])
+    words = [str(first) if first == last else f"{first}-{last}" for first, last in runs]
+    return ", ".join(words if len(words) <= most else [*words[: most - 1], "...", words[-1]])

@@ -1,0 +1,1 @@
+"""Engines that serve any `Model`: optimisers, Laplace, bootstrap, NUTS, SVI and propagation."""

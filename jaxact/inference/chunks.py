@@ -1,0 +1,100 @@
+"""Large batches, run a chunk at a time on every core."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxact.errors import require_count
+from jaxact.inference.status import is_traced
+
+_VECTOR_VALUES = 8192  # values that one vectorised call should hold, to stay in the processor's cache
+_MOST_THREADS = 8
+
+
+@contextlib.contextmanager
+def progress_bar(label: str | None, total: int) -> Iterator[Callable[[int], None]]:
+    """Yield a function that advances a bar on standard error. Without a label or a terminal, no bar shows."""
+    if label is None:
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(
+        console=console, transient=True, disable=not (console.is_terminal or console.is_jupyter)
+    ) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda steps: bar.advance(task, steps)
+
+
+def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Map over threads. A compiled JAX call releases the interpreter, and a small one uses only one core."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    pool = ThreadPoolExecutor(min(cores, _MOST_THREADS))
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    """One pytree whose leaves have a new first axis."""
+    join = jnp.stack if is_traced(trees) else np.stack
+    return jax.tree.map(lambda *leaves: join(leaves), *trees)
+
+
+def take(tree: Any, index: Any) -> Any:
+    """Index the first axis of every leaf. Concrete leaves are indexed on the host, which compiles nothing."""
+    if is_traced(tree, index):
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
+    return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree))
+
+
+def size_of(tree: Any) -> int:
+    """The number of values in a pytree."""
+    return sum(int(np.size(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def plan(member_size: int, chunk_size: int | None) -> tuple[int, int]:
+    """How many members to vectorise together, and how many to run per call.
+
+    Neither depends on the number of members, so one compiled program serves a batch of any length.
+    """
+    width = min(max(_VECTOR_VALUES // max(member_size, 1), 1), 32)
+    if chunk_size is None:
+        return width, max(8 * width, 25)
+    require_count("chunk_size", chunk_size)
+    width = min(width, chunk_size)
+    return width, chunk_size // width * width
+
+
+def map_members(function: Callable[[Any], Any], members: Any, width: int) -> Any:
+    """Map inside a compiled program, `width` members at a time."""
+    return lax.map(function, members, batch_size=width if width > 1 else None)
+
+
+def map_chunks(run: Callable[[Any], Any], members: Any, chunk: int, label: str | None = None) -> Any:
+    """Apply `run`, which maps over a chunk of members, to all of them. The last chunk is padded."""
+    members = jax.tree.map(np.asarray, members)
+    count = len(jax.tree.leaves(members)[0])
+    with progress_bar(label, count) as advance:
+
+        def one(first: int) -> Any:
+            rows = np.minimum(np.arange(first, first + chunk), count - 1)
+            result = run(jax.tree.map(lambda leaf: leaf[rows], members))
+            kept = min(chunk, count - first)
+            result = jax.tree.map(lambda leaf: np.asarray(leaf)[:kept], result)
+            advance(kept)
+            return result
+
+        # The first chunk runs alone, so that the program is compiled once.
+        results = [one(0), *in_threads(one, range(chunk, count, chunk))]
+    return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *results))

@@ -1,0 +1,272 @@
+"""Point fits, one or many."""
+
+from collections import Counter
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxact.errors import FitError, FitWarning, InputError, spans, warn
+from jaxact.inference import chunks
+from jaxact.inference.chart import Chart
+from jaxact.inference.solve import LIKELIHOOD, Method, over_parts, solve
+from jaxact.inference.status import ADVICE, is_traced, named
+from jaxact.models.base import NOT_IDENTIFIED, Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+class Fit(eqx.Module):
+    """A fitted model with its data. It is a pytree, so it can be returned from `jit` and `vmap`.
+
+    A batch, and a law fitted to several years, hold one value per member along leading axes.
+
+    Attributes:
+        model: the model at the estimate.
+        data: what it was fitted to.
+        loglik: the log-likelihood there, whichever criterion was used.
+        deviance: the deviance, or None if the model defines no residuals.
+        status_code: `status` as an integer from 0 to 3, for use under `jit`.
+        iterations: the optimiser's steps.
+    """
+
+    model: Any
+    data: Any
+    loglik: Array
+    deviance: Array | None
+    status_code: Array
+    iterations: Array
+    _method: Method = eqx.field(static=True)
+    _batched: bool = eqx.field(static=True, default=False)
+
+    @property
+    def status(self) -> Any:
+        """A `Status`, which equals its string, or an array of them."""
+        return named(self.status_code)
+
+    @property
+    def ok(self) -> Array:
+        """Whether the estimate is usable: converged, or on a boundary."""
+        return self.status_code < NOT_IDENTIFIED
+
+    @property
+    def criterion(self) -> str:
+        """The name of what was optimised."""
+        return self._method.criterion
+
+    @property
+    def message(self) -> str:
+        """The cause of the worst status and what to try; empty if every fit converged."""
+        codes = np.asarray(self.status_code)
+        if not codes.any():
+            return ""
+        model, status = self._method.model, named(codes.max())
+        if self._batched:
+            members = np.flatnonzero((codes == codes.max()).reshape(len(codes), -1).any(1))
+            return f"members {spans(members)}: {self[int(members[0])].message}"
+        data, where = self.data, ""
+        if codes.ndim:
+            data = chunks.take(model._split(data), int(codes.argmax()))
+            axis, labels = model._axis(None, self.data) or ("part", np.arange(len(codes)))
+            where = f" for {axis} {spans(np.asarray(labels)[codes == codes.max()])}"
+        cause = model._explain(data) if model._check(data) == codes.max() else None
+        return f"the {model.__name__} fit is {status.replace('_', ' ')}{where}: {cause or ADVICE[status]}"
+
+    @property
+    def n_parameters(self) -> Array:
+        """The number of free parameters."""
+        return self._per_fit(_count_parameters)
+
+    @property
+    def n_observations(self) -> Array:
+        """The number of observations in the likelihood."""
+        return self._per_fit(_count_observations)
+
+    @property
+    def aic(self) -> Array:
+        """Akaike's information criterion."""
+        return 2 * self.n_parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> Array:
+        """The Bayesian information criterion."""
+        return jnp.log(self.n_observations) * self.n_parameters - 2 * self.loglik
+
+    def summary(self, level: float = 0.9) -> "pd.DataFrame":
+        """Each parameter with its standard error and interval, by the delta method."""
+        from jaxact.inference.propagate import summarise
+
+        return summarise(self, level)
+
+    def __getitem__(self, index: Any) -> "Fit":
+        """A member, or a selection of members, of the result of `fit_batch`."""
+        if not self._batched:
+            raise TypeError("only the result of fit_batch can be indexed")
+        part = chunks.take(self, index)
+        fields = (part.model, part.data, part.loglik, part.deviance, part.status_code, part.iterations)
+        return Fit(*fields, self._method, part.loglik.ndim == self.loglik.ndim)
+
+    def __repr__(self) -> str:
+        name = self._method.model.__name__
+        if is_traced(self.status_code):
+            return f"Fit({name}, traced)"
+        if self.loglik.ndim:
+            counts = ", ".join(f"{n} {status}" for status, n in Counter(self.status.ravel()).items())
+            return f"Fit({name}, {self.loglik.size} fits: {counts})"
+        scalars = [
+            f"{key}={float(value):.6g}" for key, value in self.model.parameters.items() if not value.ndim
+        ]
+        return f"Fit({', '.join([name, self.status, f'loglik={float(self.loglik):.4f}', *scalars])})"
+
+    def _per_fit(self, function: Any) -> Any:
+        return _map_fits(function, self._method.model, self._batched, self.data, self.model)
+
+    def _require_ok(self) -> None:
+        """Raise unless at least one member is usable."""
+        if not is_traced(self.status_code) and not np.any(np.asarray(self.status_code) < NOT_IDENTIFIED):
+            raise FitError(self.message)
+
+    def _require_single(self, job: str) -> None:
+        if self._batched:
+            raise InputError(f"{job} takes one fit; pick a member of the batch with fits[i]")
+        self._require_ok()
+
+
+def _count_parameters(data: Any, model: Model) -> Array:
+    return jnp.sum(~Chart(model, data).held)
+
+
+def _count_observations(data: Any, model: Model) -> Array:
+    return jnp.sum(model._observed(data))
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _map_fits(function: Any, cls: type[Model], batched: bool, data: Any, model: Model) -> Any:
+    one = partial(over_parts, cls, function)
+    return (jax.vmap(one) if batched else one)(data, model)
+
+
+def as_data(model: type[Model], data: Any) -> Any:
+    """Data as a pytree of arrays: a list of numbers becomes an array, and a DataFrame a dict of columns."""
+    model._validate(data)
+    if isinstance(data, eqx.Module):
+        return data
+    if hasattr(data, "columns"):
+        data = {name: data[name] for name in data.select_dtypes(["number", "bool"]).columns}
+    try:
+        return jax.tree.map(jnp.asarray, data, is_leaf=lambda node: isinstance(node, list))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"data must be arrays of numbers, or a dict or tuple of them: {error}") from None
+
+
+def _goodness(data: Any, model: Model) -> tuple[Array, Array | None]:
+    deviance = jnp.sum(model.residuals(data) ** 2) if model._defines("residuals") else None
+    return jnp.sum(model.log_likelihood(data)), deviance
+
+
+@partial(jax.jit, static_argnums=0)
+def _fit(method: Method, data: Any, start: Model | None = None) -> tuple[Any, ...]:
+    if start is not None:
+        shapes = jax.eval_shape(partial(over_parts, method.model, method.model.start), data)
+        start = jax.tree.map(lambda value, like: jnp.broadcast_to(value, like.shape), start, shapes)
+    model, code, iterations = solve(method, data, start)
+    return model, *over_parts(method.model, _goodness, data, model), code, iterations
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _fit_chunk(method: Method, width: int, datasets: Any) -> tuple[Any, ...]:
+    return chunks.map_members(partial(_fit, method), datasets, width)
+
+
+def _bounds(bounds: Bounds | None) -> tuple[tuple[str, float | None, float | None], ...]:
+    def end(value: float | None) -> float | None:
+        return None if value is None or np.isinf(value) else float(value)
+
+    limits = [(name, end(lower), end(upper)) for name, (lower, upper) in sorted((bounds or {}).items())]
+    return tuple(limit for limit in limits if limit[1:] != (None, None))
+
+
+def fit(
+    model: type[Model],
+    data: Any,
+    *,
+    criterion: str = LIKELIHOOD,
+    solver: str = "newton",
+    bounds: Bounds | None = None,
+    start: Model | None = None,
+    max_iterations: int = 500,
+) -> Fit:
+    """Fit a model class to data, by maximum likelihood unless another `criterion` is named.
+
+    It works under `jit`, `vmap` and `grad`; the gradient with respect to the data comes from the implicit
+    function theorem. Outside them, any status but `converged` gives a `FitWarning` with the cause.
+
+    Args:
+        model: a subclass of `Model`.
+        data: what the model's likelihood takes.
+        criterion: "likelihood", or one that the model offers.
+        solver: "newton", or jaxopt's "lbfgs", "lbfgsb" or "levenberg-marquardt".
+        bounds: `(lower, upper)` by parameter name, with None for no bound. No fit needs them.
+        start: a model to start from. No fit needs one.
+        max_iterations: the most steps that the solver takes.
+    """
+    method = Method(model, criterion, solver, _bounds(bounds), max_iterations, start is not None)
+    if start is not None and type(start) is not model:
+        raise InputError(f"start must be a {model.__name__}, not {type(start).__name__}")
+    data = as_data(model, data)
+    fitted, *rest = _fit(method, data, start)
+    result = Fit(fitted, data, *rest, _method=method)
+    if not is_traced(result.status_code) and (message := result.message):
+        warn(message, FitWarning)
+    return result
+
+
+def fit_batch(
+    model: type[Model],
+    datasets: Any,
+    *,
+    criterion: str = LIKELIHOOD,
+    solver: str = "newton",
+    bounds: Bounds | None = None,
+    max_iterations: int = 500,
+    chunk_size: int | None = None,
+    progress: bool = False,
+) -> Fit:
+    """Fit a model to many data sets of one shape, with one compiled program and a status for each.
+
+    `datasets` is a list, or one pytree with a leading axis on every array. A member that fails spoils no
+    other and raises no warning: read `.status` or `.ok`. `chunk_size` caps the members in memory at once,
+    and the other arguments are those of `fit`.
+    """
+    method = Method(model, criterion, solver, _bounds(bounds), max_iterations)
+    data = _stack(model, datasets) if isinstance(datasets, list) else as_data(model, datasets)
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(data)}
+    if len(lengths) != 1 or lengths <= {(), (0,)}:
+        raise InputError(
+            "fit_batch takes a list of data sets, or data whose arrays all have one leading axis"
+        )
+    width, chunk = chunks.plan(chunks.size_of(data) // lengths.pop()[0], chunk_size)
+    run = partial(_fit_chunk, method, width)
+    fitted, *rest = (
+        run(data) if is_traced(data) else chunks.map_chunks(run, data, chunk, "Fitting" if progress else None)
+    )
+    return Fit(fitted, data, *rest, _method=method, _batched=True)
+
+
+def _stack(model: type[Model], datasets: list[Any]) -> Any:
+    if not datasets:
+        raise InputError("fit_batch needs at least one data set")
+    members = [as_data(model, data) for data in datasets]
+    shapes = [[leaf.shape for leaf in jax.tree.leaves(member)] for member in members]
+    for index, shape in enumerate(shapes):
+        if shape != shapes[0]:
+            raise InputError(f"data set {index} has arrays of shapes {shape}, but data set 0 has {shapes[0]}")
+    return jax.tree.map(jnp.asarray, chunks.stack(members))

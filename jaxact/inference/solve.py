@@ -1,0 +1,174 @@
+"""The traceable core of every point fit, differentiated by the implicit function theorem."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxact.errors import InputError, require_choice, require_count
+from jaxact.inference import newton
+from jaxact.inference.chart import Chart
+from jaxact.inference.newton import Optimum
+from jaxact.models.base import NOT_CONVERGED, NOT_IDENTIFIED, Criterion, Model
+from jaxact.numerics.linalg import Cholesky, derivatives
+
+SOLVERS = ("newton", "lbfgs", "lbfgsb", "levenberg-marquardt")
+LIKELIHOOD = "likelihood"
+_CERTIFYING_STEPS = 30
+
+
+def require_model(model: Any) -> None:
+    """Refuse anything but a `Model` class with parameters."""
+    if not (isinstance(model, type) and issubclass(model, Model) and model._constraints()):
+        given = f"an instance of {type(model).__name__}" if isinstance(model, Model) else repr(model)
+        raise InputError(f"expected a model class with parameters, such as jaxact.Makeham, not {given}")
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """Everything about a fit that is fixed at compile time."""
+
+    model: type[Model]
+    criterion: str = LIKELIHOOD
+    solver: str = "newton"
+    bounds: tuple[tuple[str, float | None, float | None], ...] = ()
+    max_iterations: int = 500
+    from_start: bool = False  # whether the user gave the start value, so that refits need one too
+
+    def __post_init__(self) -> None:
+        require_model(self.model)
+        require_choice(
+            f"{self.model.__name__} criterion", self.criterion, [LIKELIHOOD, *self.model._criteria]
+        )
+        require_choice("solver", self.solver, SOLVERS)
+        require_count("max_iterations", self.max_iterations)
+        for name, lower, upper in self.bounds:
+            require_choice("parameter to bound", name, self.rule.searched or self.model._constraints())
+            if lower is not None and upper is not None and not lower < upper:
+                raise InputError(f"the lower bound of {name}, {lower}, is not below its upper bound, {upper}")
+
+    @property
+    def rule(self) -> Criterion:
+        if self.criterion != LIKELIHOOD:
+            return self.model._criteria[self.criterion]
+        residuals = self.model.residuals if self.model._defines("residuals") else None
+        return Criterion(lambda model, data: -model._log_kernel(data), residuals)
+
+    def chart(self, model: Model, data: Any, box: bool = True) -> Chart:
+        limits = {name: (lower, upper) for name, lower, upper in self.bounds}
+        return Chart(
+            model, data, box=box, limits=limits, searched=self.rule.searched, complete=self.rule.complete
+        )
+
+    def loss(self, chart: Chart, x: Array, data: Any, weights: Array | None = None) -> Array:
+        terms = self.rule.loss(chart.model(x, data), data)
+        return jnp.sum(terms if weights is None else weights * terms)
+
+    def curvature(self, chart: Chart, weights: Array | None = None) -> Cholesky:
+        """The Hessian at the chart's origin, less the coordinates that are held or pressed on a bound."""
+        _, gradient, hessian = derivatives(lambda x: self.loss(chart, x, chart.data, weights), chart.origin)
+        return Cholesky.of(hessian, chart.held | newton.pressed(chart, chart.origin, gradient, hessian))
+
+
+class Solution(NamedTuple):
+    model: Any
+    status_code: Array
+    iterations: Array
+
+
+def _jaxopt_search(method: Method, start: Model, data: Any, weights: Array | None) -> tuple[Model, Array]:
+    from jaxact.inference import jaxopt_solvers
+
+    chart = method.chart(start, data, box=method.solver == "lbfgsb")
+    given = method.rule.residuals if weights is None else None
+    residuals = (lambda x: given(chart.model(x), data)) if given else None
+    loss = partial(method.loss, chart, data=data, weights=weights)
+    x, iterations = jaxopt_solvers.search(method.solver, loss, residuals, chart, method.max_iterations)
+    return chart.model(x), iterations
+
+
+def _optimise(method: Method, start: Model, data: Any, weights: Array | None, go: Array) -> Optimum:
+    budget, spent = jnp.where(go, method.max_iterations, 0), jnp.array(0)
+    if method.solver != "newton":
+        # Newton steps from where jaxopt stopped put every solver's status on one footing.
+        start, spent = _jaxopt_search(method, _inside_bounds(method, start), data, weights)
+        budget = jnp.minimum(budget, _CERTIFYING_STEPS)
+    plain = method.criterion == LIKELIHOOD and not method.bounds and weights is None
+    if plain and method.model._defines("solver_step"):
+        found = newton.minimise(
+            lambda model, damping: model.solver_step(data, damping), start, budget, thorough=False
+        )
+    else:
+        chart = method.chart(start, data)
+        step = newton.dense_step(partial(method.loss, chart, data=data, weights=weights), chart)
+        enough = jnp.sum(start._observed(data)) >= jnp.sum(~chart.held)
+        found = newton.minimise(
+            step,
+            jnp.clip(chart.origin, chart.lower, chart.upper),
+            jnp.where(enough, budget, 0),
+            thorough=True,
+        )
+        found = Optimum(
+            chart.model(found.point), jnp.where(enough, found.status_code, NOT_IDENTIFIED), found.iterations
+        )
+    return found._replace(iterations=found.iterations + spent)
+
+
+def _inside_bounds(method: Method, model: Model) -> Model:
+    """Move a start value strictly inside the user's bounds."""
+    for name, lower, upper in method.bounds:
+        value = getattr(model, name)
+        low, high = -np.inf if lower is None else lower, np.inf if upper is None else upper
+        margin = jnp.minimum(0.01 * jnp.where(value == 0, 1e-6, jnp.abs(value)), (high - low) / 4)
+        model = model.replace(**{name: jnp.clip(value, low + margin, high - margin)})
+    return model
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve_one(method: Method, data: Any, start: Model | None, weights: Array | None) -> Solution:
+    if start is None:
+        start = method.model.start(data)
+        start = method.rule.start(start, data) if method.rule.start else start
+    allowed = method.model._check(data)
+    go = allowed < NOT_IDENTIFIED
+    model, code, iterations = _optimise(method, start, data, weights, go)
+    model = model._reported()
+    finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(value)) for value in model.parameters.values()]))
+    code = jnp.where(finite | (code == NOT_IDENTIFIED), code, NOT_CONVERGED)
+    return Solution(model, jnp.where(go, jnp.maximum(code, allowed), allowed), iterations)
+
+
+@_solve_one.defjvp
+def _implicit_tangent(method: Method, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    """At the optimum the gradient g(x, data) is zero, so dx = -H⁻¹ (∂g/∂data) d(data)."""
+    (data, _, weights), (data_dot, _, weights_dot) = primals, tangents
+    solution = _solve_one(method, *primals)
+    chart = method.chart(solution.model, data)
+
+    def gradient(data: Any, weights: Array | None) -> Array:
+        return jax.grad(method.loss, 1)(chart, chart.origin, data, weights)
+
+    x_dot = -method.curvature(chart, weights).solve(
+        jax.jvp(gradient, (data, weights), (data_dot, weights_dot))[1]
+    )
+    model_dot = jax.jvp(
+        lambda x, data: chart.model(x, data)._reported(), (chart.origin, data), (x_dot, data_dot)
+    )[1]
+    no_tangent = np.zeros((), jax.dtypes.float0)
+    return solution, Solution(model_dot, no_tangent, no_tangent)  # type: ignore[arg-type]
+
+
+def over_parts(model: type[Model], function: Callable[..., Any], data: Any, *arguments: Any) -> Any:
+    """`function(data, *arguments)`, mapped over the separate fits if the data calls for several."""
+    parts = model._split(data)
+    return function(data, *arguments) if parts is None else jax.vmap(function)(parts, *arguments)
+
+
+def solve(method: Method, data: Any, start: Model | None = None, weights: Array | None = None) -> Solution:
+    """Fit `method.model` to `data`. `weights` multiply the observations' losses."""
+    return over_parts(method.model, partial(_solve_one, method), data, start, weights)

@@ -1,0 +1,47 @@
+"""How a fit ended."""
+
+from enum import StrEnum
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class Status(StrEnum):
+    """How a fit ended, from best to worst. A member's position is its `status_code`."""
+
+    CONVERGED = "converged"
+    ON_BOUNDARY = "on_boundary"
+    NOT_IDENTIFIED = "not_identified"
+    NOT_CONVERGED = "not_converged"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+ADVICE = {
+    Status.ON_BOUNDARY: (
+        "a parameter is at the edge of its range, or the fit still improves as one goes to infinity. Standard "
+        "errors understate the uncertainty there: use the bootstrap or NUTS, or a simpler model"
+    ),
+    Status.NOT_IDENTIFIED: (
+        "the data does not determine every parameter: there are too few points, or different parameters give "
+        "the same fit. Use more data or a simpler model"
+    ),
+    Status.NOT_CONVERGED: (
+        "the optimiser found no optimum. The data may be too sparse for the model, or the model may not suit "
+        "it: try another selection or a simpler model, or else raise max_iterations or give a start value"
+    ),
+}
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any value is abstract, as it is inside `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def named(code: Any) -> Any:
+    """A `Status` for a code, or an array of them for an array of codes."""
+    if is_traced(code):
+        raise TypeError("a status has no name inside jit, vmap or grad; use .status_code or .ok there")
+    return np.array(list(Status), dtype=object)[np.asarray(code)]

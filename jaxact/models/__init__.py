@@ -1,0 +1,1 @@
+"""Actuarial models: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Mortality models and life tables."""

@@ -1,0 +1,190 @@
+"""The laws of Makeham and Gompertz."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+from numpyro.distributions import constraints
+
+from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, Criterion, as_float, parameter
+from jaxact.models.mortality.base import Experience, MortalityModel, central_ages
+from jaxact.models.mortality.law_criteria import CRITERIA, linear_coefficients
+from jaxact.models.mortality.life_table import LifeTable, makeham_expectancy
+from jaxact.numerics.special import exprel, poisson_kernel
+
+_START_SLOPES = np.array([-3.0, -1.0, -0.3, -0.1, -0.03, 0.02, 0.05, 0.08, 0.1, 0.12, 0.15, 0.2, 0.35])
+
+
+class Law(MortalityModel):
+    """μ(x) = α + β exp(γx). With arrays for parameters, results have the ages' axes and then theirs."""
+
+    _criteria: ClassVar[Mapping[str, Criterion]] = CRITERIA
+
+    if TYPE_CHECKING:
+        alpha: Array
+        beta: Array
+        gamma: Array
+
+    @property
+    def c(self) -> Array:
+        """exp(γ), for the law written as α + β c^x."""
+        return jnp.exp(self.gamma)
+
+    def hazard(self, age: ArrayLike) -> Array:
+        """The force of mortality."""
+        alpha, beta, gamma, age = self._spread(age)
+        return alpha + beta * jnp.exp(gamma * age)
+
+    def survival(self, t: ArrayLike, age: ArrayLike = 0.0) -> Array:
+        """The probability of living `t` more years from `age`: exp(-∫μ)."""
+        alpha, beta, gamma, t, age = self._spread(t, age)
+        return jnp.exp(-t * (alpha + beta * jnp.exp(gamma * age) * exprel(gamma * t)))
+
+    def life_expectancy(self, age: ArrayLike = 0.0) -> Array:
+        """Complete remaining life expectancy: the integral of `survival`."""
+        alpha, beta, gamma, age = self._spread(age)
+        return makeham_expectancy(alpha, beta * jnp.exp(gamma * age), gamma)
+
+    def life_table(self, ages: ArrayLike | None = None, *, approximate: bool = False) -> LifeTable:
+        """The table with q = 1 - exp(-∫μ) from each of `ages` (by default 0 to 120) to the next."""
+        ages = jnp.arange(121.0) if ages is None else as_float(ages)
+        widths = jnp.append(jnp.diff(ages), 1.0)
+        alpha, beta, gamma, x, width = self._spread(ages, widths)
+        rates = alpha + beta * jnp.exp(gamma * x) * exprel(gamma * width)
+        return LifeTable(ages, rates, widths, approximate=approximate)
+
+    def shift(self, years: ArrayLike) -> Self:
+        """The law μ(x + years).
+
+        Deaths at age x last birthday occur at x + 1/2 on average, so `shift(-0.5)` turns a law fitted
+        to such data into one of exact age.
+        """
+        return self.replace(beta=self.beta * jnp.exp(self.gamma * as_float(years)))
+
+    def rates(self, data: Experience) -> Float[Array, "age year"]:
+        rates = self.hazard(central_ages(data.ages, data.widths))
+        return jnp.broadcast_to(rates.reshape(len(rates), -1), data.deaths.shape)
+
+    @classmethod
+    def priors(cls, data: Experience) -> dict[str, dist.Distribution]:
+        wide = {
+            "alpha": dist.Normal(0.0, 0.1),
+            "beta": dist.LogNormal(-10.0, 10.0),
+            "gamma": dist.Normal(0.1, 0.5),
+        }
+        return {name: wide[name] for name in cls._constraints()}
+
+    def _spread(self, *arguments: ArrayLike) -> list[Array]:
+        """α, β, γ and the arguments, all broadcast to the arguments' shape followed by the parameters'."""
+        parameters = jnp.broadcast_arrays(self.alpha, self.beta, self.gamma)
+        values = jnp.broadcast_arrays(*map(as_float, arguments))
+        return jnp.broadcast_arrays(
+            *parameters, *(v.reshape(v.shape + (1,) * parameters[0].ndim) for v in values)
+        )
+
+    @classmethod
+    def _split(cls, data: Experience) -> Experience | None:
+        if data.years.shape == (1,):
+            return None
+
+        def one_year(deaths: Array, exposure: Array, year: Array) -> Experience:
+            column = (deaths[:, None], exposure[:, None], year[None])
+            return eqx.tree_at(lambda d: (d.deaths, d.exposure, d.years), data, column)
+
+        return jax.vmap(one_year, (1, 1, 0))(data.deaths, data.exposure, data.years)
+
+    @classmethod
+    def _check(cls, data: Experience) -> Array:
+        enough = jnp.sum(data._counts()[0] > 0) >= len(cls._constraints())
+        return jnp.where(enough, CONVERGED, NOT_IDENTIFIED)
+
+    @classmethod
+    def _explain(cls, data: Experience) -> str | None:
+        if cls._check(data) == CONVERGED:
+            return None
+        return (
+            f"too few points: {cls.__name__} has {len(cls._constraints())} parameters and needs deaths at as "
+            f"many ages, but the data has deaths at {int(jnp.sum(data._counts()[0] > 0))}. Choose more ages"
+        )
+
+    @classmethod
+    def _axis(cls, name: str | None, data: Experience) -> tuple[str, Array]:
+        return "year", data.years
+
+
+def _gompertz_start(data: Experience) -> tuple[Array, Array]:
+    """β and γ: the slope of the log rates, weighted by deaths, at the level that matches total deaths."""
+    deaths, exposure = data._counts()
+    x = central_ages(data.ages, data.widths)[:, None]
+    centred = x - jnp.sum(deaths * x) / jnp.sum(deaths)
+    log_rate = jnp.log(jnp.where(deaths > 0, deaths / exposure, 1.0))
+    gamma = jnp.sum(deaths * centred * log_rate) / jnp.sum(deaths * centred**2)
+    gamma = jnp.where(jnp.isfinite(gamma), gamma, 0.1)
+    return jnp.maximum(jnp.sum(deaths), 0.5) / jnp.sum(exposure * jnp.exp(gamma * x)), gamma
+
+
+def _rates_not_negative(law: Law, data: Experience) -> Any:
+    """α may be negative, as long as no observed age gets a negative rate."""
+    x = central_ages(data.ages, data.widths)[:, None]
+    return constraints.greater_than_eq(
+        -law.beta * jnp.exp(jnp.min(jnp.where(data.observed, law.gamma * x, 700.0)))
+    )
+
+
+class Makeham(Law):
+    """Makeham's law, μ(x) = α + β exp(γx), with x the age as the data gives it.
+
+    Data of several years gives one fit per year.
+
+    >>> law = Makeham(alpha=2.2e-4, beta=2.7e-6, gamma=0.117)
+    >>> round(float(law.hazard(65.0)), 6)
+    0.005642
+    """
+
+    alpha: Array = parameter(_rates_not_negative)
+    beta: Array = parameter(constraints.positive)
+    gamma: Array = parameter()
+
+    @classmethod
+    def start(cls, data: Experience) -> Self:
+        """The likeliest of a few laws: a range of slopes, each with α and β from two moment equations."""
+        deaths, exposure = data._counts()
+        x = central_ages(data.ages, data.widths)[:, None]
+        level, slope = _gompertz_start(data)
+
+        def given(gamma: Array) -> tuple[Array, Array, Array]:
+            growth = jnp.exp(gamma * x)
+            alpha, beta = linear_coefficients(deaths, exposure, growth, jnp.ones_like(x), x)
+            alpha = jnp.maximum(alpha, -0.5 * beta * jnp.min(jnp.where(data.observed, growth, jnp.inf)))
+            beta = (jnp.sum(deaths) - alpha * jnp.sum(exposure)) / jnp.sum(exposure * growth)
+            score = jnp.sum(poisson_kernel(deaths, exposure * (alpha + beta * growth)))
+            return alpha, beta, jnp.where((beta > 0) & jnp.isfinite(score), score, -jnp.inf)
+
+        slopes = jnp.append(_START_SLOPES, slope)
+        alpha, beta, score = jax.vmap(given)(slopes)
+        best = jnp.argmax(score)
+        found = jnp.isfinite(score[best])
+        return cls(*(jnp.where(found, a[best], b) for a, b in ((alpha, 0.0), (beta, level), (slopes, slope))))
+
+
+class Gompertz(Law):
+    """Gompertz's law, μ(x) = β exp(γx): Makeham's with α = 0."""
+
+    beta: Array = parameter(constraints.positive)
+    gamma: Array = parameter()
+
+    @property
+    def alpha(self) -> Array:  # type: ignore[override]
+        """Zero."""
+        return jnp.zeros_like(self.beta)
+
+    @classmethod
+    def start(cls, data: Experience) -> Self:
+        return cls(*_gompertz_start(data))

@@ -1,0 +1,198 @@
+"""The Lee-Carter model."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+from numpyro.distributions import constraints
+
+from jaxact.errors import InputError, spans
+from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, ON_BOUNDARY, Criterion, Step, as_float, parameter
+from jaxact.models.mortality import bilinear
+from jaxact.models.mortality.base import Experience, MortalityModel, central_ages
+from jaxact.models.mortality.life_table import LifeTable
+from jaxact.models.mortality.random_walk import RandomWalk
+from jaxact.numerics.constraints import WeightedSum
+
+
+def _working_scale(_: Any, data: Experience) -> WeightedSum:
+    """The engines fix the death-weighted mean of b, and Σb = 1 is restored afterwards.
+
+    A thin age has a very uncertain b. Under Σb = 1 that uncertainty would rescale every other parameter,
+    and bend the posterior into a shape that neither Laplace nor NUTS can follow.
+    """
+    deaths = data._counts()[0]
+    weights = jnp.where(bilinear.informative_ages(deaths)[1], jnp.sum(deaths, 1), 0.0)
+    return WeightedSum(weights / jnp.sum(weights), 1 / len(weights))
+
+
+def _log_residuals(model: "LeeCarter", data: Experience) -> Array:
+    """Errors of the log rates, times the root of the mean deaths to give them a likelihood's scale."""
+    deaths, exposure = data._counts()
+    error = bilinear.log_rates(deaths, exposure) - model.ax[:, None] - jnp.outer(model.bx, model.kt)
+    return jnp.where(data.observed, error, 0.0) * jnp.sqrt(jnp.mean(deaths))
+
+
+def _svd_start(model: "LeeCarter", data: Experience) -> "LeeCarter":
+    ax, bx, kt = bilinear.leading_terms(*data._counts())
+    return model.replace(ax=ax, bx=bx, kt=kt)
+
+
+class LeeCarter(MortalityModel):
+    """log μ(x, t) = a(x) + b(x) k(t), reported with Σb = 1 and Σk = 0.
+
+    `ages`, `widths` and `years` label the parameters, as in `MortalityData`. An age with deaths in fewer
+    than two years cannot determine a trend: its b is held at 0, and the status is `on_boundary`.
+
+    >>> model = LeeCarter(ax=[-4.0, -3.0], bx=[0.5, 0.5], kt=[1.0, 0.0, -1.0], ages=[60, 61], years=[2000, 2001, 2002])
+    >>> model.project(2).kt.tolist()
+    [1.0, 0.0, -1.0, -2.0, -3.0]
+    """
+
+    ax: Float[Array, " age"] = parameter()
+    bx: Float[Array, " age"] = parameter(_working_scale)
+    kt: Float[Array, " year"] = parameter(constraints.zero_sum(1))
+    ages: Float[Array, " age"]
+    years: Float[Array, " year"]
+    widths: Float[Array, " age"]
+
+    _criteria: ClassVar[Mapping[str, Criterion]] = {
+        "svd": Criterion(lambda model, data: _log_residuals(model, data) ** 2 / 2, _log_residuals, _svd_start)
+    }
+
+    def __init__(self, ax: Any, bx: Any, kt: Any, ages: Any, years: Any, widths: Any = None) -> None:
+        self.ax, self.bx, self.kt, self.ages, self.years = map(as_float, (ax, bx, kt, ages, years))
+        self.widths = jnp.ones_like(self.ages) if widths is None else as_float(widths)
+        if not self.ax.shape == self.bx.shape == self.ages.shape or self.kt.shape != self.years.shape:
+            raise InputError("ax and bx need one value for each of ages, and kt one for each of years")
+
+    @property
+    def drift(self) -> Array:
+        """The mean yearly change of k."""
+        return RandomWalk.estimate(self.kt, self.years).drift
+
+    @property
+    def sigma(self) -> Array:
+        """The standard deviation of the yearly change of k."""
+        return RandomWalk.estimate(self.kt, self.years).sigma
+
+    def rates(self, data: Experience | None = None) -> Float[Array, "age year"]:
+        """The death rate at each of the model's ages and years."""
+        return jnp.exp(self.ax[:, None] + jnp.outer(self.bx, self.kt))
+
+    def hazard(self, age: ArrayLike, year: ArrayLike) -> Array:
+        """The death rate of the age group that holds `age`; NaN outside the model's ages and years."""
+        age, year = jnp.broadcast_arrays(as_float(age), as_float(year))
+        row = jnp.clip(jnp.searchsorted(self.ages, age, side="right", method="compare_all") - 1, 0)
+        outside = (age < self.ages[0]) | (age >= self.ages[-1] + self.widths[-1])
+        outside |= (year < self.years[0]) | (year > self.years[-1])
+        rate = jnp.exp(self.ax[row] + self.bx[row] * jnp.interp(year, self.years, self.kt))
+        return jnp.where(outside, jnp.nan, rate)
+
+    def life_table(
+        self, year: ArrayLike | None = None, *, cohort: ArrayLike | None = None, approximate: bool = False
+    ) -> LifeTable:
+        """The period table of `year` (by default the last), or the table of those born in `cohort`.
+
+        A cohort is at age x in the year `cohort + x`. Rates outside the model's years are NaN.
+        """
+        if cohort is not None and year is not None:
+            raise InputError("give either year or cohort, not both")
+        when = as_float(cohort if cohort is not None else self.years[-1] if year is None else year)
+        ages, offset = (
+            a.reshape((-1,) + (1,) * when.ndim) for a in (self.ages, central_ages(self.ages, self.widths))
+        )
+        rates = self.hazard(ages, when[None] + (0.0 if cohort is None else offset))
+        return LifeTable(self.ages, rates, self.widths, approximate=approximate)
+
+    def life_expectancy(
+        self, age: ArrayLike, year: ArrayLike | None = None, *, cohort: ArrayLike | None = None
+    ) -> Array:
+        """Complete remaining life expectancy at `age`, from `life_table`."""
+        return self.life_table(year, cohort=cohort).life_expectancy(age)
+
+    def project(self, horizon: int, key: Array | None = None) -> Self:
+        """The model with `horizon` more years of k: on the line of its drift, or with a key, simulated."""
+        walk = RandomWalk.estimate(self.kt, self.years)
+        change = walk.mean(horizon) if key is None else walk.simulate(key, horizon)
+        future = self.years[-1] + jnp.arange(1.0, horizon + 1)
+        return self.replace(
+            kt=jnp.append(self.kt, self.kt[-1] + change), years=jnp.append(self.years, future)
+        )
+
+    @classmethod
+    def start(cls, data: Experience) -> Self:
+        return cls(*bilinear.start(*data._counts()), data.ages, data.years, data.widths)
+
+    @classmethod
+    def priors(cls, data: Experience) -> dict[str, dist.Distribution]:
+        """Wide normals. They apply with b scaled to a death-weighted mean of 1/(number of ages)."""
+        ages = len(data.ages)
+        return {
+            "ax": dist.Normal(-5.0, 10.0),
+            "bx": dist.Normal(1 / ages, 5 / ages),
+            "kt": dist.Normal(0.0, 5.0 * ages),
+        }
+
+    def solver_step(self, data: Experience, damping: Array) -> Step:
+        terms, gain, decrement, regular = bilinear.newton_step(
+            *data._counts(), (self.ax, self.bx, self.kt), damping
+        )
+        candidate = eqx.tree_at(lambda model: (model.ax, model.bx, model.kt), self, terms)
+        return Step(candidate, gain, decrement, jnp.where(regular, CONVERGED, NOT_IDENTIFIED))
+
+    def _rescaled(self, scale: Array) -> Self:
+        shift = jnp.mean(self.kt)
+        return self.replace(ax=self.ax + self.bx * shift, bx=self.bx / scale, kt=(self.kt - shift) * scale)
+
+    def _working(self, data: Experience) -> Self:
+        constraint = _working_scale(self, data)
+        return self._rescaled(self.bx @ constraint.weights / constraint.total)
+
+    def _reported(self) -> Self:
+        return self._rescaled(jnp.sum(self.bx))
+
+    @classmethod
+    def _held(cls, data: Experience) -> dict[str, Array]:
+        levelled, sloped = bilinear.informative_ages(data._counts()[0])
+        return {"ax": ~levelled, "bx": ~sloped | _working_scale(None, data).solved}
+
+    @classmethod
+    def _check(cls, data: Experience) -> Array:
+        sloped = bilinear.informative_ages(data._counts()[0])[1]
+        used = data.observed & sloped[:, None]
+        enough = jnp.sum(used) >= 2 * jnp.sum(sloped) + len(data.years) - 2
+        complete = jnp.all(jnp.any(used, 0)) & jnp.all(jnp.any(data.observed, 1))
+        return jnp.where(
+            enough & complete, jnp.where(jnp.all(sloped), CONVERGED, ON_BOUNDARY), NOT_IDENTIFIED
+        )
+
+    @classmethod
+    def _explain(cls, data: Experience) -> str | None:
+        observed, ages, years = np.asarray(data.observed), np.asarray(data.ages), np.asarray(data.years)
+        for name, labels, seen in (("ages", ages, observed.any(1)), ("years", years, observed.any(0))):
+            if not seen.all():
+                return f"{name} {spans(labels[~seen])} have no observed cell. Drop them with data.select()"
+        if (code := cls._check(data)) == NOT_IDENTIFIED:
+            return (
+                f"too few points: Lee-Carter needs deaths in two years or more, and as many cells as parameters, "
+                f"but the data has {len(ages)} age(s) and {len(years)} year(s) with "
+                f"{int(np.sum(observed & (np.asarray(data.deaths) > 0)))} cells of deaths. Choose more years"
+            )
+        if code == ON_BOUNDARY:
+            thin = ages[~np.asarray(bilinear.informative_ages(data._counts()[0])[1])]
+            return (
+                f"there are deaths in fewer than two years at ages {spans(thin)}, so b is held at 0 there (and "
+                "an age with no deaths is given half a death). Leave those ages out to avoid this"
+            )
+        return None
+
+    @classmethod
+    def _axis(cls, name: str | None, data: Experience) -> tuple[str, Array]:
+        return ("year", data.years) if name == "kt" else ("age", data.ages)

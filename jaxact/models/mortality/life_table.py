@@ -1,0 +1,132 @@
+"""Life tables from death rates."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxact.errors import InputError
+from jaxact.models.base import as_float
+from jaxact.numerics.special import exprel
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+_EXTINCT = 36.0  # a cumulative hazard beyond which survival is below rounding
+_TAIL_YEARS = 10  # the ages that close a table
+_TAIL_SLOPES = (0.05, 0.15)  # the range of adult human ageing, per year; it keeps sparse tails in check
+
+
+def makeham_expectancy(alpha: Array, level: Array, gamma: Array) -> Array:
+    """∫ exp(-αt - level (exp(γt) - 1)/γ) dt over t > 0, by Gauss-Legendre, for arrays of one shape."""
+    ageing = jnp.log1p(_EXTINCT * gamma / level) / gamma
+    ageing = jnp.log1p((_EXTINCT + jnp.maximum(-alpha, 0) * ageing) * gamma / level) / gamma
+    ageing = jnp.where(gamma == 0, _EXTINCT / (level + jnp.minimum(alpha, 0)), ageing)
+    end = lax.stop_gradient(jnp.fmin(ageing, jnp.where(alpha > 0, _EXTINCT / alpha, jnp.inf)))
+    # Nodes are squared, to crowd near zero where a falling hazard acts.
+    u = jnp.expand_dims((_NODES + 1) / 2, tuple(range(1, end.ndim + 1)))
+    t = u**2 * jnp.where(jnp.isinf(end), 1.0, end)[None]
+    survival = jnp.exp(-t * (alpha[None] + level[None] * exprel(gamma[None] * t)))
+    return jnp.where(jnp.isinf(end), jnp.inf, jnp.tensordot(_WEIGHTS, survival * t / u, 1))
+
+
+class LifeTable(eqx.Module):
+    """A life table whose death rate is constant within each age interval.
+
+    `rates` has age as its first axis; further axes hold further tables. An open last interval has an
+    infinite width, and its rate is never taken below the highest of the ten years before it. A table
+    that ends in a closed interval is continued by Gompertz's law, fitted to its last ten years.
+
+    With `approximate`, q = μ/(1 + μ/2) and deaths fall in mid-interval; otherwise q = 1 - exp(-μ).
+
+    >>> table = LifeTable(ages=[0, 1], rates=[0.02, 0.02], widths=[1, float("inf")])
+    >>> round(float(table.life_expectancy(0)), 6)
+    50.0
+    """
+
+    ages: Float[Array, " age"]
+    rates: Float[Array, "age ..."]
+    widths: Float[Array, " age"]
+    approximate: bool = eqx.field(static=True)
+
+    def __init__(
+        self, ages: ArrayLike, rates: ArrayLike, widths: ArrayLike | None = None, *, approximate: bool = False
+    ) -> None:
+        self.ages, self.rates, self.approximate = as_float(ages), as_float(rates), approximate
+        if self.ages.ndim != 1 or self.rates.shape[:1] != self.ages.shape:
+            raise InputError(
+                f"rates of shape {self.rates.shape} do not match ages of shape {self.ages.shape}"
+            )
+        self.widths = jnp.ones_like(self.ages) if widths is None else as_float(widths)
+
+    @property
+    def q(self) -> Float[Array, "age ..."]:
+        """The probability of dying in each interval."""
+        dying = self._interval(self.rates, self._steps)[0]
+        return jnp.where(self._by_age(jnp.isinf(self.widths)), 1.0, dying)
+
+    @property
+    def survival(self) -> Float[Array, "age ..."]:
+        """The share alive at the start of each interval, of those alive at the first known rate."""
+        known = ~jnp.isnan(self.rates)
+        staying = jnp.where(known, 1 - self.q, 1.0)
+        return jnp.where(
+            known, jnp.cumprod(jnp.concatenate([jnp.ones_like(staying[:1]), staying[:-1]]), 0), jnp.nan
+        )
+
+    def life_expectancy(self, age: ArrayLike | None = None) -> Array:
+        """Complete remaining life expectancy at `age`, or at every age of the table.
+
+        It is NaN outside the table, and wherever it depends on an unknown rate.
+        """
+        unknown = lax.cummax(jnp.isnan(self.rates).astype(int), 0, reverse=True) > 0
+        rates = jnp.where(unknown, 1.0, jnp.minimum(self.rates, 1e6))
+        dying, lived = self._interval(rates, self._steps)
+        beyond = self._closure(rates)
+
+        def back(later: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            now = jnp.where(row[2], beyond, row[1] + (1 - row[0]) * later)
+            return now, (now, later)
+
+        at_start, at_end = lax.scan(back, beyond, (dying, lived, jnp.isinf(self.widths)), reverse=True)[1]
+        if age is None:
+            return jnp.where(unknown, jnp.nan, at_start)
+        age = as_float(age)
+        row = jnp.clip(jnp.searchsorted(self.ages, age, side="right", method="compare_all") - 1, 0)
+        is_open = jnp.isinf(self.widths[row])
+        left = self.ages[row] + self._steps.reshape(-1)[row] - age
+        outside = (age < self.ages[0]) | ((left < 0) & ~is_open)
+        dying, lived = self._interval(rates[row], self._by_age(jnp.where(is_open, 1.0, left)))
+        value = jnp.where(self._by_age(is_open), at_start[row], lived + (1 - dying) * at_end[row])
+        return jnp.where(unknown[row] | self._by_age(outside), jnp.nan, value)
+
+    def _by_age(self, values: Array) -> Array:
+        return values.reshape(values.shape + (1,) * (self.rates.ndim - 1))
+
+    @property
+    def _steps(self) -> Array:
+        """The years to the next age. A rate also covers any ages that are missing after it."""
+        last = jnp.where(jnp.isinf(self.widths[-1]), 1.0, self.widths[-1])
+        return self._by_age(jnp.append(jnp.diff(self.ages), last))
+
+    def _interval(self, rates: Array, length: Array) -> tuple[Array, Array]:
+        """The probability of dying within `length`, and the time lived in it."""
+        hazard = rates * length
+        if self.approximate:
+            dying = jnp.minimum(hazard / (1 + hazard / 2), 1.0)
+            return dying, length * (1 - dying / 2)
+        return -jnp.expm1(-hazard), length * exprel(-hazard)
+
+    def _closure(self, rates: Array) -> Array:
+        """Life expectancy in the open interval, or else after the last one."""
+        tail = self._by_age(self.ages >= self.ages[-1] - _TAIL_YEARS)
+        rates = jnp.maximum(rates, 1e-8)
+        in_open = 1 / jnp.max(jnp.where(tail, rates, 0.0), 0)
+        x = self._by_age(self.ages - self.ages[-1]) + self._steps / 2 - self._steps[-1:]
+        weight = tail / jnp.sum(tail)
+        mean_x = jnp.sum(weight * x)
+        spread = jnp.sum(weight * (x - mean_x) ** 2)
+        slope = jnp.sum(weight * (x - mean_x) * jnp.log(rates), 0) / jnp.maximum(spread, 1e-12)
+        slope = jnp.where(spread > 0, jnp.clip(slope, *_TAIL_SLOPES), sum(_TAIL_SLOPES) / 2)
+        level = jnp.exp(jnp.sum(weight * jnp.log(rates), 0) - slope * mean_x)
+        return jnp.where(jnp.isinf(self.widths[-1]), in_open, makeham_expectancy(0 * level, level, slope))

@@ -1,0 +1,92 @@
+"""Vectorised float64 samplers. JAX's own are slow on the CPU, and its Poisson works in float32."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+_SEARCH_BELOW = 20.0
+_SEARCH_BLOCK = 16
+
+# Cornish-Fisher expansion of the continuous variable whose floor is Poisson(λ): mean λ + 1/2, r-th
+# cumulant λ - B_r/r (Bernoulli numbers). Row i multiplies λ^(-i/2) and holds the coefficients of the
+# even (i even) or odd (i odd) powers of the normal quantile, lowest first.
+_EXPANSION = (
+    (1 / 3, 1 / 6),
+    (-1 / 36, -1 / 72),
+    (-8 / 405, 7 / 810, 1 / 270),
+    (0.0172582304527, -0.00352366255144, -0.00133101851852),
+    (-0.000627082108564, -0.0127106603958, 0.00165343915344, 0.000558495002939),
+    (0.00187027102794, 0.00900855229495, -0.000846004596969, -0.0002580513301),
+    (0.00157002779774, -0.00285097364658, -0.00632503755961, 0.00045877152873, 0.000127376053302),
+    (-0.00427061876237, 0.00331203415278, 0.00443418210727, -0.00025927886408, -6.59805096182e-05),
+    (1.81827484305e-4, 7.11957112806e-3, -3.33881117978e-3, -3.11059425645e-3, 1.5109911e-4, 3.54587748e-5),
+    (-9.43390196918e-4, -9.44099659413e-3, 3.09375108506e-3, 2.18450532225e-3, -9.0155531e-5, -1.9616976e-5),
+)
+
+
+def poisson_quantile(u: Array, mean: Array) -> Array:
+    """The least n with P(N ≤ n) ≥ u, for N Poisson and arrays of one shape.
+
+    Means below 20 are inverted by summing the probabilities. Larger ones use an expansion whose
+    distribution is within 1e-8 of Poisson's in total variation (1e-12 from a mean of 100).
+    """
+    small = mean < _SEARCH_BELOW
+    large = jnp.where(small, _SEARCH_BELOW, mean)
+    # The expansion is monotone only above -√(2λ); what is cut off has probability below 1e-9.
+    z = jnp.maximum(jnp.sqrt(2.0) * lax.erf_inv(2 * u - 1), -jnp.sqrt(2 * large))
+    root = jnp.sqrt(large)
+    series = jnp.zeros_like(u)
+    for order, row in reversed(list(enumerate(_EXPANSION))):
+        term = jnp.zeros_like(u)
+        for coefficient in reversed(row):
+            term = term * z * z + coefficient
+        series = series * (1 / root) + (term * z if order % 2 else term)
+    expanded = jnp.maximum(jnp.floor(large + root * z + series), 0)
+    return jnp.where(small, _search(u, jnp.where(small, mean, 0.0)), expanded)
+
+
+def _search(u: Array, mean: Array) -> Array:
+    """Count the partial sums of the Poisson probabilities that lie below u, a block of terms at a time."""
+    target = u * jnp.exp(mean)
+
+    def block(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        first, (term, left, count) = state
+        for step in range(1, _SEARCH_BLOCK + 1):
+            left = left - term
+            count = count + (left > 0)
+            term = term * (mean * (1 / (first + step)))
+        return first + _SEARCH_BLOCK, jnp.stack([term, left, count])
+
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        return jnp.any(state[1][1] > 0) & (state[0] < 5 * _SEARCH_BELOW)
+
+    start = jnp.stack([jnp.ones_like(u), jnp.where(mean > 0, target, 0.0), jnp.zeros_like(u)])
+    return lax.while_loop(unfinished, block, (jnp.array(0.0), start))[1][2]
+
+
+def poisson(key: Array, mean: ArrayLike, shape: tuple[int, ...] | None = None) -> Array:
+    """Poisson draws as floats, by inversion: one uniform each, so common keys give common noise."""
+    mean = jnp.broadcast_to(jnp.asarray(mean, float), jnp.shape(mean) if shape is None else shape)
+    u = jax.random.uniform(key, mean.shape, minval=2.0**-53)
+    return jnp.where(mean >= 0, poisson_quantile(u, lax.stop_gradient(mean)), jnp.nan)
+
+
+def gamma(key: Array, concentration: ArrayLike, shape: tuple[int, ...] | None = None) -> Array:
+    """Gamma draws of unit scale, by Marsaglia and Tsang's rejection method on whole arrays."""
+    shape = jnp.shape(concentration) if shape is None else shape
+    a = lax.stop_gradient(jnp.broadcast_to(jnp.asarray(concentration, float), shape))
+    valid = (a > 0) & jnp.isfinite(a)
+    d = jnp.where(valid, jnp.where(a < 1, a + 1, a), 1.0) - 1 / 3
+    boost_key, key = jax.random.split(key)
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        key, normal_key, uniform_key = jax.random.split(state[0], 3)
+        z = jax.random.normal(normal_key, shape)
+        v = (1 + z * lax.rsqrt(9 * d)) ** 3
+        accept = jax.random.uniform(uniform_key, shape) < jnp.exp(z * z / 2 + d * (1 - v + jnp.log(v)))
+        return key, jnp.where((state[1] < 0) & accept, d * v, state[1])
+
+    draws = lax.while_loop(lambda state: jnp.any(state[1] < 0), attempt, (key, jnp.full(shape, -1.0)))[1]
+    boost = jnp.exp(-jax.random.exponential(boost_key, shape) / a)
+    return jnp.where(valid, jnp.where(a < 1, draws * boost, draws), jnp.where(a == 0, 0.0, jnp.nan))

@@ -1,0 +1,61 @@
+"""What a command shows, in a form that prints on a terminal and renders as HTML alike."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+JSON_VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Formatted cells. The first column labels the rows."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Summary:
+    """A title, a few labelled facts and some short tables."""
+
+    title: str
+    facts: Mapping[str, str]
+    tables: Sequence[Table]
+
+
+@dataclasses.dataclass(frozen=True)
+class Plot:
+    title: str
+    caption: str
+    figure: Any
+
+
+def number(value: Any, form: str = ".5g") -> str:
+    """A number for a table, with a dash where there is none."""
+    return format(float(value), form) if math.isfinite(value) else "-"
+
+
+def thinned(count: int, most: int) -> list[int]:
+    """At most `most` evenly spaced positions, the first and the last among them."""
+    return sorted({*range(0, count, max(math.ceil((count - 1) / (most - 1)), 1)), count - 1})
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(part) for key, part in value.items()}
+    if hasattr(value, "tolist"):
+        value = np.asarray(value).tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(part) for part in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(record: Mapping[str, Any]) -> str:
+    """One strict JSON object: a value that is not finite becomes null."""
+    return json.dumps({"format_version": JSON_VERSION, **_plain(record)}, allow_nan=False)

@@ -1,0 +1,159 @@
+"""The plots of a mortality report."""
+
+import jax
+import numpy as np
+
+from jaxact.data.mortality import age_label, whole
+from jaxact.inference.estimate import empirical_estimate
+from jaxact.models.mortality.base import central_ages
+from jaxact.models.mortality.life_table import LifeTable
+from jaxact.report.document import Plot, thinned
+from jaxact.report.plots import COLOURS, band, heat_map, panels
+from jaxact.workflows.forecast import Forecast
+from jaxact.workflows.mortality import Study
+
+_SYMBOLS = {"ax": "a(x)", "bx": "b(x)", "kt": "k(t)", "alpha": "α", "beta": "β", "gamma": "γ"}
+
+
+def _positive(values: np.ndarray) -> np.ndarray:
+    return np.where(values > 0, values, np.nan)
+
+
+def _fit(study: Study) -> Plot:
+    data, cells = study.fit.data, study.cells
+    ages, years = np.asarray(central_ages(data.ages, data.widths)), whole(data.years)
+    figure, (axis,) = panels(height=4.4)
+    for colour, column in zip(COLOURS, thinned(len(years), 3), strict=False):
+        axis.plot(
+            ages, _positive(cells["observed_rate"][:, column]), "o", color=colour, markersize=3, alpha=0.6
+        )
+        axis.plot(
+            ages,
+            _positive(cells["fitted_rate"][:, column]),
+            color=colour,
+            linewidth=1.4,
+            label=str(years[column]),
+        )
+    axis.set(yscale="log", xlabel="Age", ylabel="Deaths per person-year")
+    axis.set_ylim(bottom=max(axis.get_ylim()[0], np.nanmin(_positive(cells["observed_rate"])) / 10))
+    axis.legend(frameon=False)
+    return Plot(
+        "Fit", "Observed rates (points) and fitted rates (lines). A cell with no deaths has no point.", figure
+    )
+
+
+def _residuals(study: Study) -> Plot:
+    data, residuals = study.fit.data, study.cells["residual"]
+    ages, years, widths = map(np.asarray, (data.ages, data.years, data.widths))
+    figure, (axis,) = panels(height=4.6 if len(years) > 1 else 3.0)
+    caption = "Deviance residuals. If the model holds, they show no pattern and about 95% lie within ±2."
+    if len(years) == 1:
+        axis.axhspan(-2, 2, color=COLOURS[0], alpha=0.1, linewidth=0)
+        axis.plot(ages, residuals[:, 0], "o", color=COLOURS[0], markersize=4)
+        axis.set(xlabel="Age", ylabel="Deviance residual")
+        return Plot("Residuals", caption, figure)
+    every_year = np.arange(years[0], years[-1] + 2)
+    grid = np.full((len(ages), len(every_year) - 1), np.nan)
+    grid[:, (years - years[0]).astype(int)] = residuals
+    top = ages[-1] + (1 if np.isinf(widths[-1]) else widths[-1])
+    heat_map(figure, axis, every_year - 0.5, np.append(ages, top) - 0.5, grid, "Deviance residual")
+    axis.set(xlabel="Year", ylabel="Age")
+    return Plot(
+        "Residuals",
+        f"{caption} Red is more deaths than fitted; a diagonal stripe is a cohort effect.",
+        figure,
+    )
+
+
+def _parameters(study: Study) -> Plot:
+    data, estimates = study.fit.data, study.estimates
+    figure, axes = panels(len(estimates), height=3.0)
+    for axis, (name, values) in zip(axes, estimates.items(), strict=True):
+        along, labels = study.fit.model._axis(name, data)
+        ends = (
+            (study.parameters.lower[name], study.parameters.upper[name])
+            if study.parameters
+            else (values, values)
+        )
+        if name == "beta":
+            axis.set_yscale("log")
+        band(axis, np.asarray(labels), values, *ends)
+        axis.set(xlabel=along.capitalize(), title=_SYMBOLS[name])
+    return Plot("Parameters", f"Estimates with {study.level:.0%} intervals.", figure)
+
+
+def _fan(study: Study, forecast: Forecast) -> Plot:
+    data, past = study.fit.data, whole(study.fit.data.years)
+    deaths = np.nansum(np.asarray(data.deaths), 1)
+    # Ages with few deaths would fill the chart with noise.
+    solid = np.flatnonzero(deaths >= min(5 * len(past), np.median(deaths)))
+    figure, (axis,) = panels(height=5.0)
+    draws, horizon = jax.device_get(forecast.draws), len(forecast.years)
+    for colour, row in zip(COLOURS, solid[thinned(len(solid), 5)], strict=False):
+        label = f"Age {age_label(float(data.ages[row]), float(data.widths[row]))}"
+        axis.plot(
+            past, _positive(study.cells["observed_rate"][row]), "o", color=colour, markersize=2.5, alpha=0.6
+        )
+        axis.plot(past, study.cells["fitted_rate"][row], color=colour, linewidth=1)
+        band(
+            axis,
+            forecast.years,
+            forecast.median[row],
+            forecast.lower[row],
+            forecast.upper[row],
+            colour,
+            label,
+        )
+        inner = empirical_estimate(
+            draws.ax[:, row, None] + draws.bx[:, row, None] * draws.kt[:, -horizon:], None, 0.5
+        )
+        axis.fill_between(
+            forecast.years, np.exp(inner.lower), np.exp(inner.upper), color=colour, alpha=0.25, linewidth=0
+        )
+    axis.set(yscale="log", xlabel="Year", ylabel="Deaths per person-year")
+    figure.legend(frameon=False, loc="outside right upper", reverse=True)
+    caption = (
+        f"Observed and fitted rates, then the forecast with its 50% and {forecast.level:.0%} intervals. They assume "
+        "that the past trend goes on, and have proved too narrow where it did not."
+    )
+    return Plot("Forecast", caption, figure)
+
+
+def _life_expectancy(study: Study) -> Plot:
+    data, result, ages = study.fit.data, study.life_expectancy, study.headline_ages
+    crude = np.where(
+        np.isnan(study.cells["observed_rate"]), study.cells["fitted_rate"], study.cells["observed_rate"]
+    )
+    observed = np.asarray(
+        jax.jit(lambda table: table.life_expectancy(ages))(LifeTable(data.ages, crude, data.widths))
+    )
+    figure, axes = panels(len(ages))
+    for column, axis in enumerate(axes):
+        band(
+            axis,
+            study.years,
+            result.estimate[:, column],
+            result.lower[:, column],
+            result.upper[:, column],
+            label="Model",
+        )
+        axis.plot(
+            whole(data.years), observed[column], "o", color=COLOURS[1], markersize=3, label="Observed rates"
+        )
+        axis.set(xlabel="Year", ylabel="Years", title=f"At age {ages[column]:g}")
+    axes[0].legend(frameon=False)
+    caption = f"Remaining life expectancy at each year's rates, with {study.level:.0%} intervals."
+    if np.isfinite(np.asarray(data.widths)[-1]):
+        caption += f" Rates above age {float(data.ages[-1] + data.widths[-1] - 1):g} are extrapolated by Gompertz's law."
+    return Plot("Life expectancy", caption, figure)
+
+
+def plots(study: Study) -> list[Plot]:
+    over_time = len(study.fit.data.years) > 1
+    return [
+        _fit(study),
+        _residuals(study),
+        *([_parameters(study)] if over_time else []),
+        *([_fan(study, study.forecast)] if study.forecast else []),
+        _life_expectancy(study),
+    ]

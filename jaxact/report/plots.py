@@ -1,0 +1,42 @@
+"""The look that all plots share. Figures are made without pyplot, so no window or global state is touched."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+COLOURS = ("#0b62a4", "#d95f02", "#1b8a6b", "#7b52a8", "#b3283c", "#6b6b6b")
+
+
+def panels(columns: int = 1, height: float = 3.8) -> tuple[Figure, list[Any]]:
+    """A figure with a row of axes."""
+    figure = Figure(figsize=(10, height), layout="constrained")
+    axes = list(figure.subplots(1, columns, squeeze=False)[0])
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.grid(color="#e6e9ec", linewidth=0.7)
+        axis.set_axisbelow(True)
+        axis.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    return figure, axes
+
+
+def band(
+    axis: Any, x: Any, middle: Any, lower: Any, upper: Any, colour: str = COLOURS[0], label: str | None = None
+) -> None:
+    """A line with its interval; a point with an error bar if there is only one x."""
+    if len(x) == 1:
+        axis.vlines(x, lower, upper, color=colour)
+        axis.plot(x, middle, "o", color=colour, label=label)
+    else:
+        axis.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
+        axis.plot(x, middle, color=colour, linewidth=1.5, label=label)
+
+
+def heat_map(figure: Figure, axis: Any, x_edges: Any, y_edges: Any, values: np.ndarray, label: str) -> None:
+    """Signed values around white, with grey for a gap. The scale ignores the largest 2%."""
+    reach = max(3.0, float(np.nanquantile(np.abs(values), 0.98)))
+    axis.grid(False)
+    axis.set_facecolor("#c9cdd1")
+    mesh = axis.pcolormesh(x_edges, y_edges, values, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    figure.colorbar(mesh, ax=axis, label=label, extend="both", pad=0.02)

@@ -1,0 +1,40 @@
+"""How any command describes the source of its intervals."""
+
+from typing import Any
+
+from jaxact.inference.draws import Draws
+from jaxact.inference.estimate import Estimate
+
+_NAMES = {"laplace": "Laplace", "bootstrap": "bootstrap", "nuts": "NUTS", "svi": "SVI"}
+
+
+def uncertainty_record(source: Any, parameters: Estimate, level: float) -> dict[str, Any]:
+    """The method, the parameters' intervals and the engine's diagnostics."""
+    record = {
+        "method": getattr(source, "method", "laplace"),
+        "level": level,
+        "lower": parameters.lower,
+        "upper": parameters.upper,
+    }
+    if isinstance(source, Draws):
+        record |= {
+            "draws": len(source),
+            "failed": source.failed,
+            "monte_carlo_error": parameters.monte_carlo_error,
+        }
+    return record | getattr(source, "diagnostics", {})
+
+
+def uncertainty_facts(source: Any) -> dict[str, str]:
+    if not isinstance(source, Draws):
+        return {"Uncertainty": "Laplace (delta method)"}
+    text = f"{_NAMES[source.method]}, {len(source):,} draws"
+    found = getattr(source, "diagnostics", {})
+    if source.failed:
+        text += f"; {source.failed} refits failed"
+    if "r_hat" in found:
+        least = min(found["ess_bulk"], found["ess_tail"])
+        text += f"; R-hat {found['r_hat']:.3f}, effective sample size {least:,.0f}, {found['divergences']} divergences"
+    if "pareto_k" in found:
+        text += f"; Pareto's k {found['pareto_k']:.2f}"
+    return {"Uncertainty": text}

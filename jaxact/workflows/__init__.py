@@ -1,0 +1,1 @@
+"""User jobs: data, a model and an engine give a labelled result."""

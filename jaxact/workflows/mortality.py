@@ -1,0 +1,130 @@
+"""A mortality study as the command line runs it: a fit, its uncertainty and perhaps a forecast."""
+
+import dataclasses
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxact.data.mortality import whole
+from jaxact.errors import DataWarning, warn
+from jaxact.inference.draws import Draws
+from jaxact.inference.estimate import Estimate
+from jaxact.inference.fit import Fit
+from jaxact.inference.propagate import parameter_estimates
+from jaxact.inference.status import Status, named
+from jaxact.models.mortality.laws import Gompertz, Law, Makeham
+from jaxact.models.mortality.lee_carter import LeeCarter
+from jaxact.workflows.forecast import Forecast
+from jaxact.workflows.life_tables import life_expectancy_by_year
+
+MODELS: dict[str, Any] = {"makeham": Makeham, "gompertz": Gompertz, "lee-carter": LeeCarter}
+_HEADLINE_AGE = 65
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """What a mortality command has computed. The figures derived from it are computed when first used.
+
+    Attributes:
+        subject: the data's name, for headings.
+        credit: the source of a bundled example.
+        uncertainty: where intervals come from: the fit itself for the delta method, draws, or nothing.
+    """
+
+    subject: str
+    credit: str | None
+    fit: Fit
+    uncertainty: Fit | Draws | None = None
+    forecast: Forecast | None = None
+    level: float = 0.9
+
+    @property
+    def model_name(self) -> str:
+        return next(name for name, model in MODELS.items() if type(self.fit.model) is model)
+
+    @property
+    def is_law(self) -> bool:
+        return isinstance(self.fit.model, Law)
+
+    @property
+    def usable(self) -> bool:
+        """Whether any part of the fit has an estimate."""
+        return bool(np.any(self.fit.ok))
+
+    @property
+    def status(self) -> Status:
+        """The worst status of the fit's parts and of the posterior."""
+        statuses = [
+            named(np.max(np.asarray(self.fit.status_code))),
+            getattr(self.uncertainty, "status", Status.CONVERGED),
+        ]
+        return max(statuses, key=list(Status).index)
+
+    @property
+    def method(self) -> str | None:
+        return None if self.uncertainty is None else getattr(self.uncertainty, "method", "laplace")
+
+    @cached_property
+    def estimates(self) -> dict[str, np.ndarray]:
+        """The point estimates, with NaN where the fit failed."""
+        return {name: self.where_ok(value) for name, value in self.fit.model.parameters.items()}
+
+    def where_ok(self, values: Any) -> np.ndarray:
+        return np.where(self.fit.ok, values, np.nan)
+
+    @cached_property
+    def parameters(self) -> Estimate | None:
+        return None if self.uncertainty is None else parameter_estimates(self.uncertainty, self.level)
+
+    @property
+    def years(self) -> np.ndarray:
+        """The data's years, and then the forecast's."""
+        return whole(self.forecast.model.years if self.forecast else self.fit.data.years)
+
+    @property
+    def headline_ages(self) -> np.ndarray:
+        """The youngest age, and 65 if the data covers it."""
+        ages = whole(self.fit.data.ages)
+        return np.array([ages[0], _HEADLINE_AGE] if ages[0] < _HEADLINE_AGE <= ages[-1] else ages[:1])
+
+    @property
+    def source(self) -> Fit | Draws:
+        """The fullest account of the model's uncertainty that there is."""
+        return next(part for part in (self.forecast, self.uncertainty, self.fit) if part is not None)
+
+    @cached_property
+    def life_expectancy(self) -> Estimate:
+        """At the `headline_ages`, as `years` x ages."""
+        return life_expectancy_by_year(self.source, self.headline_ages, self.level)
+
+    @cached_property
+    def cells(self) -> dict[str, np.ndarray]:
+        """The observed and fitted rate and the deviance residual of each cell; NaN where there is none."""
+        model, data = self.fit.model, self.fit.data
+        fitted, residuals = jax.jit(lambda model, data: (model.rates(data), model.residuals(data)))(
+            model, data
+        )
+        observed = np.asarray(data.observed)
+        return {
+            "observed_rate": np.asarray(data.deaths) / np.where(observed, data.exposure, np.nan),
+            "fitted_rate": self.where_ok(fitted),
+            "residual": self.where_ok(np.where(observed, residuals, np.nan)),
+        }
+
+
+def warn_of_open_group(fit: Fit) -> None:
+    """A law takes an open group at its first age, which biases the fit if many die in it."""
+    deaths = np.nansum(np.asarray(fit.data.deaths), 1)
+    if (
+        isinstance(fit.model, Law)
+        and np.isinf(np.asarray(fit.data.widths)[-1])
+        and deaths[-1] > 0.05 * deaths.sum()
+    ):
+        age = np.asarray(fit.data.ages)[-1]
+        warn(
+            f"the open group {age:g}+ has {deaths[-1] / deaths.sum():.0%} of the deaths and is fitted as age {age:g}; "
+            "leave it out with --ages",
+            DataWarning,
+        )

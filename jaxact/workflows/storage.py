@@ -1,0 +1,222 @@
+"""Saving and loading: fits as JSON, draws as netCDF. Loading runs no code from the file.
+
+docs/saving.md describes the format. A change to it, or to the fields of a class that is stored, needs a
+new `FORMAT_VERSION`, a migration in `_open`, and a file of the old version under tests/.
+"""
+
+import dataclasses
+import json
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxact import __version__
+from jaxact.data import files
+from jaxact.data.mortality import MortalityData
+from jaxact.errors import InputError
+from jaxact.inference.draws import Draws
+from jaxact.inference.fit import Fit
+from jaxact.inference.solve import Method
+from jaxact.inference.status import Status
+from jaxact.models.mortality.laws import Gompertz, Makeham
+from jaxact.models.mortality.lee_carter import LeeCarter
+from jaxact.workflows.forecast import Forecast
+
+FORMAT_VERSION = 1
+_BUILT_IN = (Gompertz, LeeCarter, Makeham, MortalityData)
+_HDF5 = b"\x89HDF"
+
+
+def _encode(value: Any) -> Any:
+    """A pytree as strict JSON, in which NaN and the infinities are strings."""
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        array = np.asarray(value)
+        values = (
+            np.where(np.isfinite(array), array.astype(object), array.astype(str))
+            if not np.isfinite(array).all()
+            else array
+        )
+        return {"array": values.tolist(), "dtype": array.dtype.name}
+    if isinstance(value, eqx.Module):
+        fields = {field.name: _encode(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return {"class": type(value).__name__, "fields": fields}
+    if isinstance(value, tuple) and hasattr(value, "_asdict"):
+        return {
+            "class": type(value).__name__,
+            "fields": {name: _encode(part) for name, part in value._asdict().items()},
+        }
+    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+        return {"dict": {key: _encode(part) for key, part in value.items()}}
+    if isinstance(value, tuple | list):
+        return {"tuple" if isinstance(value, tuple) else "list": [_encode(part) for part in value]}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise InputError(f"cannot save a value of type {type(value).__name__}")
+
+
+def _decode(node: Any, classes: dict[str, Any]) -> Any:
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return jnp.asarray(np.array(node["array"], dtype=object).astype(node["dtype"]))
+    if "dict" in node:
+        return {key: _decode(part, classes) for key, part in node["dict"].items()}
+    if "class" not in node:
+        return (tuple if "tuple" in node else list)(
+            _decode(part, classes) for part in node.get("tuple", node.get("list"))
+        )
+    if node["class"] not in classes:
+        raise InputError(
+            f"it holds a {node['class']}, which is not built in; pass classes=[{node['class']}] to load"
+        )
+    cls, fields = (
+        classes[node["class"]],
+        {name: _decode(part, classes) for name, part in node["fields"].items()},
+    )
+    if issubclass(cls, tuple):
+        return cls(**fields)
+    # As JAX rebuilds a pytree: a constructor would reject the extra axes of a batch.
+    instance = object.__new__(cls)
+    for field in dataclasses.fields(cls):
+        object.__setattr__(instance, field.name, fields[field.name])
+    return instance
+
+
+def _document(kind: str, **content: Any) -> str:
+    header = {"format": "jaxact", "format_version": FORMAT_VERSION, "written_by": __version__, "kind": kind}
+    return json.dumps(header | content, allow_nan=False)
+
+
+def _fit_document(fit: Fit) -> str:
+    method = fit._method
+    settings = {
+        name: getattr(method, name)
+        for name in ("criterion", "solver", "bounds", "max_iterations", "from_start")
+    }
+    values = {
+        name: _encode(getattr(fit, name)) for name in ("loglik", "deviance", "iterations", "model", "data")
+    }
+    return _document(
+        "fit", status=np.asarray(fit.status).tolist(), settings=settings, batched=fit._batched, **values
+    )
+
+
+def _fit_from(document: dict[str, Any], decode: Callable[[Any], Any]) -> Fit:
+    model, data, loglik, deviance, iterations = (
+        decode(document[name]) for name in ("model", "data", "loglik", "deviance", "iterations")
+    )
+    settings = document["settings"] | {"bounds": tuple(map(tuple, document["settings"]["bounds"]))}
+    codes = jnp.asarray(np.vectorize(list(Status).index)(document["status"]))
+    return Fit(
+        model, data, loglik, deviance, codes, iterations, Method(type(model), **settings), document["batched"]
+    )
+
+
+def _write_draws(draws: Draws, path: files.PathLike) -> None:
+    import xarray as xr
+
+    from jaxact.inference.posterior import Posterior, parameter_dataset
+
+    content = {
+        "method": draws.method,
+        "failed": draws.failed,
+        "model": _encode(draws.model),
+        "data": _encode(draws.data),
+    }
+    if isinstance(draws, Posterior):
+        groups = draws._groups()
+        content |= {
+            "chains": draws.chains,
+            "status": draws.status,
+            "diagnostics": {k: str(v) for k, v in draws.diagnostics.items()},
+        }
+    else:
+        groups = {"posterior": parameter_dataset(draws, 1)}
+    text = _document("posterior" if isinstance(draws, Posterior) else "draws", **content)
+    groups["jaxact"] = xr.Dataset({"document": ("byte", np.frombuffer(text.encode(), np.uint8))})
+    xr.DataTree.from_dict(groups).to_netcdf(path, engine="h5netcdf")
+
+
+def _draws_from(document: dict[str, Any], decode: Callable[[Any], Any], groups: Any) -> Draws:
+    from jaxact.inference.posterior import Posterior
+
+    def flat(group: str) -> dict[str, np.ndarray]:
+        return {
+            name: values.values.reshape(-1, *values.shape[2:])
+            for name, values in groups[group].data_vars.items()
+        }
+
+    model, parameters = decode(document["model"]), flat("posterior")
+    count = len(next(iter(parameters.values())))
+    draws = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), model).replace(
+        **parameters
+    )
+    common = (draws, model, decode(document["data"]), document["method"])
+    if document["kind"] == "draws":
+        return Draws(*common, failed=document["failed"])
+    diagnostics = tuple(
+        (name, int(text) if text.isdigit() else float(text)) for name, text in document["diagnostics"].items()
+    )
+    return Posterior(
+        *common, flat("sample_stats"), document["chains"], Status(document["status"]), diagnostics
+    )
+
+
+def save(result: Fit | Draws, path: files.PathLike) -> None:
+    """Save a fit as JSON, or draws or a posterior as netCDF that ArviZ can open too. The data goes with it."""
+    if isinstance(result, Fit):
+        files.write_text(path, _fit_document(result))
+    elif isinstance(result, Draws) and not isinstance(result, Forecast):
+        with files.atomic(path) as temporary:
+            _write_draws(result, temporary)
+    else:
+        hint = "; save what it was made from, or its to_frame()" if isinstance(result, Forecast) else ""
+        raise InputError(f"save takes a fit, draws or a posterior, not a {type(result).__name__}{hint}")
+
+
+def is_saved(path: files.PathLike) -> bool:
+    """Whether a file begins like one that `save` writes, and so is no table."""
+    try:
+        with open(path, "rb") as file:
+            return file.seekable() and file.read(64).lstrip().startswith((_HDF5, b"{"))
+    except OSError:
+        return False
+
+
+def _open(path: files.PathLike, content: bytes) -> tuple[dict[str, Any], Any]:
+    """The file's document, at the current format version, and its netCDF groups if it has any."""
+    groups = None
+    if content.startswith(_HDF5):
+        import xarray as xr
+
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            groups = tree.load()
+        content = groups["jaxact"]["document"].values.tobytes()
+    document = json.loads(content)
+    if document["format"] != "jaxact":
+        raise ValueError("its format is another")
+    if document["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"it has format version {document['format_version']}, and this release reads up to {FORMAT_VERSION}; upgrade jaxact"
+        )
+    return document, groups
+
+
+def load(path: files.PathLike, *, classes: Iterable[type] = ()) -> Any:
+    """Open what `save` wrote. `classes` are your own model and data classes, if the file holds any."""
+    known, content = {cls.__name__: cls for cls in (*_BUILT_IN, *classes)}, files.read_bytes(path)
+    try:
+        document, groups = _open(path, content)
+        if document["kind"] == "fit":
+            return _fit_from(document, lambda node: _decode(node, known))
+        return _draws_from(document, lambda node: _decode(node, known), groups)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(
+            f"{path}: it is damaged, or was not saved by jaxact ({type(error).__name__}: {error})"
+        ) from None
