@@ -9,9 +9,7 @@ import typer
 from jaxact import __version__
 from jaxact.cli import demo, mortality
 
-app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(demo.demo)
 app.add_typer(mortality.app, name="mortality")
 

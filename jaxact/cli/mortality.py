@@ -16,13 +16,9 @@ if TYPE_CHECKING:
 
 app = typer.Typer(no_args_is_help=True, help="Fit and forecast death rates.", rich_markup_mode=None)
 
-Data = Annotated[
-    str, Argument(metavar="DATA", help="A file of deaths, the example `denmark`, or a saved fit.")
-]
+Data = Annotated[str, Argument(metavar="DATA", help="A file of deaths, the example `denmark`, or a saved fit.")]
 Exposure = Annotated[str | None, Option(metavar="FILE", help="Exposures, or the death rates that give them.")]
-Population = Annotated[
-    str | None, Option(metavar="FILE", help="Year-end populations, to compute exposures from.")
-]
+Population = Annotated[str | None, Option(metavar="FILE", help="Year-end populations, to compute exposures from.")]
 AgeReached = Annotated[
     bool, Option("--age-reached", help="With --population: deaths are by the age reached during the year.")
 ]
@@ -63,9 +59,7 @@ def fit(
     out: Out = None,
 ) -> None:
     """Fit a mortality model to deaths and exposures."""
-    request = Request(
-        data, model, criterion, exposure, population, age_reached, sex, ages, years, decimal, sheet
-    )
+    request = Request(data, model, criterion, exposure, population, age_reached, sex, ages, years, decimal, sheet)
     run(request, None, uncertainty, draws, seed, as_json, out)
 
 
@@ -94,9 +88,7 @@ def forecast(
     out: Out = None,
 ) -> None:
     """Forecast death rates and life expectancy, with 90% intervals."""
-    request = Request(
-        data, model, criterion, exposure, population, age_reached, sex, ages, years, decimal, sheet
-    )
+    request = Request(data, model, criterion, exposure, population, age_reached, sex, ages, years, decimal, sheet)
     run(request, horizon, uncertainty, draws, seed, as_json, out)
 
 
@@ -126,9 +118,7 @@ def _saved(request: Request) -> tuple[Any, Any]:
     if type(saved.model) not in MODELS.values() or getattr(saved, "_batched", False):
         raise InputError(f"{request.data}: it does not hold a single mortality fit")
     given = [name for name, value in vars(request).items() if value and name != "data"]
-    if given := [
-        name for name in given if name != "model" or MODELS.get(str(request.model)) is not type(saved.model)
-    ]:
+    if given := [name for name in given if name != "model" or MODELS.get(str(request.model)) is not type(saved.model)]:
         raise InputError(
             f"{request.data}: a saved fit has its own data and model, so --{given[0].replace('_', '-')} does not apply"
         )
@@ -170,9 +160,7 @@ def _study(
 
     fitted, source = _saved(request) if storage.is_saved(request.data) else (_fitted(request, horizon), None)
     subject = ", ".join(filter(None, [Path(request.data).name, request.sex]))
-    study = Study(
-        subject, examples.CREDITS[request.data] if examples.is_example(request.data) else None, fitted
-    )
+    study = Study(subject, examples.CREDITS[request.data] if examples.is_example(request.data) else None, fitted)
     if not study.usable:
         return study
     if horizon is None and (engine == Engine.LAPLACE or (engine is None and source is None)):

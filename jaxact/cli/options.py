@@ -18,9 +18,7 @@ class Engine(StrEnum):
 
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object in place of the tables.")]
-Out = Annotated[
-    Path | None, Option(metavar="DIR", help="Write report.html, CSV tables and the saved fit here.")
-]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Write report.html, CSV tables and the saved fit here.")]
 Seed = Annotated[int, Option(min=0, max=2**63 - 1, metavar="N", help="The seed of all random numbers.")]
 DrawCount = Annotated[
     int,
@@ -32,9 +30,7 @@ DrawCount = Annotated[
         help="Bootstrap replicates, or draws for each of four chains.",
     ),
 ]
-Decimal = Annotated[
-    str | None, Option(metavar=".|,", help="The decimal mark, if the file leaves it in doubt.")
-]
+Decimal = Annotated[str | None, Option(metavar=".|,", help="The decimal mark, if the file leaves it in doubt.")]
 Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet, in a workbook with several tables.")]
 
 

@@ -111,9 +111,7 @@ class MortalityData(Experience):
         chosen = rows[:, None] & columns[None, :]
         observed = chosen & np.isfinite(deaths) & (exposure > 0)
         if not observed.any():
-            raise InputError(
-                "the selection is empty: none of its cells has both deaths and a positive exposure"
-            )
+            raise InputError("the selection is empty: none of its cells has both deaths and a positive exposure")
         for name, labels, lost in (
             ("ages", all_ages, rows & ~observed.any(1)),
             ("years", all_years, columns & ~observed.any(0)),

@@ -120,9 +120,7 @@ def _age(text: str) -> tuple[float, float]:
         width = np.inf if is_open else float(last) - age + 1 if last else 1.0
         if age <= _OLDEST and width >= 1 and not re.search(r"\b(month|day|week|manad|dag|veck)", words):
             return age, width
-    raise ValueError(
-        f"{text!r} is not an age from 0 to {_OLDEST}, a group such as 1-4, or an open group such as 110+"
-    )
+    raise ValueError(f"{text!r} is not an age from 0 to {_OLDEST}, a group such as 1-4, or an open group such as 110+")
 
 
 def _year(text: str) -> tuple[int, str]:
@@ -152,9 +150,7 @@ def _without_totals(table: Table, keys: dict[str, int]) -> Table:
 
 def read_cells(source: Any, role: str, decimal: str | None, sheet: str | None) -> dict[str, Cells]:
     """Every quantity in a file. One that neither a heading nor the title names is taken to be `role`."""
-    table = read_table(
-        source, _is_header, "an age column, and a year column or a column per year", sheet=sheet
-    )
+    table = read_table(source, _is_header, "an age column, and a year column or a column per year", sheet=sheet)
     title = simplify(table.title)
     if re.search(r"\bcohort \d+x\d+", title):
         raise InputError(f"{table.source}: the file is by birth cohort; download the period file instead")
@@ -167,17 +163,13 @@ def read_cells(source: Any, role: str, decimal: str | None, sheet: str | None) -
     if "year" not in keys:
         groups, by_sex = {titled: list(by_year)}, {}
         if len(set(by_year.values())) < len(by_year):
-            raise InputError(
-                f"{table.source}: a year heads more than one column; keep one quantity in each file"
-            )
+            raise InputError(f"{table.source}: a year heads more than one column; keep one quantity in each file")
     elif named := table.find(_QUANTITIES):
         groups, by_sex = {quantity: [column] for quantity, column in named.items()}, {}
     elif by_sex or len(others) == 1:
         groups = {titled: list(by_sex) or others}
     else:
-        raise InputError(
-            f"{table.source}: found no column of {role}; the columns are {', '.join(table.header)}"
-        )
+        raise InputError(f"{table.source}: found no column of {role}; the columns are {', '.join(table.header)}")
 
     count = len(table.rows)
     age, width = np.array(table.parse(keys["age"], _age)).T

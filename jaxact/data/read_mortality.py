@@ -54,16 +54,14 @@ def _choose_sex(files: list[Cells], sex: str | None) -> str | None:
     present = sorted({str(name) for cells in files for name in np.unique(cells.sex)} - {""})
     if sex is None and len(present) > 1:
         source = next(cells.table.source for cells in files if cells.sex[0])
-        raise InputError(
-            f"{source}: there is more than one sex ({', '.join(present)}); choose one with --sex"
-        )
+        raise InputError(f"{source}: there is more than one sex ({', '.join(present)}); choose one with --sex")
     return sex_name(str(sex)) if sex is not None else present[0] if present else None
 
 
 def _grid(cells: Cells, sex: str | None, skip_border: str = "-") -> _Grid:
     """One sex as ages x years. `total` is summed if the file does not have it."""
     source, present = cells.table.source, np.unique(cells.sex).tolist()
-    parts = present if present == [""] else [sex]
+    parts = present if present == [""] else [str(sex)]
     if sex == "total" and present == ["female", "male"] and cells.quantity != "rates":
         parts = present
     if parts[0] not in present:
@@ -74,9 +72,7 @@ def _grid(cells: Cells, sex: str | None, skip_border: str = "-") -> _Grid:
     ages, first, rows = np.unique(cells.age[chosen], return_index=True, return_inverse=True)
     years, columns = np.unique(cells.year[chosen], return_inverse=True)
     widths = cells.width[chosen][first]
-    overlaps = (cells.width[chosen] != widths[rows]) | (np.append(ages[:-1] + widths[:-1] > ages[1:], False))[
-        rows
-    ]
+    overlaps = (cells.width[chosen] != widths[rows]) | (np.append(ages[:-1] + widths[:-1] > ages[1:], False))[rows]
     if overlaps.any():
         index = chosen[np.argmax(overlaps)]
         raise cells.table.error(cells.row[index], f"{cells.describe(index)} overlaps another age group")
@@ -92,9 +88,7 @@ def _from_population(cells: Cells, sex: str | None, deaths: _Grid, age_reached: 
     closing = _grid(cells, sex, "+").in_years(deaths.years + offset)
     if age_reached:
         if (opening.widths[:-1] != 1).any() or (np.diff(opening.ages) != 1).any():
-            raise InputError(
-                f"{opening.source}: deaths by age reached need the population at every single age"
-            )
+            raise InputError(f"{opening.source}: deaths by age reached need the population at every single age")
         # Those who reach x were x - 1 when the year began; those who reach 0 were not yet born.
         younger = np.full_like(opening.values[:1], 0.0 if opening.ages[0] == 0 else np.nan)
         aged = np.concatenate([younger, opening.values[:-1]])
@@ -108,9 +102,7 @@ def _pick(found: dict[str, Cells], accepted: tuple[str, ...], remedy: str) -> Ce
         if quantity in found:
             return found[quantity]
     held = next(iter(found.values()))
-    raise InputError(
-        f"{held.table.source}: the file holds {' and '.join(found)}, not {accepted[0]}; {remedy}"
-    )
+    raise InputError(f"{held.table.source}: the file holds {' and '.join(found)}, not {accepted[0]}; {remedy}")
 
 
 def read_mortality(
@@ -139,7 +131,7 @@ def read_mortality(
         sheet: the sheet to read, for a workbook with several tables.
 
     >>> read_mortality("denmark", sex="female", ages=(60, 99), years=2012)
-    MortalityData(ages 60-99+, years 2012, 23,993 deaths)
+    MortalityData(ages 60-99+, years 2012, 24,100 deaths)
     """
     require_choice("age definition", age_definition, ("at-death", "reached"))
     if exposure is not None and population is not None:
@@ -148,14 +140,10 @@ def read_mortality(
     first = _pick(found, ("deaths", "rates"), "give the file of deaths first")
     rest = {quantity: cells for quantity, cells in found.items() if cells is not first}
     if population is not None:
-        second = _pick(
-            read_cells(population, "population", decimal, sheet), ("population",), "give it with --exposure"
-        )
+        second = _pick(read_cells(population, "population", decimal, sheet), ("population",), "give it with --exposure")
     elif exposure is not None:
         accepted = ("exposure", "rates" if first.quantity == "deaths" else "deaths")
-        second = _pick(
-            read_cells(exposure, "exposure", decimal, sheet), accepted, "populations go with --population"
-        )
+        second = _pick(read_cells(exposure, "exposure", decimal, sheet), accepted, "populations go with --population")
     elif rest:
         second = _pick(rest, ("exposure", "rates", "population"), "")
     else:
@@ -165,13 +153,10 @@ def read_mortality(
         )
     if age_definition == "reached" and second.quantity != "population":
         raise InputError("the age definition only affects exposure computed from a --population")
-    countries = {
-        match[1].strip() for cells in (first, second) if (match := _HMD_TITLE.match(cells.table.title))
-    }
+    countries = {match[1].strip() for cells in (first, second) if (match := _HMD_TITLE.match(cells.table.title))}
     if len(countries) > 1:
-        raise InputError(
-            f"{first.table.source} and {second.table.source} are of different countries: {' and '.join(sorted(countries))}"
-        )
+        files = f"{first.table.source} and {second.table.source}"
+        raise InputError(f"{files} are of different countries: {' and '.join(sorted(countries))}")
     check(first)
     check(second)
     sex = _choose_sex([first, second], sex)

@@ -62,9 +62,7 @@ class Table:
             columns = [index for index in columns if simple[index] == role] or columns
             if len(columns) > 1:
                 both = " and ".join(repr(self.header[index]) for index in columns)
-                raise InputError(
-                    f"{self.source}: the columns {both} both give the {role}; remove or rename one"
-                )
+                raise InputError(f"{self.source}: the columns {both} both give the {role}; remove or rename one")
             if columns:
                 found[role] = columns[0]
         return found
@@ -105,9 +103,7 @@ def read_table(source: Any, is_header: HeaderTest, expected: str, *, sheet: str 
     What stands above it is the title. `expected` describes the header, for the error when there is none.
     """
     if hasattr(source, "columns"):
-        return _required(
-            _table("the DataFrame", _frame_rows(source), is_header), "the DataFrame", expected, []
-        )
+        return _required(_table("the DataFrame", _frame_rows(source), is_header), "the DataFrame", expected, [])
     if not isinstance(source, str | Path) and not hasattr(source, "__fspath__"):
         raise InputError(f"expected a path, an example's name or a DataFrame, not {type(source).__name__}")
     name = str(source)
@@ -125,9 +121,7 @@ def read_table(source: Any, is_header: HeaderTest, expected: str, *, sheet: str 
     text = files.decode(content, name).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if not text.strip():
         raise InputError(f"{name}: the file is empty")
-    tried = (
-        _table(name, _text_rows(name, text, delimiter), is_header, delimiter) for delimiter in _DELIMITERS
-    )
+    tried = (_table(name, _text_rows(name, text, delimiter), is_header, delimiter) for delimiter in _DELIMITERS)
     return _required(next(filter(None, tried), None), name, expected, text.strip().split("\n", 1)[:1])
 
 
@@ -149,9 +143,7 @@ def _text_rows(name: str, text: str, delimiter: str) -> Iterator[Row]:
         for cells in reader:
             yield reader.line_num, [cell.strip() for cell in cells]
     except csv.Error as error:
-        raise InputError(
-            f"{name}, row {reader.line_num}: {error}; look for an unclosed quotation mark"
-        ) from None
+        raise InputError(f"{name}, row {reader.line_num}: {error}; look for an unclosed quotation mark") from None
 
 
 def _sheets(name: str, content: bytes, sheet: str | None) -> dict[str, Iterator[Row]]:
@@ -162,20 +154,14 @@ def _sheets(name: str, content: bytes, sheet: str | None) -> dict[str, Iterator[
         if sheet is not None and sheet not in book.sheet_names:
             raise InputError(f"{name}: no sheet {sheet!r}; it has {', '.join(map(repr, book.sheet_names))}")
         names = book.sheet_names if sheet is None else [sheet]
-        return {
-            key: _typed_rows(book.get_sheet_by_name(key).to_python(skip_empty_area=False)) for key in names
-        }
+        return {key: _typed_rows(book.get_sheet_by_name(key).to_python(skip_empty_area=False)) for key in names}
     except CalamineError as error:
-        raise InputError(
-            f"{name}: cannot read the spreadsheet ({error}). If it is an archive, unpack it"
-        ) from None
+        raise InputError(f"{name}: cannot read the spreadsheet ({error}). If it is an archive, unpack it") from None
 
 
 def _frame_rows(frame: Any) -> Iterator[Row]:
     frame = frame.reset_index(drop=not any(frame.index.names))
-    return _typed_rows(
-        [list(frame.columns), *frame.astype(object).where(frame.notna(), "").to_numpy().tolist()], 0
-    )
+    return _typed_rows([list(frame.columns), *frame.astype(object).where(frame.notna(), "").to_numpy().tolist()], 0)
 
 
 def _typed_rows(rows: Iterable[Sequence[Any]], first: int = 1) -> Iterator[Row]:
@@ -183,9 +169,7 @@ def _typed_rows(rows: Iterable[Sequence[Any]], first: int = 1) -> Iterator[Row]:
         yield number, [cell.strip() if isinstance(cell, str) else cell for cell in cells]
 
 
-def _table(
-    name: str, rows: Iterator[Row], is_header: HeaderTest, delimiter: str | None = None
-) -> Table | None:
+def _table(name: str, rows: Iterator[Row], is_header: HeaderTest, delimiter: str | None = None) -> Table | None:
     above = []
     for number, cells in rows:
         if number > _HEADER_WITHIN:
@@ -207,9 +191,7 @@ def _table(
             raise InputError(f"{name}, row {number}: {len(row)} cells under a header of {len(header)}{hint}")
         if len(row) < len(header):
             raise InputError(f"{name}, row {number}: only {len(row)} cells under a header of {len(header)}")
-    return Table(
-        name, "\n".join(above).strip(), header, [row for _, row in body], [n for n, _ in body], delimiter
-    )
+    return Table(name, "\n".join(above).strip(), header, [row for _, row in body], [n for n, _ in body], delimiter)
 
 
 def _is_comment(row: list[Any]) -> bool:

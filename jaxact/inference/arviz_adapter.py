@@ -35,9 +35,7 @@ def convergence(posterior: xr.Dataset) -> dict[str, dict[str, np.ndarray]]:
             "ess_bulk": az.ess(posterior, method="bulk"),
             "ess_tail": az.ess(posterior, method="tail", prob=(0.05, 0.95)),
         }
-    return {
-        key: {str(name): np.asarray(result[name]) for name in posterior} for key, result in results.items()
-    }
+    return {key: {str(name): np.asarray(result[name]) for name in posterior} for key, result in results.items()}
 
 
 def leave_one_out(data: Any) -> tuple[np.ndarray, float, np.ndarray]:

@@ -30,9 +30,7 @@ def _refit_chunk(
     def replicate(index: Array) -> tuple[Model, Array]:
         own, start = jax.random.fold_in(key, index), model if method.from_start else None
         if resample:
-            refit = solve(
-                method, data, start, over_parts(method.model, partial(_resampling_weights, own), data, model)
-            )
+            refit = solve(method, data, start, over_parts(method.model, partial(_resampling_weights, own), data, model))
         else:
             refit = solve(method, model.simulate(own, data), start)
         ok = refit.status_code < NOT_IDENTIFIED

@@ -91,19 +91,13 @@ class Chart:
         self._template = model._working(data)
         rules = {name: rule for name, rule in model._constraints().items() if name in (searched or [name])}
         # Constraints that depend on other parameters come last.
-        self._rules = dict(
-            sorted(rules.items(), key=lambda item: not isinstance(item[1], constraints.Constraint))
-        )
+        self._rules = dict(sorted(rules.items(), key=lambda item: not isinstance(item[1], constraints.Constraint)))
         pieces = {name: self._piece(name, self._template, data) for name in self._rules}
         free = {name: piece.transform.inv(getattr(self._template, name)) for name, piece in pieces.items()}
         self._shapes = {name: value.shape for name, value in free.items()}
         self.origin = self._join(free, 0.0)
-        self.lower = jnp.fmax(
-            self._join({name: piece.lower for name, piece in pieces.items()}, -np.inf), -np.inf
-        )
-        self.upper = jnp.fmin(
-            self._join({name: piece.upper for name, piece in pieces.items()}, np.inf), np.inf
-        )
+        self.lower = jnp.fmax(self._join({name: piece.lower for name, piece in pieces.items()}, -np.inf), -np.inf)
+        self.upper = jnp.fmin(self._join({name: piece.upper for name, piece in pieces.items()}, np.inf), np.inf)
         self.bounded = any(piece.lower is not None or piece.upper is not None for piece in pieces.values())
         self.held = self._join(model._held(data), False)
         self.logarithmic = self._join({name: piece.logarithmic for name, piece in pieces.items()}, False)
@@ -111,10 +105,7 @@ class Chart:
     def coordinates(self, model: Model) -> Array:
         """The inverse of `model`."""
         model = model._working(self.data)
-        free = {
-            name: self._piece(name, model, self.data).transform.inv(getattr(model, name))
-            for name in self._rules
-        }
+        free = {name: self._piece(name, model, self.data).transform.inv(getattr(model, name)) for name in self._rules}
         return self._join(free, 0.0)
 
     def model(self, x: Array, data: Any = None) -> Any:
@@ -145,7 +136,6 @@ class Chart:
 
     def _join(self, values: Mapping[str, Any], default: Any) -> Array:
         filled = [
-            (default if values.get(name) is None else values[name], shape)
-            for name, shape in self._shapes.items()
+            (default if values.get(name) is None else values[name], shape) for name, shape in self._shapes.items()
         ]
         return jnp.concatenate([jnp.broadcast_to(value, shape).ravel() for value, shape in filled])

@@ -121,9 +121,7 @@ class Fit(eqx.Module):
         if self.loglik.ndim:
             counts = ", ".join(f"{n} {status}" for status, n in Counter(self.status.ravel()).items())
             return f"Fit({name}, {self.loglik.size} fits: {counts})"
-        scalars = [
-            f"{key}={float(value):.6g}" for key, value in self.model.parameters.items() if not value.ndim
-        ]
+        scalars = [f"{key}={float(value):.6g}" for key, value in self.model.parameters.items() if not value.ndim]
         return f"Fit({', '.join([name, self.status, f'loglik={float(self.loglik):.4f}', *scalars])})"
 
     def _per_fit(self, function: Any) -> Any:
@@ -154,6 +152,10 @@ def _map_fits(function: Any, cls: type[Model], batched: bool, data: Any, model: 
     return (jax.vmap(one) if batched else one)(data, model)
 
 
+def _as_array(value: Any) -> Array:
+    return jnp.asarray(value if is_traced(value) else np.asarray(value))
+
+
 def as_data(model: type[Model], data: Any) -> Any:
     """Data as a pytree of arrays: a list of numbers becomes an array, and a DataFrame a dict of columns."""
     model._validate(data)
@@ -162,7 +164,7 @@ def as_data(model: type[Model], data: Any) -> Any:
     if hasattr(data, "columns"):
         data = {name: data[name] for name in data.select_dtypes(["number", "bool"]).columns}
     try:
-        return jax.tree.map(jnp.asarray, data, is_leaf=lambda node: isinstance(node, list))
+        return jax.tree.map(_as_array, data, is_leaf=lambda node: isinstance(node, list))
     except (TypeError, ValueError) as error:
         raise InputError(f"data must be arrays of numbers, or a dict or tuple of them: {error}") from None
 
@@ -173,16 +175,17 @@ def _goodness(data: Any, model: Model) -> tuple[Array, Array | None]:
 
 
 @partial(jax.jit, static_argnums=0)
-def _fit(method: Method, data: Any, start: Model | None = None) -> tuple[Any, ...]:
+def _fit(method: Method, data: Any, start: Model | None = None) -> dict[str, Any]:
     if start is not None:
         shapes = jax.eval_shape(partial(over_parts, method.model, method.model.start), data)
         start = jax.tree.map(lambda value, like: jnp.broadcast_to(value, like.shape), start, shapes)
     model, code, iterations = solve(method, data, start)
-    return model, *over_parts(method.model, _goodness, data, model), code, iterations
+    loglik, deviance = over_parts(method.model, _goodness, data, model)
+    return {"model": model, "loglik": loglik, "deviance": deviance, "status_code": code, "iterations": iterations}
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _fit_chunk(method: Method, width: int, datasets: Any) -> tuple[Any, ...]:
+def _fit_chunk(method: Method, width: int, datasets: Any) -> dict[str, Any]:
     return chunks.map_members(partial(_fit, method), datasets, width)
 
 
@@ -222,8 +225,7 @@ def fit(
     if start is not None and type(start) is not model:
         raise InputError(f"start must be a {model.__name__}, not {type(start).__name__}")
     data = as_data(model, data)
-    fitted, *rest = _fit(method, data, start)
-    result = Fit(fitted, data, *rest, _method=method)
+    result = Fit(**_fit(method, data, start), data=data, _method=method)
     if not is_traced(result.status_code) and (message := result.message):
         warn(message, FitWarning)
     return result
@@ -250,15 +252,14 @@ def fit_batch(
     data = _stack(model, datasets) if isinstance(datasets, list) else as_data(model, datasets)
     lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(data)}
     if len(lengths) != 1 or lengths <= {(), (0,)}:
-        raise InputError(
-            "fit_batch takes a list of data sets, or data whose arrays all have one leading axis"
-        )
+        raise InputError("fit_batch takes a list of data sets, or data whose arrays all have one leading axis")
     width, chunk = chunks.plan(chunks.size_of(data) // lengths.pop()[0], chunk_size)
     run = partial(_fit_chunk, method, width)
-    fitted, *rest = (
-        run(data) if is_traced(data) else chunks.map_chunks(run, data, chunk, "Fitting" if progress else None)
-    )
-    return Fit(fitted, data, *rest, _method=method, _batched=True)
+    if is_traced(data, jnp.zeros(())):  # a new array is abstract too inside jit
+        fields = run(data)
+    else:
+        fields = chunks.map_chunks(run, data, chunk, "Fitting" if progress else None)
+    return Fit(**fields, data=data, _method=method, _batched=True)
 
 
 def _stack(model: type[Model], datasets: list[Any]) -> Any:

@@ -15,7 +15,7 @@ from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit
 from jaxact.inference.solve import LIKELIHOOD, Method, over_parts, solve
 from jaxact.models.base import Model
-from jaxact.numerics.linalg import apply_to_rows
+from jaxact.numerics.linalg import apply_to_rows, one_at_a_time
 
 
 def covariance_root(method: Method, data: Any, model: Model) -> tuple[Chart, Array]:
@@ -26,7 +26,7 @@ def covariance_root(method: Method, data: Any, model: Model) -> tuple[Chart, Arr
     """
     if method.criterion == LIKELIHOOD:
         chart = method.chart(model, data)
-        return chart, method.curvature(chart).inverse_root()
+        return chart, method.curvature(chart).root
     chart = Chart(model, data)
 
     def refit(response: Array) -> Array:
@@ -35,12 +35,10 @@ def covariance_root(method: Method, data: Any, model: Model) -> tuple[Chart, Arr
     pull_back = jax.vjp(refit, model.response(data))[1]
     deviation = jnp.sqrt(model._variance(data))
     effects = apply_to_rows(lambda row: (pull_back(row)[0] * deviation).ravel(), jnp.eye(len(chart.origin)))
-    return chart, jnp.linalg.qr(effects.T, mode="r").T
+    return chart, one_at_a_time(lambda matrix: jnp.linalg.qr(matrix, mode="r"))(effects.T).T
 
 
-def delta_method(
-    function: Callable[[Any], Any], method: Method, data: Any, model: Model, ok: Array
-) -> tuple[Any, Any]:
+def delta_method(function: Callable[[Any], Any], method: Method, data: Any, model: Model, ok: Array) -> tuple[Any, Any]:
     """A function's value at the estimate and its standard error; NaN for both unless `ok`."""
     chart, root = covariance_root(method, data, model)
 
@@ -58,9 +56,9 @@ def _draw(method: Method, count: int, data: Any, model: Model, ok: Array, key: A
     def one_fit(data: Any, model: Model, ok: Array, key: Array) -> Model:
         chart, root = covariance_root(method, data, model)
         moves = jax.random.normal(key, (count, root.shape[1])) @ jnp.where(ok, root, jnp.nan).T
-        return jax.vmap(
-            lambda move: chart.model(jnp.clip(chart.origin + move, chart.lower, chart.upper))._reported()
-        )(moves)
+        return jax.vmap(lambda move: chart.model(jnp.clip(chart.origin + move, chart.lower, chart.upper))._reported())(
+            moves
+        )
 
     keys = jax.random.split(key, len(ok)) if ok.ndim else key
     return jax.tree.map(

@@ -36,9 +36,7 @@ class _State(NamedTuple):
     iterations: Array
 
 
-def minimise(
-    step: Callable[[Any, Array], Step], start: Any, max_iterations: Any, *, thorough: bool
-) -> Optimum:
+def minimise(step: Callable[[Any, Array], Step], start: Any, max_iterations: Any, *, thorough: bool) -> Optimum:
     """Take steps, damping them more after a failure and less after a success.
 
     The loop ends with an undamped step whose decrement is tiny and fell quadratically. `thorough` goes on
@@ -72,9 +70,7 @@ def minimise(
 
     first = _State(start, jnp.array(0.0), jnp.array(jnp.inf), jnp.array(False), jnp.array(-1), jnp.array(0))
     last = lax.while_loop(running, advance, first)
-    return Optimum(
-        last.point, jnp.where(last.status_code < 0, NOT_CONVERGED, last.status_code), last.iterations
-    )
+    return Optimum(last.point, jnp.where(last.status_code < 0, NOT_CONVERGED, last.status_code), last.iterations)
 
 
 def pressed(chart: Chart, x: Array, gradient: Array, hessian: Array) -> Array:

@@ -39,9 +39,7 @@ def _kernel(target: Target, warmup: int, target_accept: float, key: Array) -> tu
 def _begin(target: Target, warmup: int, target_accept: float, key: Array) -> Any:
     state = _kernel(target, warmup, target_accept, key)[1]
     # Weakly typed leaves would make the second segment compile again.
-    return jax.tree.map(
-        lambda leaf: lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf, state
-    )
+    return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf, state)
 
 
 @partial(jax.jit, static_argnums=(1, 2))

@@ -67,9 +67,7 @@ class Posterior(Draws):
             return _dataset({"y": np.asarray(values)[:, observed]}, self.chains, {"y": {"observation": None}})
 
         if log_likelihood:
-            groups["log_likelihood"] = by_observation(
-                self._map(lambda _, model: model.log_likelihood(self.data))
-            )
+            groups["log_likelihood"] = by_observation(self._map(lambda _, model: model.log_likelihood(self.data)))
         if predictive_key is not None:
             groups["posterior_predictive"] = by_observation(self.predictive(predictive_key))
         response = self.model.response(self.data)
@@ -90,7 +88,8 @@ def _dataset(values: Mapping[str, Any], chains: int, axes: Mapping[str, Mapping[
     """Arrays of draws as a dataset with `chain` and `draw` axes. Further axes without a name are `part`."""
     import xarray as xr
 
-    variables, labels = {}, {}
+    variables = {}
+    labels: dict[str, Any] = {}
     for name, value in values.items():
         value = np.asarray(value).reshape(chains, -1, *np.shape(value)[1:])
         named = axes.get(name, {"part": None} if value.ndim > 2 else {})
@@ -105,16 +104,12 @@ def parameter_dataset(draws: Draws, chains: int) -> "xr.Dataset":
     return _dataset(draws.draws.parameters, chains, axes)
 
 
-def _diagnose_nuts(
-    draws: Draws, statistics: dict[str, Any], chains: int
-) -> tuple[dict[str, float], list[str], bool]:
+def _diagnose_nuts(draws: Draws, statistics: dict[str, Any], chains: int) -> tuple[dict[str, float], list[str], bool]:
     """The diagnostics, what is wrong with them, and whether that makes the draws unusable."""
     from jaxact.inference import arviz_adapter
 
     each = arviz_adapter.convergence(parameter_dataset(draws, chains))
-    flat = {
-        key: np.concatenate([np.ravel(value) for value in values.values()]) for key, values in each.items()
-    }
+    flat = {key: np.concatenate([np.ravel(value) for value in values.values()]) for key, values in each.items()}
     found = {
         "r_hat": float(np.fmax.reduce(flat["r_hat"])),
         "ess_bulk": float(np.fmin.reduce(flat["ess_bulk"])),
@@ -128,9 +123,7 @@ def _diagnose_nuts(
     if not least >= 100 * chains:
         faults.append(f"the least effective sample size is {least:.0f}, below {100 * chains} (raise draws)")
     if found["divergences"]:
-        faults.append(
-            f"{found['divergences']} transitions diverged (raise target_accept, or tighten the priors)"
-        )
+        faults.append(f"{found['divergences']} transitions diverged (raise target_accept, or tighten the priors)")
     if found["truncated"] > 0.01 * statistics["n_steps"].size:
         faults.append(f"{found['truncated']} trajectories were cut short (tighten the priors)")
     return (
@@ -143,21 +136,14 @@ def _diagnose_nuts(
 def _diagnose_svi(statistics: dict[str, Any]) -> tuple[dict[str, float], list[str], bool]:
     weights = statistics["log_weight"]
     shape = max(svi.tail_shape(column) for column in weights.reshape(len(weights), -1).T)
-    faults = (
-        [f"Pareto's k is {shape:.2f}, above 0.7: the normal guide fits poorly (use NUTS)"]
-        if shape > 0.7
-        else []
-    )
+    faults = [f"Pareto's k is {shape:.2f}, above 0.7: the normal guide fits poorly (use NUTS)"] if shape > 0.7 else []
     return {"pareto_k": shape}, faults, shape > 1
 
 
 def _target(model: type[Model], data: Any, priors: Mapping[str, Distribution]) -> Target:
     target = locate(model, data, {**model.priors(data), **priors})
     if target.status_code != CONVERGED:
-        cause = (
-            model._explain(data)
-            or "the data may be too thin for the priors. Give tighter priors or more data"
-        )
+        cause = model._explain(data) or "the data may be too thin for the priors. Give tighter priors or more data"
         raise FitError(f"the {model.__name__} posterior has no clear mode: {cause}")
     return target
 
@@ -206,17 +192,13 @@ def sample(
             raise InputError(f"the prior of {name} must be a NumPyro distribution, not {prior!r}")
     data = as_data(model, data)
     split = model._split(data)
-    parts = (
-        [data] if split is None else [chunks.take(split, i) for i in range(len(jax.tree.leaves(split)[0]))]
-    )
+    parts = [data] if split is None else [chunks.take(split, i) for i in range(len(jax.tree.leaves(split)[0]))]
     targets = [_target(model, part, priors or {}) for part in parts]
 
     if method == "svi":
         draws, chains = draws * chains, 1
     jobs = [
-        (target, jax.random.fold_in(key, i * chains + c))
-        for i, target in enumerate(targets)
-        for c in range(chains)
+        (target, jax.random.fold_in(key, i * chains + c)) for i, target in enumerate(targets) for c in range(chains)
     ]
     total = len(jobs) * (nuts.segments(warmup, draws) if method == "nuts" else 1)
     with chunks.progress_bar(method.upper() if progress else None, total) as advance:
@@ -236,7 +218,7 @@ def sample(
 
     models, statistics = jax.tree.map(join, *runs)
     mode = targets[0].mode if split is None else chunks.stack([target.mode for target in targets])
-    plain = Draws(*jax.device_put((models, mode)), data, method)
+    plain = Draws(jax.device_put(models), jax.device_put(mode), data, method)
     found, faults, unusable = (
         _diagnose_nuts(plain, statistics, chains) if method == "nuts" else _diagnose_svi(statistics)
     )
@@ -263,13 +245,9 @@ def compare(posteriors: Mapping[str, Posterior]) -> "pd.DataFrame":
         raise InputError("compare takes a dict of results of sample(), by name")
     responses = [jax.tree.leaves(p.model.response(p.data)) for p in posteriors.values()]
     for name, response in zip(posteriors, responses, strict=True):
-        if not all(
-            np.array_equal(a, b, equal_nan=True) for a, b in zip(response, responses[0], strict=False)
-        ):
+        if not all(np.array_equal(a, b, equal_nan=True) for a, b in zip(response, responses[0], strict=False)):
             raise InputError(f"{name!r} was fitted to other data than {next(iter(posteriors))!r}")
-    scores = {
-        name: arviz_adapter.leave_one_out(posterior.to_arviz()) for name, posterior in posteriors.items()
-    }
+    scores = {name: arviz_adapter.leave_one_out(posterior.to_arviz()) for name, posterior in posteriors.items()}
     best = max((pointwise for pointwise, _, _ in scores.values()), key=np.sum)
     rows = {
         name: {

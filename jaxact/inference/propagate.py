@@ -29,9 +29,7 @@ def propagate(function: Callable[[Any], Any], source: Fit | Draws, *, level: flo
     """
     tails(level)
     if not isinstance(source, Fit | Draws):
-        raise InputError(
-            f"propagate takes a fit, draws, a posterior or a forecast, not {type(source).__name__}"
-        )
+        raise InputError(f"propagate takes a fit, draws, a posterior or a forecast, not {type(source).__name__}")
     # Each call compiles anew: a cached program would miss a change in a variable that `function` reads.
     if isinstance(source, Fit):
         source._require_ok()
@@ -43,9 +41,7 @@ def propagate(function: Callable[[Any], Any], source: Fit | Draws, *, level: flo
         else:
             width = chunks.plan(chunks.size_of(source.data) // len(source.ok), None)[0]
             result = jax.jit(lambda: chunks.map_members(lambda member: one(*member), members, width))()
-        value, error = (
-            result if is_traced(result) else jax.tree.map(lambda leaf: np.asarray(leaf)[()], result)
-        )
+        value, error = result if is_traced(result) else jax.tree.map(lambda leaf: np.asarray(leaf)[()], result)
         return normal_estimate(value, error, level)
     split = jax.eval_shape(source.model._split, source.data) is not None
     evaluate = jax.vmap(function) if split else function
@@ -57,9 +53,7 @@ def parameter_estimates(source: Fit | Draws, level: float) -> Estimate:
     """`propagate` for the parameters themselves."""
     if isinstance(source, Fit):
         return propagate(lambda model: model.parameters, source, level=level)
-    return empirical_estimate(
-        source.draws.parameters, None if source._bayesian else source.model.parameters, level
-    )
+    return empirical_estimate(source.draws.parameters, None if source._bayesian else source.model.parameters, level)
 
 
 def parameter_axes(model: Any, data: Any, name: str, skip: int = 0) -> dict[str, np.ndarray]:
@@ -80,21 +74,14 @@ def summarise(source: Fit | Draws, level: float) -> "pd.DataFrame":
     fields = Estimate._fields[:-1] if isinstance(source, Fit) else Estimate._fields
     tables = []
     for name in source.model.parameters:
-        axes = parameter_axes(
-            source.model, chunks.take(source.data, 0) if batched else source.data, name, batched
-        )
+        axes = parameter_axes(source.model, chunks.take(source.data, 0) if batched else source.data, name, batched)
         labels = list(axes.values())
         entries = [
-            ", ".join(str(axis[i]) for axis, i in zip(labels, at, strict=True))
-            for at in np.ndindex(*map(len, labels))
+            ", ".join(str(axis[i]) for axis, i in zip(labels, at, strict=True)) for at in np.ndindex(*map(len, labels))
         ]
         index = pd.Index([f"{name}[{entry}]" if entry else name for entry in entries], name="parameter")
         if batched:
-            index = pd.MultiIndex.from_product(
-                [pd.RangeIndex(len(result.estimate[name]), name="member"), index]
-            )
-        tables.append(
-            pd.DataFrame({field: np.ravel(getattr(result, field)[name]) for field in fields}, index)
-        )
+            index = pd.MultiIndex.from_product([pd.RangeIndex(len(result.estimate[name]), name="member"), index])
+        tables.append(pd.DataFrame({field: np.ravel(getattr(result, field)[name]) for field in fields}, index))
     table = pd.concat(tables)
     return table.sort_index(level="member", sort_remaining=False, kind="stable") if batched else table

@@ -15,7 +15,7 @@ from jaxact.inference import newton
 from jaxact.inference.chart import Chart
 from jaxact.inference.newton import Optimum
 from jaxact.models.base import NOT_CONVERGED, NOT_IDENTIFIED, Criterion, Model
-from jaxact.numerics.linalg import Cholesky, derivatives
+from jaxact.numerics.linalg import Cholesky, derivatives, one_at_a_time
 
 SOLVERS = ("newton", "lbfgs", "lbfgsb", "levenberg-marquardt")
 LIKELIHOOD = "likelihood"
@@ -42,9 +42,7 @@ class Method:
 
     def __post_init__(self) -> None:
         require_model(self.model)
-        require_choice(
-            f"{self.model.__name__} criterion", self.criterion, [LIKELIHOOD, *self.model._criteria]
-        )
+        require_choice(f"{self.model.__name__} criterion", self.criterion, [LIKELIHOOD, *self.model._criteria])
         require_choice("solver", self.solver, SOLVERS)
         require_count("max_iterations", self.max_iterations)
         for name, lower, upper in self.bounds:
@@ -61,9 +59,7 @@ class Method:
 
     def chart(self, model: Model, data: Any, box: bool = True) -> Chart:
         limits = {name: (lower, upper) for name, lower, upper in self.bounds}
-        return Chart(
-            model, data, box=box, limits=limits, searched=self.rule.searched, complete=self.rule.complete
-        )
+        return Chart(model, data, box=box, limits=limits, searched=self.rule.searched, complete=self.rule.complete)
 
     def loss(self, chart: Chart, x: Array, data: Any, weights: Array | None = None) -> Array:
         terms = self.rule.loss(chart.model(x, data), data)
@@ -95,14 +91,12 @@ def _jaxopt_search(method: Method, start: Model, data: Any, weights: Array | Non
 def _optimise(method: Method, start: Model, data: Any, weights: Array | None, go: Array) -> Optimum:
     budget, spent = jnp.where(go, method.max_iterations, 0), jnp.array(0)
     if method.solver != "newton":
-        # Newton steps from where jaxopt stopped put every solver's status on one footing.
-        start, spent = _jaxopt_search(method, _inside_bounds(method, start), data, weights)
+        # jaxopt calls LAPACK. Newton steps from where it stopped put every solver's status on one footing.
+        start, spent = one_at_a_time(partial(_jaxopt_search, method))(_inside_bounds(method, start), data, weights)
         budget = jnp.minimum(budget, _CERTIFYING_STEPS)
     plain = method.criterion == LIKELIHOOD and not method.bounds and weights is None
     if plain and method.model._defines("solver_step"):
-        found = newton.minimise(
-            lambda model, damping: model.solver_step(data, damping), start, budget, thorough=False
-        )
+        found = newton.minimise(lambda model, damping: model.solver_step(data, damping), start, budget, thorough=False)
     else:
         chart = method.chart(start, data)
         step = newton.dense_step(partial(method.loss, chart, data=data, weights=weights), chart)
@@ -153,12 +147,8 @@ def _implicit_tangent(method: Method, primals: Any, tangents: Any) -> tuple[Solu
     def gradient(data: Any, weights: Array | None) -> Array:
         return jax.grad(method.loss, 1)(chart, chart.origin, data, weights)
 
-    x_dot = -method.curvature(chart, weights).solve(
-        jax.jvp(gradient, (data, weights), (data_dot, weights_dot))[1]
-    )
-    model_dot = jax.jvp(
-        lambda x, data: chart.model(x, data)._reported(), (chart.origin, data), (x_dot, data_dot)
-    )[1]
+    x_dot = -method.curvature(chart, weights).solve(jax.jvp(gradient, (data, weights), (data_dot, weights_dot))[1])
+    model_dot = jax.jvp(lambda x, data: chart.model(x, data)._reported(), (chart.origin, data), (x_dot, data_dot))[1]
     no_tangent = np.zeros((), jax.dtypes.float0)
     return solution, Solution(model_dot, no_tangent, no_tangent)  # type: ignore[arg-type]
 

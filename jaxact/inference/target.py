@@ -50,8 +50,7 @@ class Target(eqx.Module):
         """The negative log density. Held coordinates are standard normal and affect nothing."""
         chart = _chart(self.mode, self.data, self.priors)
         return (
-            _energy(chart, self.priors, self.centre + self.root @ z)
-            + jnp.sum(jnp.where(chart.held, z, 0.0) ** 2) / 2
+            _energy(chart, self.priors, self.centre + self.root @ z) + jnp.sum(jnp.where(chart.held, z, 0.0) ** 2) / 2
         )
 
     def model(self, z: Array) -> Model:
@@ -64,16 +63,12 @@ def locate(model: type[Model], data: Any, priors: dict[str, Distribution]) -> Ta
     start = model.start(data)._working(data)
     for name, prior in priors.items():
         value, (lower, upper) = getattr(start, name), limits_of(prior.support)
-        outside = (value <= (-jnp.inf if lower is None else lower)) | (
-            value >= (jnp.inf if upper is None else upper)
-        )
+        outside = (value <= (-jnp.inf if lower is None else lower)) | (value >= (jnp.inf if upper is None else upper))
         if lower is not None or upper is not None:
             typical = jnp.median(prior.sample(jax.random.key(0), (25,)), 0)
             start = start.replace(**{name: jnp.where(outside, typical, value)})
     chart = _chart(start, data, priors)
     energy = partial(_energy, chart, priors)
-    centre, code, _ = newton.minimise(
-        newton.dense_step(energy, chart), chart.origin, _MAX_ITERATIONS, thorough=False
-    )
-    root = Cholesky.of(derivatives(energy, centre)[2], chart.held).inverse_root()
+    centre, code, _ = newton.minimise(newton.dense_step(energy, chart), chart.origin, _MAX_ITERATIONS, thorough=False)
+    root = Cholesky.of(derivatives(energy, centre)[2], chart.held).root
     return Target(chart.model(centre)._reported(), data, priors, centre, root, code)

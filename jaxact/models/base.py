@@ -2,12 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution, constraints
+
+from jaxact.errors import InputError
+
+Module = TypeVar("Module", bound=eqx.Module)
 
 # Status codes, from best to worst. `jaxact.Status` names them.
 CONVERGED, ON_BOUNDARY, NOT_IDENTIFIED, NOT_CONVERGED = range(4)
@@ -16,6 +20,22 @@ CONVERGED, ON_BOUNDARY, NOT_IDENTIFIED, NOT_CONVERGED = range(4)
 def as_float(value: Any) -> Array:
     """A float64 array, so that integers can be differentiated too."""
     return jnp.asarray(value, dtype=float)
+
+
+def with_fields(module: Module, **values: Any) -> Module:
+    """A copy of a module with other values in some fields. It skips `__init__`, so the shapes may change."""
+    fields = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+    if unknown := values.keys() - fields.keys():
+        raise InputError(f"{type(module).__name__} has no field {min(unknown)!r}; it has {', '.join(fields)}")
+    return build(type(module), fields | values)
+
+
+def build(cls: type[Module], fields: Mapping[str, Any]) -> Module:
+    """A module from the values of its fields, made as JAX remakes a pytree."""
+    module = object.__new__(cls)
+    for field in dataclasses.fields(cls):
+        object.__setattr__(module, field.name, fields[field.name])
+    return module
 
 
 def parameter(constraint: Any = constraints.real) -> Any:
@@ -116,8 +136,7 @@ class Model(eqx.Module):
 
     def replace(self, **values: Any) -> Self:
         """A copy with some fields changed."""
-        new = [as_float(value) for value in values.values()]
-        return eqx.tree_at(lambda model: [getattr(model, name) for name in values], self, new)
+        return with_fields(self, **{name: as_float(value) for name, value in values.items()})
 
     # The rest is between the engines and the built-in models, and no part of the public API.
 
@@ -126,9 +145,7 @@ class Model(eqx.Module):
     @classmethod
     def _constraints(cls) -> dict[str, Any]:
         fields = dataclasses.fields(cls)
-        return {
-            field.name: field.metadata["constraint"] for field in fields if "constraint" in field.metadata
-        }
+        return {field.name: field.metadata["constraint"] for field in fields if "constraint" in field.metadata}
 
     @classmethod
     def _defines(cls, method: str) -> bool:

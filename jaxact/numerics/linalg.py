@@ -1,60 +1,100 @@
-"""Symmetric positive definite systems with some unknowns fixed, whatever the units of the unknowns."""
+"""Symmetric positive definite systems with some unknowns fixed, whatever the units of the unknowns.
+
+No LAPACK routine may be called on a batch of matrices. On the CPU such a call hands its batch to XLA's
+thread pool and blocks a thread of that pool while it waits, so as many calls at once as there are cores
+hang the process. `one_at_a_time` turns a `vmap` of a routine into a loop.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap as one_at_a_time
 
 # With a unit diagonal, a squared pivot is the share of a parameter's information that the others leave it.
 _LEAST_PIVOT = 1e-11
+_SMALL = 16  # up to this size, plain elimination over a whole batch beats a call to LAPACK per matrix
+
+
+@one_at_a_time
+def _lapack_inverse_factor(matrix: Array) -> Array:
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lax.linalg.triangular_solve(lower, jnp.eye(len(matrix)), left_side=True, lower=True)
+
+
+@jax.custom_jvp
+def _inverse_factor(matrix: Array) -> Array:
+    """L⁻¹ for the Cholesky factor L."""
+    size = len(matrix)
+    if size > _SMALL:
+        return _lapack_inverse_factor(matrix)
+    rows = jnp.arange(size)[:, None]
+
+    def eliminate(step: Array, both: Array) -> Array:
+        scale = lax.rsqrt(both[step, step])
+        row = both[step][None, :] * scale
+        return jnp.where(rows == step, row, both - jnp.where(rows > step, both[:, step, None] * scale, 0.0) * row)
+
+    return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
+
+
+@_inverse_factor.defjvp
+def _inverse_factor_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _inverse_factor(*primals)
+    inner = inverse @ tangents[0] @ inverse.T
+    return inverse, -(jnp.tril(inner) - jnp.diag(jnp.diagonal(inner)) / 2) @ inverse
 
 
 class Cholesky(NamedTuple):
-    """The factor of a matrix scaled to unit diagonal. It holds NaN if the matrix is not positive definite."""
+    """A factorised matrix.
 
-    lower: Array
-    scale: Array
-    fixed: Array
+    Attributes:
+        root: R with R Rᵀ the inverse, and zero rows and columns for the fixed unknowns. It holds NaN if the
+            matrix is not positive definite.
+        regular: whether the matrix is positive definite by more than rounding.
+    """
+
+    root: Array
+    regular: Array
 
     @classmethod
     def of(cls, matrix: Array, fixed: Array, damping: Array | float = 0.0) -> "Cholesky":
-        """Factor `matrix` without its `fixed` rows and columns, adding `damping` to the scaled diagonal."""
+        """Factorise `matrix` without its `fixed` rows and columns, and with its diagonal times 1 + `damping`."""
         diagonal = jnp.abs(jnp.diagonal(matrix))
         scale = lax.rsqrt(jnp.where(fixed | (diagonal == 0), 1.0, diagonal))
         identity = jnp.eye(len(fixed))
         scaled = jnp.where(fixed[:, None] | fixed[None, :], identity, matrix * jnp.outer(scale, scale))
-        return cls(lax.linalg.cholesky(scaled + damping * identity), scale, fixed)
-
-    @property
-    def regular(self) -> Array:
-        """Whether the matrix is positive definite by more than rounding."""
-        return jnp.all(jnp.diagonal(self.lower) ** 2 > _LEAST_PIVOT)
+        inverse = _inverse_factor(scaled + damping * identity)
+        return cls(
+            jnp.where(fixed, 0.0, scale)[:, None] * inverse.T,
+            jnp.all(jnp.diagonal(inverse) ** 2 < 1 / _LEAST_PIVOT),
+        )
 
     def solve(self, vector: Array) -> Array:
         """The solution, with zero for the fixed unknowns."""
-        column = jnp.where(self.fixed, 0.0, vector * self.scale)[:, None]
-        half = lax.linalg.triangular_solve(self.lower, column, left_side=True, lower=True)
-        return self._back(half)[:, 0]
-
-    def inverse_root(self) -> Array:
-        """R with R Rᵀ the inverse, and zero rows and columns for the fixed unknowns."""
-        return self._back(jnp.diag(jnp.where(self.fixed, 0.0, 1.0)))
-
-    def _back(self, columns: Array) -> Array:
-        solved = lax.linalg.triangular_solve(
-            self.lower, columns, left_side=True, lower=True, transpose_a=True
-        )
-        return self.scale[:, None] * solved
+        return self.root @ (vector @ self.root)
 
 
-def apply_to_rows(function: Callable[[Array], Array], rows: Array) -> Array:
+@one_at_a_time
+def solve_once(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    """Solve a system whose diagonal is of order 1, and say if it is regular.
+
+    For one solve this is much cheaper than `Cholesky`, but it has no reverse-mode derivative.
+    """
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    solve = partial(lax.linalg.triangular_solve, lower, left_side=True, lower=True)
+    return solve(solve(vector[:, None]), transpose_a=True)[:, 0], jnp.all(jnp.diagonal(lower) ** 2 > _LEAST_PIVOT)
+
+
+def apply_to_rows(function: Callable[[Array], Any], rows: Array) -> Any:
     """`vmap` over the rows, 16 at a time when there are many, to bound memory."""
     if len(rows) <= 32:
         return jax.vmap(function)(rows)
     padded = jnp.pad(rows, ((0, -len(rows) % 16), (0, 0)))
-    return lax.map(function, padded, batch_size=16)[: len(rows)]
+    return jax.tree.map(lambda leaf: leaf[: len(rows)], lax.map(function, padded, batch_size=16))
 
 
 def derivatives(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:

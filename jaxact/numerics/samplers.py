@@ -43,26 +43,26 @@ def poisson_quantile(u: Array, mean: Array) -> Array:
             term = term * z * z + coefficient
         series = series * (1 / root) + (term * z if order % 2 else term)
     expanded = jnp.maximum(jnp.floor(large + root * z + series), 0)
-    return jnp.where(small, _search(u, jnp.where(small, mean, 0.0)), expanded)
+    # Passing through the loop also stops XLA from computing the expansion anew in each of its consumers.
+    return _search(u, jnp.where(small, mean, 0.0), jnp.where(small, 0.0, expanded))
 
 
-def _search(u: Array, mean: Array) -> Array:
-    """Count the partial sums of the Poisson probabilities that lie below u, a block of terms at a time."""
-    target = u * jnp.exp(mean)
+def _search(u: Array, mean: Array, count: Array) -> Array:
+    """Add to `count` the partial sums of the Poisson probabilities below u, a block of terms at a time."""
 
-    def block(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        first, (term, left, count) = state
+    def block(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        first, term, left, count = state
         for step in range(1, _SEARCH_BLOCK + 1):
             left = left - term
-            count = count + (left > 0)
+            count = count + jnp.where(left > 0, 1.0, 0.0)
             term = term * (mean * (1 / (first + step)))
-        return first + _SEARCH_BLOCK, jnp.stack([term, left, count])
+        return first + _SEARCH_BLOCK, term, left, count
 
-    def unfinished(state: tuple[Array, Array]) -> Array:
-        return jnp.any(state[1][1] > 0) & (state[0] < 5 * _SEARCH_BELOW)
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return jnp.any(state[2] > 0) & (state[0] < 5 * _SEARCH_BELOW)
 
-    start = jnp.stack([jnp.ones_like(u), jnp.where(mean > 0, target, 0.0), jnp.zeros_like(u)])
-    return lax.while_loop(unfinished, block, (jnp.array(0.0), start))[1][2]
+    start = (jnp.array(0.0), jnp.ones_like(u), jnp.where(mean > 0, u * jnp.exp(mean), 0.0), count)
+    return lax.while_loop(unfinished, block, start)[3]
 
 
 def poisson(key: Array, mean: ArrayLike, shape: tuple[int, ...] | None = None) -> Array:

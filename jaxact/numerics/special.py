@@ -19,9 +19,7 @@ def log_factorial(n: Array) -> Array:
     for step in range(1, 10):
         product = product * (n + step)
     r = 1 / (x * x)
-    series = (
-        1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r * (1 / 1188 - r * 691 / 360360))))
-    ) / x
+    series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r * (1 / 1188 - r * 691 / 360360))))) / x
     return (x - 0.5) * jnp.log(x) - x + 0.5 * math.log(2 * math.pi) + series - jnp.log(product)
 
 

@@ -44,9 +44,7 @@ def record(study: Study) -> dict[str, Any]:
         expectancy = study.life_expectancy._asdict()
         result["life_expectancy"] = {"ages": study.headline_ages, "years": study.years, **expectancy}
     if forecast:
-        result |= {
-            name: getattr(forecast, name) for name in ("drift", "sigma", "years", "median", "lower", "upper")
-        }
+        result |= {name: getattr(forecast, name) for name in ("drift", "sigma", "years", "median", "lower", "upper")}
         result["monte_carlo_error"] = forecast.rates.monte_carlo_error
     return result
 
@@ -77,9 +75,7 @@ def _facts(study: Study) -> dict[str, str]:
         if "Deviance" in facts:
             facts["Deviance"] += f" on {freedom:,} degrees of freedom"
             if freedom and deviance > 2 * freedom:
-                facts["Dispersion"] = (
-                    f"{deviance / freedom:.1f} times Poisson's, so the intervals are too narrow"
-                )
+                facts["Dispersion"] = f"{deviance / freedom:.1f} times Poisson's, so the intervals are too narrow"
         facts |= uncertainty_facts(study.uncertainty)
     if study.forecast:
         facts["Drift of k"] = (
@@ -118,21 +114,14 @@ def _parameter_tables(study: Study) -> list[Table]:
     if len(years) > 1:
         return [_parameter_table(study, "year", years, list(study.estimates))]
     errors = study.parameters[1:4] if study.parameters else ()
-    rows = [
-        [name, number(value), *(number(part[name]) for part in errors)]
-        for name, value in study.estimates.items()
-    ]
+    rows = [[name, number(value), *(number(part[name]) for part in errors)] for name, value in study.estimates.items()]
     header = ["", "estimate", "s.e.", f"{(1 - study.level) / 2:.0%}", f"{(1 + study.level) / 2:.0%}"]
     return [Table("Parameters", header[: len(rows[0])], rows)]
 
 
 def _life_expectancy_table(study: Study) -> Table:
     result, past = study.life_expectancy, len(study.fit.data.years)
-    shown = (
-        [past - 1 + row for row in thinned(len(study.years) - past + 1, 6)]
-        if study.forecast
-        else thinned(past, 5)
-    )
+    shown = [past - 1 + row for row in thinned(len(study.years) - past + 1, 6)] if study.forecast else thinned(past, 5)
     rows = []
     for row in shown:
         figures = zip(result.estimate[row], result.lower[row], result.upper[row], strict=True)
@@ -154,9 +143,7 @@ def frames(study: Study) -> dict[str, Any]:
     """The CSV tables of `--out`, by file name."""
     import pandas as pd
 
-    cells = study.fit.data.to_frame().assign(
-        **{name: np.ravel(values, "F") for name, values in study.cells.items()}
-    )
+    cells = study.fit.data.to_frame().assign(**{name: np.ravel(values, "F") for name, values in study.cells.items()})
     index = pd.MultiIndex.from_product([study.years, study.headline_ages], names=["year", "age"])
     expectancy = pd.DataFrame(
         {name: np.ravel(values) for name, values in study.life_expectancy._asdict().items()}, index

@@ -24,9 +24,7 @@ def _fit(study: Study) -> Plot:
     ages, years = np.asarray(central_ages(data.ages, data.widths)), whole(data.years)
     figure, (axis,) = panels(height=4.4)
     for colour, column in zip(COLOURS, thinned(len(years), 3), strict=False):
-        axis.plot(
-            ages, _positive(cells["observed_rate"][:, column]), "o", color=colour, markersize=3, alpha=0.6
-        )
+        axis.plot(ages, _positive(cells["observed_rate"][:, column]), "o", color=colour, markersize=3, alpha=0.6)
         axis.plot(
             ages,
             _positive(cells["fitted_rate"][:, column]),
@@ -37,9 +35,7 @@ def _fit(study: Study) -> Plot:
     axis.set(yscale="log", xlabel="Age", ylabel="Deaths per person-year")
     axis.set_ylim(bottom=max(axis.get_ylim()[0], np.nanmin(_positive(cells["observed_rate"])) / 10))
     axis.legend(frameon=False)
-    return Plot(
-        "Fit", "Observed rates (points) and fitted rates (lines). A cell with no deaths has no point.", figure
-    )
+    return Plot("Fit", "Observed rates (points) and fitted rates (lines). A cell with no deaths has no point.", figure)
 
 
 def _residuals(study: Study) -> Plot:
@@ -70,11 +66,7 @@ def _parameters(study: Study) -> Plot:
     figure, axes = panels(len(estimates), height=3.0)
     for axis, (name, values) in zip(axes, estimates.items(), strict=True):
         along, labels = study.fit.model._axis(name, data)
-        ends = (
-            (study.parameters.lower[name], study.parameters.upper[name])
-            if study.parameters
-            else (values, values)
-        )
+        ends = (study.parameters.lower[name], study.parameters.upper[name]) if study.parameters else (values, values)
         if name == "beta":
             axis.set_yscale("log")
         band(axis, np.asarray(labels), values, *ends)
@@ -91,9 +83,7 @@ def _fan(study: Study, forecast: Forecast) -> Plot:
     draws, horizon = jax.device_get(forecast.draws), len(forecast.years)
     for colour, row in zip(COLOURS, solid[thinned(len(solid), 5)], strict=False):
         label = f"Age {age_label(float(data.ages[row]), float(data.widths[row]))}"
-        axis.plot(
-            past, _positive(study.cells["observed_rate"][row]), "o", color=colour, markersize=2.5, alpha=0.6
-        )
+        axis.plot(past, _positive(study.cells["observed_rate"][row]), "o", color=colour, markersize=2.5, alpha=0.6)
         axis.plot(past, study.cells["fitted_rate"][row], color=colour, linewidth=1)
         band(
             axis,
@@ -104,9 +94,7 @@ def _fan(study: Study, forecast: Forecast) -> Plot:
             colour,
             label,
         )
-        inner = empirical_estimate(
-            draws.ax[:, row, None] + draws.bx[:, row, None] * draws.kt[:, -horizon:], None, 0.5
-        )
+        inner = empirical_estimate(draws.ax[:, row, None] + draws.bx[:, row, None] * draws.kt[:, -horizon:], None, 0.5)
         axis.fill_between(
             forecast.years, np.exp(inner.lower), np.exp(inner.upper), color=colour, alpha=0.25, linewidth=0
         )
@@ -121,12 +109,8 @@ def _fan(study: Study, forecast: Forecast) -> Plot:
 
 def _life_expectancy(study: Study) -> Plot:
     data, result, ages = study.fit.data, study.life_expectancy, study.headline_ages
-    crude = np.where(
-        np.isnan(study.cells["observed_rate"]), study.cells["fitted_rate"], study.cells["observed_rate"]
-    )
-    observed = np.asarray(
-        jax.jit(lambda table: table.life_expectancy(ages))(LifeTable(data.ages, crude, data.widths))
-    )
+    crude = np.where(np.isnan(study.cells["observed_rate"]), study.cells["fitted_rate"], study.cells["observed_rate"])
+    observed = np.asarray(jax.jit(lambda table: table.life_expectancy(ages))(LifeTable(data.ages, crude, data.widths)))
     figure, axes = panels(len(ages))
     for column, axis in enumerate(axes):
         band(
@@ -137,14 +121,14 @@ def _life_expectancy(study: Study) -> Plot:
             result.upper[:, column],
             label="Model",
         )
-        axis.plot(
-            whole(data.years), observed[column], "o", color=COLOURS[1], markersize=3, label="Observed rates"
-        )
+        axis.plot(whole(data.years), observed[column], "o", color=COLOURS[1], markersize=3, label="Observed rates")
         axis.set(xlabel="Year", ylabel="Years", title=f"At age {ages[column]:g}")
     axes[0].legend(frameon=False)
     caption = f"Remaining life expectancy at each year's rates, with {study.level:.0%} intervals."
     if np.isfinite(np.asarray(data.widths)[-1]):
-        caption += f" Rates above age {float(data.ages[-1] + data.widths[-1] - 1):g} are extrapolated by Gompertz's law."
+        caption += (
+            f" Rates above age {float(data.ages[-1] + data.widths[-1] - 1):g} are extrapolated by Gompertz's law."
+        )
     return Plot("Life expectancy", caption, figure)
 
 

@@ -67,9 +67,7 @@ class Forecast(Draws):
         columns = {name: getattr(self, name) for name in ("median", "lower", "upper")}
         columns["monte_carlo_error"] = self.rates.monte_carlo_error
         index = pd.MultiIndex.from_product([self.years, self.ages], names=["year", "age"])
-        return pd.DataFrame(
-            {name: np.ravel(values, "F") for name, values in columns.items()}, index
-        ).reset_index()
+        return pd.DataFrame({name: np.ravel(values, "F") for name, values in columns.items()}, index).reset_index()
 
     def __repr__(self) -> str:
         return f"Forecast({type(self.model).__name__}, {spans(self.years)}, {self.method}, {len(self)} paths)"
@@ -87,9 +85,7 @@ def require_forecastable(model: type, data: Any, horizon: int) -> None:
         )
 
 
-def forecast(
-    source: Fit | Draws, horizon: int, *, key: Array, level: float = 0.9, paths: int = 4000
-) -> Forecast:
+def forecast(source: Fit | Draws, horizon: int, *, key: Array, level: float = 0.9, paths: int = 4000) -> Forecast:
     """Carry a Lee-Carter model `horizon` years past its data, with k as a random walk with drift.
 
     The intervals are for the underlying rates. They hold the uncertainty of the parameters, of the drift

@@ -22,17 +22,13 @@ if TYPE_CHECKING:
 
 def period_tables(model: Any, data: Experience, approximate: bool = False) -> LifeTable:
     """The tables of a model's fitted rates: one for a law, and one per year for a model over time."""
-    rates = (
-        model.hazard(central_ages(data.ages, data.widths)) if isinstance(model, Law) else model.rates(data)
-    )
+    rates = model.hazard(central_ages(data.ages, data.widths)) if isinstance(model, Law) else model.rates(data)
     return LifeTable(data.ages, rates, data.widths, approximate=approximate)
 
 
 def life_expectancy_by_year(source: Fit | Draws, ages: np.ndarray, level: float = 0.9) -> Estimate:
     """Period life expectancy as years x ages, over the data's years and any that are forecast."""
-    result = propagate(
-        lambda model: period_tables(model, source.data).life_expectancy(ages).T, source, level=level
-    )
+    result = propagate(lambda model: period_tables(model, source.data).life_expectancy(ages).T, source, level=level)
     return Estimate(*(np.reshape(figure, (-1, len(ages))) for figure in result))
 
 
@@ -40,9 +36,7 @@ def _require_covered(source: Fit | Draws, year: float | None, cohort: float | No
     years = np.asarray(getattr(source.model, "years", source.data.years))
     if year is not None and cohort is not None:
         raise InputError("give either year or cohort, not both")
-    if year is not None and not (
-        year in years if isinstance(source.model, Law) else years[0] <= year <= years[-1]
-    ):
+    if year is not None and not (year in years if isinstance(source.model, Law) else years[0] <= year <= years[-1]):
         raise InputError(f"there is no life table for {year}: the years are {spans(years)}")
     if cohort is not None:
         if isinstance(source.model, Law):
@@ -50,9 +44,7 @@ def _require_covered(source: Fit | Draws, year: float | None, cohort: float | No
         last = cohort + float(central_ages(source.data.ages, source.data.widths)[-1])
         if not years[0] <= last <= years[-1]:
             remedy = f"; forecast {np.ceil(last - years[-1]):g} more years" if last > years[-1] else ""
-            raise InputError(
-                f"those born in {cohort} reach the last age in {last:g}, outside {spans(years)}{remedy}"
-            )
+            raise InputError(f"those born in {cohort} reach the last age in {last:g}, outside {spans(years)}{remedy}")
 
 
 def life_table(
@@ -100,15 +92,11 @@ def life_table(
 
     result = propagate(columns, source, level=level)
     values = {name: result.estimate[name] for name in ("rate", "q", "survival", "life_expectancy")}
-    values |= {
-        name: getattr(result, name)["life_expectancy"] for name in ("standard_error", "lower", "upper")
-    }
+    values |= {name: getattr(result, name)["life_expectancy"] for name in ("standard_error", "lower", "upper")}
     if np.ndim(values["rate"]) == 2:
         row = -1 if year is None else int(jnp.argmax(data.years == year))
         values = {name: column[row] for name, column in values.items()}
     table = pd.DataFrame(values, pd.Index(whole(data.ages), name="age")).dropna(subset="rate")
     if table.empty:
-        raise InputError(
-            f"there is no life table for {year or whole(data.years)[-1]}: the fit of that year failed"
-        )
+        raise InputError(f"there is no life table for {year or whole(data.years)[-1]}: the fit of that year failed")
     return table

@@ -12,6 +12,7 @@ from jaxact.errors import DataWarning, warn
 from jaxact.inference.draws import Draws
 from jaxact.inference.estimate import Estimate
 from jaxact.inference.fit import Fit
+from jaxact.inference.posterior import Posterior
 from jaxact.inference.propagate import parameter_estimates
 from jaxact.inference.status import Status, named
 from jaxact.models.mortality.laws import Gompertz, Law, Makeham
@@ -56,15 +57,8 @@ class Study:
     @property
     def status(self) -> Status:
         """The worst status of the fit's parts and of the posterior."""
-        statuses = [
-            named(np.max(np.asarray(self.fit.status_code))),
-            getattr(self.uncertainty, "status", Status.CONVERGED),
-        ]
-        return max(statuses, key=list(Status).index)
-
-    @property
-    def method(self) -> str | None:
-        return None if self.uncertainty is None else getattr(self.uncertainty, "method", "laplace")
+        sampled = self.uncertainty.status if isinstance(self.uncertainty, Posterior) else Status.CONVERGED
+        return max(named(np.max(np.asarray(self.fit.status_code))), sampled, key=list(Status).index)
 
     @cached_property
     def estimates(self) -> dict[str, np.ndarray]:
@@ -103,9 +97,7 @@ class Study:
     def cells(self) -> dict[str, np.ndarray]:
         """The observed and fitted rate and the deviance residual of each cell; NaN where there is none."""
         model, data = self.fit.model, self.fit.data
-        fitted, residuals = jax.jit(lambda model, data: (model.rates(data), model.residuals(data)))(
-            model, data
-        )
+        fitted, residuals = jax.jit(lambda model, data: (model.rates(data), model.residuals(data)))(model, data)
         observed = np.asarray(data.observed)
         return {
             "observed_rate": np.asarray(data.deaths) / np.where(observed, data.exposure, np.nan),
@@ -117,11 +109,7 @@ class Study:
 def warn_of_open_group(fit: Fit) -> None:
     """A law takes an open group at its first age, which biases the fit if many die in it."""
     deaths = np.nansum(np.asarray(fit.data.deaths), 1)
-    if (
-        isinstance(fit.model, Law)
-        and np.isinf(np.asarray(fit.data.widths)[-1])
-        and deaths[-1] > 0.05 * deaths.sum()
-    ):
+    if isinstance(fit.model, Law) and np.isinf(np.asarray(fit.data.widths)[-1]) and deaths[-1] > 0.05 * deaths.sum():
         age = np.asarray(fit.data.ages)[-1]
         warn(
             f"the open group {age:g}+ has {deaths[-1] / deaths.sum():.0%} of the deaths and is fitted as age {age:g}; "

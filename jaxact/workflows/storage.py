@@ -22,6 +22,7 @@ from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit
 from jaxact.inference.solve import Method
 from jaxact.inference.status import Status
+from jaxact.models.base import build
 from jaxact.models.mortality.laws import Gompertz, Makeham
 from jaxact.models.mortality.lee_carter import LeeCarter
 from jaxact.workflows.forecast import Forecast
@@ -65,25 +66,16 @@ def _decode(node: Any, classes: dict[str, Any]) -> Any:
         return jnp.asarray(np.array(node["array"], dtype=object).astype(node["dtype"]))
     if "dict" in node:
         return {key: _decode(part, classes) for key, part in node["dict"].items()}
-    if "class" not in node:
-        return (tuple if "tuple" in node else list)(
-            _decode(part, classes) for part in node.get("tuple", node.get("list"))
-        )
+    for name, sequence in (("tuple", tuple), ("list", list)):
+        if name in node:
+            return sequence(_decode(part, classes) for part in node[name])
     if node["class"] not in classes:
-        raise InputError(
-            f"it holds a {node['class']}, which is not built in; pass classes=[{node['class']}] to load"
-        )
+        raise InputError(f"it holds a {node['class']}, which is not built in; pass classes=[{node['class']}] to load")
     cls, fields = (
         classes[node["class"]],
         {name: _decode(part, classes) for name, part in node["fields"].items()},
     )
-    if issubclass(cls, tuple):
-        return cls(**fields)
-    # As JAX rebuilds a pytree: a constructor would reject the extra axes of a batch.
-    instance = object.__new__(cls)
-    for field in dataclasses.fields(cls):
-        object.__setattr__(instance, field.name, fields[field.name])
-    return instance
+    return cls(**fields) if issubclass(cls, tuple) else build(cls, fields)
 
 
 def _document(kind: str, **content: Any) -> str:
@@ -94,15 +86,10 @@ def _document(kind: str, **content: Any) -> str:
 def _fit_document(fit: Fit) -> str:
     method = fit._method
     settings = {
-        name: getattr(method, name)
-        for name in ("criterion", "solver", "bounds", "max_iterations", "from_start")
+        name: getattr(method, name) for name in ("criterion", "solver", "bounds", "max_iterations", "from_start")
     }
-    values = {
-        name: _encode(getattr(fit, name)) for name in ("loglik", "deviance", "iterations", "model", "data")
-    }
-    return _document(
-        "fit", status=np.asarray(fit.status).tolist(), settings=settings, batched=fit._batched, **values
-    )
+    values = {name: _encode(getattr(fit, name)) for name in ("loglik", "deviance", "iterations", "model", "data")}
+    return _document("fit", status=np.asarray(fit.status).tolist(), settings=settings, batched=fit._batched, **values)
 
 
 def _fit_from(document: dict[str, Any], decode: Callable[[Any], Any]) -> Fit:
@@ -111,9 +98,7 @@ def _fit_from(document: dict[str, Any], decode: Callable[[Any], Any]) -> Fit:
     )
     settings = document["settings"] | {"bounds": tuple(map(tuple, document["settings"]["bounds"]))}
     codes = jnp.asarray(np.vectorize(list(Status).index)(document["status"]))
-    return Fit(
-        model, data, loglik, deviance, codes, iterations, Method(type(model), **settings), document["batched"]
-    )
+    return Fit(model, data, loglik, deviance, codes, iterations, Method(type(model), **settings), document["batched"])
 
 
 def _write_draws(draws: Draws, path: files.PathLike) -> None:
@@ -145,25 +130,18 @@ def _draws_from(document: dict[str, Any], decode: Callable[[Any], Any], groups: 
     from jaxact.inference.posterior import Posterior
 
     def flat(group: str) -> dict[str, np.ndarray]:
-        return {
-            name: values.values.reshape(-1, *values.shape[2:])
-            for name, values in groups[group].data_vars.items()
-        }
+        return {name: values.values.reshape(-1, *values.shape[2:]) for name, values in groups[group].data_vars.items()}
 
     model, parameters = decode(document["model"]), flat("posterior")
     count = len(next(iter(parameters.values())))
-    draws = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), model).replace(
-        **parameters
-    )
+    draws = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), model).replace(**parameters)
     common = (draws, model, decode(document["data"]), document["method"])
     if document["kind"] == "draws":
         return Draws(*common, failed=document["failed"])
     diagnostics = tuple(
         (name, int(text) if text.isdigit() else float(text)) for name, text in document["diagnostics"].items()
     )
-    return Posterior(
-        *common, flat("sample_stats"), document["chains"], Status(document["status"]), diagnostics
-    )
+    return Posterior(*common, flat("sample_stats"), document["chains"], Status(document["status"]), diagnostics)
 
 
 def save(result: Fit | Draws, path: files.PathLike) -> None:
@@ -199,10 +177,8 @@ def _open(path: files.PathLike, content: bytes) -> tuple[dict[str, Any], Any]:
     document = json.loads(content)
     if document["format"] != "jaxact":
         raise ValueError("its format is another")
-    if document["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"it has format version {document['format_version']}, and this release reads up to {FORMAT_VERSION}; upgrade jaxact"
-        )
+    if (version := document["format_version"]) > FORMAT_VERSION:
+        raise InputError(f"its format version is {version}; this release reads up to {FORMAT_VERSION}: upgrade jaxact")
     return document, groups
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
@@ -52,10 +53,12 @@ class MortalityModel(Model):
     def response(data: Experience) -> Array:
         return data.deaths
 
+    @jax.jit
     def log_likelihood(self, data: Experience) -> Float[Array, "age year"]:
         """D log(Eμ) - Eμ - lgamma(D + 1), and zero in the cells that are not observed."""
         return self._log_kernel(data) + poisson_constant(data._counts()[0])
 
+    @jax.jit
     def residuals(self, data: Experience) -> Float[Array, "age year"]:
         """Poisson deviance residuals. Cells with no deaths count too."""
         return poisson_residual(data._counts()[0], self._expected(data))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxact.numerics.linalg import Cholesky
+from jaxact.numerics.linalg import one_at_a_time, solve_once
 
 Grid = Float[Array, "age year"]
 Terms = tuple[Float[Array, " age"], Float[Array, " age"], Float[Array, " year"]]
@@ -48,9 +48,7 @@ def start(deaths: Grid, exposure: Grid) -> Terms:
     return jnp.log(jnp.maximum(jnp.sum(deaths, 1), 0.5) / jnp.where(shape > 0, shape, 1.0)), b, k
 
 
-def newton_step(
-    deaths: Grid, exposure: Grid, terms: Terms, damping: Array
-) -> tuple[Terms, Array, Array, Array]:
+def newton_step(deaths: Grid, exposure: Grid, terms: Terms, damping: Array) -> tuple[Terms, Array, Array, Array]:
     """A damped Newton step for the Poisson likelihood in all parameters at once.
 
     The Hessian has a 2 x 2 block per age. Eliminating those leaves one dense system the size of k, so a
@@ -70,9 +68,7 @@ def newton_step(
     centred = k[None, :] - centre[:, None]
     level_scale = jnp.where(levelled, lax.rsqrt(mass * (1 + damping)), 0.0)
     slope_scale = jnp.where(sloped, lax.rsqrt(jnp.sum(mean * centred**2, 1) * (1 + damping)), 0.0)
-    age_score = jnp.concatenate(
-        [jnp.sum(excess, 1) * level_scale, jnp.sum(excess * centred, 1) * slope_scale]
-    )
+    age_score = jnp.concatenate([jnp.sum(excess, 1) * level_scale, jnp.sum(excess * centred, 1) * slope_scale])
     coupling = jnp.concatenate(
         [
             mean * (b * level_scale)[:, None],
@@ -82,25 +78,29 @@ def newton_step(
 
     diagonal = (b * b) @ mean
     scale = lax.rsqrt(diagonal)
-    schur = jnp.eye(len(k)) * (1 + damping) - (coupling.T @ coupling) * jnp.outer(scale, scale)
+    # XLA multiplies much faster when the transpose is made first.
+    shared = lax.optimization_barrier(coupling.T) @ coupling
+    schur = jnp.eye(len(k)) * (1 + damping) - shared * jnp.outer(scale, scale)
     score = b @ excess - age_score @ coupling
     # Project out the two directions that change no rate, and give them unit curvature.
     level = k - (diagonal @ k) / jnp.sum(diagonal)
     gauge = (
         jnp.stack([jnp.ones_like(k) * lax.rsqrt(jnp.sum(diagonal)), level * lax.rsqrt(diagonal @ level**2)])
-        / scale
+        / scale[None, :]
     )
     mixed = gauge @ schur
     half = gauge.T @ ((mixed @ gauge.T + jnp.eye(2)) @ gauge / 2 - mixed)
-    factor = Cholesky.of(schur + half + half.T, jnp.zeros(len(k), bool))
-    dk = scale * factor.solve(scale * score - (gauge @ (scale * score)) @ gauge)
+    dk, regular = solve_once(schur + half + half.T, scale * score - (gauge @ (scale * score)) @ gauge)
+    dk *= scale
 
     level_step, slope_step = jnp.split(age_score - coupling @ dk, 2)
     db = slope_step * slope_scale
     da = level_step * level_scale - centre * db
     change = jnp.where(exposure > 0, da[:, None] + jnp.outer(db, k + dk) + jnp.outer(b, dk), 0.0)
     gain = jnp.sum(deaths * change - mean * (jnp.exp(change) - 1))
-    return (a + da, b + db, k + dk), gain, age_score @ age_score + score @ dk, factor.regular
+    # If the rates do not change over time, k is rounding noise and any b fits.
+    regular &= jnp.max(jnp.abs(b)) * (jnp.max(k) - jnp.min(k)) > 1e-9
+    return (a + da, b + db, k + dk), gain, age_score @ age_score + score @ dk, regular
 
 
 def log_rates(deaths: Grid, exposure: Grid) -> Grid:
@@ -109,10 +109,15 @@ def log_rates(deaths: Grid, exposure: Grid) -> Grid:
     return jnp.log(jnp.where(observed & (deaths > 0), deaths, 0.5) / jnp.where(observed, exposure, 0.5))
 
 
+@one_at_a_time
+def _svd(matrix: Grid) -> tuple[Array, ...]:
+    return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+
+
 def leading_terms(deaths: Grid, exposure: Grid) -> Terms:
     """Lee and Carter's own fit: the first singular vectors of the centred log rates."""
     observed, values = exposure > 0, log_rates(deaths, exposure)
     a = _ratio(jnp.sum(values, 1), jnp.sum(observed, 1))
     used = observed & informative_ages(deaths)[1][:, None]
-    left, singular, right = jnp.linalg.svd(jnp.where(used, values - a[:, None], 0.0), full_matrices=False)
+    left, singular, right = _svd(jnp.where(used, values - a[:, None], 0.0))
     return a, jnp.where(jnp.any(used, 1), left[:, 0], 0.0), singular[0] * right[0]

@@ -70,9 +70,7 @@ def _given_c(law: Any, data: Experience, *, moments: bool) -> Any:
 def _valid_c(law: Any, data: Experience, *, moments: bool) -> Any:
     """Start from the best c on a grid: the closed forms give negative rates for some."""
     grid = law.gamma + jnp.linspace(-0.1, 0.1, 41)
-    loss = jax.vmap(
-        lambda g: jnp.sum(_pearson_loss(_given_c(law.replace(gamma=g), data, moments=moments), data))
-    )
+    loss = jax.vmap(lambda g: jnp.sum(_pearson_loss(_given_c(law.replace(gamma=g), data, moments=moments), data)))
     return law.replace(gamma=grid[jnp.argmin(loss(grid))])
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 from numpyro.distributions import constraints
 
-from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, Criterion, as_float, parameter
+from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, Criterion, as_float, parameter, with_fields
 from jaxact.models.mortality.base import Experience, MortalityModel, central_ages
 from jaxact.models.mortality.law_criteria import CRITERIA, linear_coefficients
 from jaxact.models.mortality.life_table import LifeTable, makeham_expectancy
@@ -37,16 +36,19 @@ class Law(MortalityModel):
         """exp(γ), for the law written as α + β c^x."""
         return jnp.exp(self.gamma)
 
+    @jax.jit
     def hazard(self, age: ArrayLike) -> Array:
         """The force of mortality."""
         alpha, beta, gamma, age = self._spread(age)
         return alpha + beta * jnp.exp(gamma * age)
 
+    @jax.jit
     def survival(self, t: ArrayLike, age: ArrayLike = 0.0) -> Array:
         """The probability of living `t` more years from `age`: exp(-∫μ)."""
         alpha, beta, gamma, t, age = self._spread(t, age)
         return jnp.exp(-t * (alpha + beta * jnp.exp(gamma * age) * exprel(gamma * t)))
 
+    @jax.jit
     def life_expectancy(self, age: ArrayLike = 0.0) -> Array:
         """Complete remaining life expectancy: the integral of `survival`."""
         alpha, beta, gamma, age = self._spread(age)
@@ -68,6 +70,7 @@ class Law(MortalityModel):
         """
         return self.replace(beta=self.beta * jnp.exp(self.gamma * as_float(years)))
 
+    @jax.jit
     def rates(self, data: Experience) -> Float[Array, "age year"]:
         rates = self.hazard(central_ages(data.ages, data.widths))
         return jnp.broadcast_to(rates.reshape(len(rates), -1), data.deaths.shape)
@@ -85,9 +88,7 @@ class Law(MortalityModel):
         """α, β, γ and the arguments, all broadcast to the arguments' shape followed by the parameters'."""
         parameters = jnp.broadcast_arrays(self.alpha, self.beta, self.gamma)
         values = jnp.broadcast_arrays(*map(as_float, arguments))
-        return jnp.broadcast_arrays(
-            *parameters, *(v.reshape(v.shape + (1,) * parameters[0].ndim) for v in values)
-        )
+        return jnp.broadcast_arrays(*parameters, *(v.reshape(v.shape + (1,) * parameters[0].ndim) for v in values))
 
     @classmethod
     def _split(cls, data: Experience) -> Experience | None:
@@ -95,8 +96,7 @@ class Law(MortalityModel):
             return None
 
         def one_year(deaths: Array, exposure: Array, year: Array) -> Experience:
-            column = (deaths[:, None], exposure[:, None], year[None])
-            return eqx.tree_at(lambda d: (d.deaths, d.exposure, d.years), data, column)
+            return with_fields(data, deaths=deaths[:, None], exposure=exposure[:, None], years=year[None])
 
         return jax.vmap(one_year, (1, 1, 0))(data.deaths, data.exposure, data.years)
 
@@ -133,9 +133,7 @@ def _gompertz_start(data: Experience) -> tuple[Array, Array]:
 def _rates_not_negative(law: Law, data: Experience) -> Any:
     """α may be negative, as long as no observed age gets a negative rate."""
     x = central_ages(data.ages, data.widths)[:, None]
-    return constraints.greater_than_eq(
-        -law.beta * jnp.exp(jnp.min(jnp.where(data.observed, law.gamma * x, 700.0)))
-    )
+    return constraints.greater_than_eq(-law.beta * jnp.exp(jnp.min(jnp.where(data.observed, law.gamma * x, 700.0))))
 
 
 class Makeham(Law):
@@ -180,7 +178,7 @@ class Gompertz(Law):
     beta: Array = parameter(constraints.positive)
     gamma: Array = parameter()
 
-    @property
+    @property  # type: ignore[misc]
     def alpha(self) -> Array:  # type: ignore[override]
         """Zero."""
         return jnp.zeros_like(self.beta)

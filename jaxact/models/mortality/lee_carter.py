@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -55,12 +55,12 @@ class LeeCarter(MortalityModel):
     [1.0, 0.0, -1.0, -2.0, -3.0]
     """
 
-    ax: Float[Array, " age"] = parameter()
-    bx: Float[Array, " age"] = parameter(_working_scale)
-    kt: Float[Array, " year"] = parameter(constraints.zero_sum(1))
     ages: Float[Array, " age"]
     years: Float[Array, " year"]
     widths: Float[Array, " age"]
+    ax: Float[Array, " age"] = parameter()
+    bx: Float[Array, " age"] = parameter(_working_scale)
+    kt: Float[Array, " year"] = parameter(constraints.zero_sum(1))
 
     _criteria: ClassVar[Mapping[str, Criterion]] = {
         "svd": Criterion(lambda model, data: _log_residuals(model, data) ** 2 / 2, _log_residuals, _svd_start)
@@ -86,6 +86,7 @@ class LeeCarter(MortalityModel):
         """The death rate at each of the model's ages and years."""
         return jnp.exp(self.ax[:, None] + jnp.outer(self.bx, self.kt))
 
+    @jax.jit
     def hazard(self, age: ArrayLike, year: ArrayLike) -> Array:
         """The death rate of the age group that holds `age`; NaN outside the model's ages and years."""
         age, year = jnp.broadcast_arrays(as_float(age), as_float(year))
@@ -105,9 +106,7 @@ class LeeCarter(MortalityModel):
         if cohort is not None and year is not None:
             raise InputError("give either year or cohort, not both")
         when = as_float(cohort if cohort is not None else self.years[-1] if year is None else year)
-        ages, offset = (
-            a.reshape((-1,) + (1,) * when.ndim) for a in (self.ages, central_ages(self.ages, self.widths))
-        )
+        ages, offset = (a.reshape((-1,) + (1,) * when.ndim) for a in (self.ages, central_ages(self.ages, self.widths)))
         rates = self.hazard(ages, when[None] + (0.0 if cohort is None else offset))
         return LifeTable(self.ages, rates, self.widths, approximate=approximate)
 
@@ -122,9 +121,7 @@ class LeeCarter(MortalityModel):
         walk = RandomWalk.estimate(self.kt, self.years)
         change = walk.mean(horizon) if key is None else walk.simulate(key, horizon)
         future = self.years[-1] + jnp.arange(1.0, horizon + 1)
-        return self.replace(
-            kt=jnp.append(self.kt, self.kt[-1] + change), years=jnp.append(self.years, future)
-        )
+        return self.replace(kt=jnp.append(self.kt, self.kt[-1] + change), years=jnp.append(self.years, future))
 
     @classmethod
     def start(cls, data: Experience) -> Self:
@@ -141,10 +138,8 @@ class LeeCarter(MortalityModel):
         }
 
     def solver_step(self, data: Experience, damping: Array) -> Step:
-        terms, gain, decrement, regular = bilinear.newton_step(
-            *data._counts(), (self.ax, self.bx, self.kt), damping
-        )
-        candidate = eqx.tree_at(lambda model: (model.ax, model.bx, model.kt), self, terms)
+        terms, gain, decrement, regular = bilinear.newton_step(*data._counts(), (self.ax, self.bx, self.kt), damping)
+        candidate = self.replace(**dict(zip(("ax", "bx", "kt"), terms, strict=True)))
         return Step(candidate, gain, decrement, jnp.where(regular, CONVERGED, NOT_IDENTIFIED))
 
     def _rescaled(self, scale: Array) -> Self:
@@ -169,9 +164,7 @@ class LeeCarter(MortalityModel):
         used = data.observed & sloped[:, None]
         enough = jnp.sum(used) >= 2 * jnp.sum(sloped) + len(data.years) - 2
         complete = jnp.all(jnp.any(used, 0)) & jnp.all(jnp.any(data.observed, 1))
-        return jnp.where(
-            enough & complete, jnp.where(jnp.all(sloped), CONVERGED, ON_BOUNDARY), NOT_IDENTIFIED
-        )
+        return jnp.where(enough & complete, jnp.where(jnp.all(sloped), CONVERGED, ON_BOUNDARY), NOT_IDENTIFIED)
 
     @classmethod
     def _explain(cls, data: Experience) -> str | None:

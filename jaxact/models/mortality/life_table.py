@@ -1,6 +1,7 @@
 """Life tables from death rates."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -54,26 +55,25 @@ class LifeTable(eqx.Module):
     ) -> None:
         self.ages, self.rates, self.approximate = as_float(ages), as_float(rates), approximate
         if self.ages.ndim != 1 or self.rates.shape[:1] != self.ages.shape:
-            raise InputError(
-                f"rates of shape {self.rates.shape} do not match ages of shape {self.ages.shape}"
-            )
+            raise InputError(f"rates of shape {self.rates.shape} do not match ages of shape {self.ages.shape}")
         self.widths = jnp.ones_like(self.ages) if widths is None else as_float(widths)
 
     @property
+    @jax.jit
     def q(self) -> Float[Array, "age ..."]:
         """The probability of dying in each interval."""
         dying = self._interval(self.rates, self._steps)[0]
         return jnp.where(self._by_age(jnp.isinf(self.widths)), 1.0, dying)
 
     @property
+    @jax.jit
     def survival(self) -> Float[Array, "age ..."]:
         """The share alive at the start of each interval, of those alive at the first known rate."""
         known = ~jnp.isnan(self.rates)
         staying = jnp.where(known, 1 - self.q, 1.0)
-        return jnp.where(
-            known, jnp.cumprod(jnp.concatenate([jnp.ones_like(staying[:1]), staying[:-1]]), 0), jnp.nan
-        )
+        return jnp.where(known, jnp.cumprod(jnp.concatenate([jnp.ones_like(staying[:1]), staying[:-1]]), 0), jnp.nan)
 
+    @jax.jit
     def life_expectancy(self, age: ArrayLike | None = None) -> Array:
         """Complete remaining life expectancy at `age`, or at every age of the table.
 

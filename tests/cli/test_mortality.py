@@ -1,0 +1,118 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxact as ja
+
+DENMARK = "denmark --sex male --ages 30-90"
+SMALL = "denmark --sex male --ages 70-79 --years 2001-2012"
+
+
+def test_lee_carter_fit(jaxact):
+    result = jaxact(f"mortality fit {DENMARK} --model lee-carter --json").json
+    assert (result["format_version"], result["status"]) == (1, "converged")
+    np.testing.assert_allclose([result["loglik"], result["deviance"]], [-10498.0432826197, 3145.46505275146], rtol=1e-8)
+    assert {name: len(values) for name, values in result["parameters"].items()} == {
+        "ax": 61,
+        "bx": 61,
+        "kt": 39,
+    }
+    assert "-10,498.04" in jaxact(f"mortality fit {DENMARK} --model lee-carter").stdout
+
+
+@pytest.mark.parametrize("engine", ["laplace", "bootstrap", "nuts", "svi"])
+def test_every_kind_of_uncertainty(jaxact, one_year, engine):
+    result = jaxact(f"mortality fit {DENMARK} --years 2012 --model makeham --uncertainty {engine} --json").json
+    expected = ja.fit(ja.Makeham, one_year).summary().loc["gamma"]
+    assert result["uncertainty"]["method"] == engine
+    np.testing.assert_allclose(result["parameters"]["gamma"], expected["estimate"])
+    np.testing.assert_allclose(result["standard_errors"]["gamma"], expected["standard_error"], rtol=0.1)
+
+
+def test_a_law_for_several_years_with_its_report(jaxact):
+    result = jaxact(
+        f"mortality fit {DENMARK} --years 2010-2012 --model gompertz --criterion pearson --json --out o"
+    ).json
+    assert result["parameters"]["alpha"] == [0, 0, 0]
+    np.testing.assert_allclose(sum(result["by_year"]["loglik"]), result["loglik"])
+    assert Path("o/report.html").read_text(encoding="utf-8").count("<img") == 4
+    cells = pd.read_csv("o/fitted.csv").query("year == 2011")
+    np.testing.assert_allclose(
+        cells["fitted_rate"],
+        result["parameters"]["beta"][1] * np.exp(result["parameters"]["gamma"][1] * cells["age"]),
+    )
+
+
+def test_forecast_from_data_and_from_the_saved_fit(jaxact):
+    result = jaxact(f"mortality forecast {SMALL} --horizon 15 --seed 3 --json --out o").json
+    ax, bx, kt = (np.array(result["parameters"][name]) for name in ("ax", "bx", "kt"))
+    assert (result["ages"][0], result["years"]) == (70, list(range(2013, 2028)))
+    np.testing.assert_allclose(
+        result["median"], np.exp(ax[:, None] + np.outer(bx, kt[-1] + result["drift"] * np.arange(1, 16)))
+    )
+    assert np.all(np.less(result["lower"], result["median"]) & np.less(result["median"], result["upper"]))
+    assert jaxact("mortality forecast o/fit.json --horizon 15 --seed 3 --json").json["upper"] == result["upper"]
+    assert jaxact("mortality forecast o/fit.json --horizon 15 --seed 4 --json").json["upper"] != result["upper"]
+    assert "--ages does not apply" in jaxact("mortality forecast o/fit.json --horizon 5 --ages 70-72", 2).stderr
+
+
+def test_forecast_from_a_saved_posterior(jaxact):
+    jaxact(f"mortality fit {SMALL} --model lee-carter --uncertainty nuts --out o")
+    result = jaxact("mortality forecast o/posterior.nc --horizon 15 --json").json
+    assert result["uncertainty"]["r_hat"] < 1.01
+    assert np.all(np.less(result["lower"], result["median"]) & np.less(result["median"], result["upper"]))
+
+
+def test_demo(jaxact):
+    assert "Statistics Denmark" in jaxact("demo --out d").stdout
+    report = Path("d/report.html").read_text(encoding="utf-8")
+    assert report.count('src="data:image/png') == 5
+    assert "http" not in report.replace("data:image/png;base64,", "\0").split("\0")[0]
+    names = {
+        "report.html",
+        "fit.json",
+        "parameters.csv",
+        "fitted.csv",
+        "forecast.csv",
+        "life_expectancy.csv",
+        "life_table.csv",
+    }
+    assert {path.name for path in Path("d").iterdir()} == names
+    expectancy = pd.read_csv("d/life_expectancy.csv").set_index(["year", "age"])["estimate"]
+    assert 81.5 < expectancy[2012, 0] < 82.5 < expectancy[2042, 0]
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "cause"),
+    [
+        ("2000,60,male,-1,9", "", "in.csv, row 2: negative deaths"),
+        ("2000,60,male,1,9\n2000,60,male,2,9", "", "in.csv, row 3: duplicate cell"),
+        ("2000,60,male,1,9", "--ages 1-5", "the selection is empty"),
+        ("2000,60,male,1,9", "--ages 9-5", "runs backwards"),
+        ("2000,60,male,1,9", "--years soon", "--years takes a range"),
+        ("2000,60,male,1,9\n2000,60,female,2,9", "", "choose one with --sex"),
+        ("2000,60,male,1,9", "--criterion svd", "unknown Makeham criterion"),
+        ("2000,60,male,1,9", "--out in.csv/report", "cannot write"),
+        ("2000,60,male,\x1b[2J,9", "", r"'\x1b[2J'"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2(jaxact, rows, options, cause):
+    Path("in.csv").write_text(f"year,age,sex,deaths,exposure\n{rows}\n")
+    result = jaxact(f"mortality fit in.csv --model makeham --json {options}", 2)
+    assert cause in result.stderr
+    assert (result.stdout, result.stderr.count("\n")) == ("", 1)
+
+
+def test_too_few_points_is_status_3_and_writes_nothing(jaxact):
+    result = jaxact("mortality fit denmark --sex male --ages 60-61 --years 2012 --model makeham --json --out o", 3)
+    assert (result.json["status"], result.json["parameters"]["beta"]) == ("not_identified", None)
+    assert "too few points" in result.stderr
+    assert not Path("o").exists()
+
+
+def test_a_large_open_group_is_pointed_out(jaxact):
+    rows = "".join(f"2000,{age},{deaths},1000\n" for age, deaths in (("80", 50), ("81", 56), ("82", 61), ("83+", 150)))
+    Path("in.csv").write_text(f"year,age,deaths,exposure\n{rows}")
+    assert "open group 83+ has 47%" in jaxact("mortality fit in.csv --model gompertz").stderr

@@ -1,0 +1,51 @@
+import json
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxact as ja
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compilation_cache(tmp_path_factory, worker_id):
+    """Let the tests of one run share compiled programs."""
+    if not jax.config.jax_compilation_cache_dir:
+        base = tmp_path_factory.getbasetemp()
+        jax.config.update("jax_compilation_cache_dir", str((base if worker_id == "master" else base.parent) / "jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("the real data and reference values in ../shared are not here")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    return lambda area: json.loads((shared / "reference" / f"{area}.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def denmark():
+    return ja.read_mortality("denmark", sex="male", ages=(30, 90))
+
+
+@pytest.fixture(scope="session")
+def one_year(denmark):
+    return denmark.select(years=2012)
+
+
+@pytest.fixture(scope="session")
+def small(denmark):
+    """Ten ages and twelve years: enough for Lee-Carter, and quick to differentiate."""
+    return denmark.select(ages=(70, 79), years=(2001, 2012))
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)

@@ -1,0 +1,69 @@
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxact as ja
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def assert_same(loaded, original):
+    assert jax.tree.structure(loaded) == jax.tree.structure(original)
+    for ours, theirs in zip(jax.tree.leaves(loaded), jax.tree.leaves(original), strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+def test_fits_come_back_whole_from_strict_json(small, one_year, tmp_path):
+    gappy = ja.MortalityData(
+        small.deaths.at[0, 0].set(np.nan), small.exposure, small.ages, small.years, [1] * 9 + [np.inf]
+    )
+    fits = [
+        ja.fit(ja.LeeCarter, gappy),
+        ja.fit(ja.Gompertz, one_year, criterion="pearson", bounds={"gamma": (0, None)}),
+        ja.fit_batch(ja.Makeham, [one_year, one_year.replace(deaths=0 * one_year.deaths)]),
+    ]
+    for fit in fits:
+        ja.save(fit, tmp_path / "fit.json")
+        json.loads((tmp_path / "fit.json").read_text(), parse_constant=pytest.fail)
+        assert_same(ja.load(tmp_path / "fit.json"), fit)
+
+
+def test_draws_come_back_whole_from_netcdf(small, one_year, key, tmp_path):
+    for draws in (ja.laplace(ja.fit(ja.LeeCarter, small), key=key), ja.sample(ja.Makeham, one_year, key=key)):
+        ja.save(draws, tmp_path / "draws.nc")
+        assert_same(ja.load(tmp_path / "draws.nc"), draws)
+    with xr.open_dataset(tmp_path / "draws.nc", group="posterior", engine="h5netcdf") as posterior:
+        assert posterior["gamma"].shape == (4, 1000)
+
+
+def test_files_of_format_1_still_open():
+    fit = ja.load(SAVED / "fit_v1.json")
+    assert (fit.status, fit.criterion, fit.data.years.tolist()) == (
+        "converged",
+        "likelihood",
+        [2009, 2010, 2011, 2012],
+    )
+    np.testing.assert_allclose(fit.model.log_likelihood(fit.data).sum(), fit.loglik, rtol=1e-12)
+    posterior = ja.load(SAVED / "posterior_v1.nc")
+    assert (len(posterior), posterior.chains, posterior.diagnostics["divergences"]) == (40, 2, 0)
+    np.testing.assert_allclose(posterior.draws.gamma.mean(), posterior.model.gamma, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda text: text.replace('"format_version": 1', '"format_version": 99'), "upgrade jaxact"),
+        (lambda text: text[:200], "damaged"),
+        (lambda text: text.replace('"kt"', '"k"'), "damaged"),
+        (lambda text: text.replace("LeeCarter", "os.system"), "not built in"),
+        (lambda text: "[1]", "not saved by jaxact"),
+    ],
+)
+def test_files_that_cannot_be_opened(tmp_path, damage, cause):
+    (tmp_path / "fit.json").write_text(damage((SAVED / "fit_v1.json").read_text()))
+    with pytest.raises(ja.InputError, match=cause):
+        ja.load(tmp_path / "fit.json")
