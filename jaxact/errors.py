@@ -60,3 +60,13 @@ def spans(values: Iterable[Any], most: int = 6) -> str:
             runs.append([value, value])
     words = [str(first) if first == last else f"{first}-{last}" for first, last in runs]
     return ", ".join(words if len(words) <= most else [*words[: most - 1], "...", words[-1]])
+
+
+def listed(noun: str, values: Iterable[Any]) -> str:
+    """`spans` after a noun that agrees with them.
+
+    >>> listed("age", [110]), listed("age", [109, 110])
+    ('age 110', 'ages 109-110')
+    """
+    values = list(values)
+    return f"{noun}{'s' * (len(values) > 1)} {spans(values)}"

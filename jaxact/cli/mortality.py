@@ -199,7 +199,7 @@ def run(
     """Fit, forecast if there is a horizon, print and write."""
     with runtime.reporting() as warnings:
         runtime.require_folder(out)
-        from jaxact.inference.status import Status
+        from jaxact.inference.status import Status, in_words
         from jaxact.report import document, mortality, terminal
 
         study = _study(request, horizon, engine, draws, seed, report=out is not None)
@@ -210,4 +210,4 @@ def run(
         if out is not None and study.usable:
             _write(study, out, warnings)
         if study.status in (Status.NOT_IDENTIFIED, Status.NOT_CONVERGED):
-            raise FitError(f"the fit failed, with the status {study.status.replace('_', ' ')}")
+            raise FitError(f"the fit failed, with the status {in_words(study.status)}")

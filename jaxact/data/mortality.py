@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxact.errors import DataWarning, InputError, spans, warn
+from jaxact.errors import DataWarning, InputError, listed, spans, warn
 from jaxact.inference.status import is_traced
 from jaxact.models.mortality.base import Experience
 
@@ -113,17 +113,19 @@ class MortalityData(Experience):
         if not observed.any():
             raise InputError("the selection is empty: none of its cells has both deaths and a positive exposure")
         for name, labels, lost in (
-            ("ages", all_ages, rows & ~observed.any(1)),
-            ("years", all_years, columns & ~observed.any(0)),
+            ("age", all_ages, rows & ~observed.any(1)),
+            ("year", all_years, columns & ~observed.any(0)),
         ):
             if lost.any():
-                warn(f"{name} {spans(labels[lost])} have no data and are left out", DataWarning)
+                warn(f"there is no data for {listed(name, labels[lost])}, which the result leaves out", DataWarning)
         rows, columns = observed.any(1), observed.any(0)
         cells = np.ix_(rows, columns)
-        if (unused := ((deaths > 0) | (np.isnan(deaths) & (exposure > 0)))[cells] & ~observed[cells]).any():
+        if (
+            unused := ((deaths > 0) | (exposure > 0) | (np.isnan(exposure) & (deaths == 0)))[cells] & ~observed[cells]
+        ).any():
             row, column = np.argwhere(unused)[0]
             warn(
-                f"{unused.sum()} cell(s) with deaths but no exposure, or exposure but unknown deaths, are left out; "
+                f"{unused.sum()} cell(s) that lack either their deaths or their exposure are left out; "
                 f"the first is age {all_ages[rows][row]:g} in {all_years[columns][column]:g}",
                 DataWarning,
             )

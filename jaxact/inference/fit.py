@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.errors import FitError, FitWarning, InputError, spans, warn
+from jaxact.errors import FitError, FitWarning, InputError, listed, warn
 from jaxact.inference import chunks
 from jaxact.inference.chart import Chart
 from jaxact.inference.solve import LIKELIHOOD, Method, over_parts, solve
-from jaxact.inference.status import ADVICE, is_traced, named
+from jaxact.inference.status import ADVICE, in_words, is_traced, named
 from jaxact.models.base import NOT_IDENTIFIED, Model
 
 if TYPE_CHECKING:
@@ -71,14 +71,14 @@ class Fit(eqx.Module):
         model, status = self._method.model, named(codes.max())
         if self._batched:
             members = np.flatnonzero((codes == codes.max()).reshape(len(codes), -1).any(1))
-            return f"members {spans(members)}: {self[int(members[0])].message}"
+            return f"{listed('member', members)}: {self[int(members[0])].message}"
         data, where = self.data, ""
         if codes.ndim:
             data = chunks.take(model._split(data), int(codes.argmax()))
             axis, labels = model._axis(None, self.data) or ("part", np.arange(len(codes)))
-            where = f" for {axis} {spans(np.asarray(labels)[codes == codes.max()])}"
+            where = f" for {listed(axis, np.asarray(labels)[codes == codes.max()])}"
         cause = model._explain(data) if model._check(data) == codes.max() else None
-        return f"the {model.__name__} fit is {status.replace('_', ' ')}{where}: {cause or ADVICE[status]}"
+        return f"the {model.__name__} fit is {in_words(status)}{where}: {cause or ADVICE[status]}"
 
     @property
     def n_parameters(self) -> Array:

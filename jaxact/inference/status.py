@@ -35,6 +35,10 @@ ADVICE = {
 }
 
 
+def in_words(status: Status) -> str:
+    return "on a boundary" if status == Status.ON_BOUNDARY else status.replace("_", " ")
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether any value is abstract, as it is inside `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

@@ -1,5 +1,7 @@
 """Vectorised float64 samplers. JAX's own are slow on the CPU, and its Poisson works in float32."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -50,7 +52,7 @@ def poisson_quantile(u: Array, mean: Array) -> Array:
 def _search(u: Array, mean: Array, count: Array) -> Array:
     """Add to `count` the partial sums of the Poisson probabilities below u, a block of terms at a time."""
 
-    def block(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def block(state: Any) -> Any:
         first, term, left, count = state
         for step in range(1, _SEARCH_BLOCK + 1):
             left = left - term

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxact.data.mortality import age_label, describe, whole
+from jaxact.inference.status import in_words
 from jaxact.report.document import Summary, Table, number, thinned
 from jaxact.report.uncertainty import uncertainty_facts, uncertainty_record
 from jaxact.workflows.life_tables import life_table
@@ -51,9 +52,9 @@ def record(study: Study) -> dict[str, Any]:
 
 def _facts(study: Study) -> dict[str, str]:
     fit, data = study.fit, study.fit.data
-    status = study.status.replace("_", " ")
+    status = in_words(study.status)
     if np.ndim(fit.loglik):
-        counts = ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in Counter(fit.status).items())
+        counts = ", ".join(f"{count} {in_words(name)}" for name, count in Counter(fit.status).items())
         status += f" (one fit per year: {counts})"
     deaths = np.asarray(data.deaths)
     observed = np.isfinite(deaths) & (np.asarray(data.exposure) > 0)

@@ -22,12 +22,13 @@ def _positive(values: np.ndarray) -> np.ndarray:
 def _fit(study: Study) -> Plot:
     data, cells = study.fit.data, study.cells
     ages, years = np.asarray(central_ages(data.ages, data.widths)), whole(data.years)
+    fitted = np.where(np.isnan(cells["observed_rate"]), np.nan, cells["fitted_rate"])
     figure, (axis,) = panels(height=4.4)
     for colour, column in zip(COLOURS, thinned(len(years), 3), strict=False):
         axis.plot(ages, _positive(cells["observed_rate"][:, column]), "o", color=colour, markersize=3, alpha=0.6)
         axis.plot(
             ages,
-            _positive(cells["fitted_rate"][:, column]),
+            _positive(fitted[:, column]),
             color=colour,
             linewidth=1.4,
             label=str(years[column]),

@@ -26,6 +26,7 @@ def band(
 ) -> None:
     """A line with its interval; a point with an error bar if there is only one x."""
     if len(x) == 1:
+        axis.set(xticks=x, xlim=(x[0] - 1, x[0] + 1))
         axis.vlines(x, lower, upper, color=colour)
         axis.plot(x, middle, "o", color=colour, label=label)
     else:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxact.data.mortality import whole
-from jaxact.errors import DataWarning, FitError, InputError, require_count, spans, warn
+from jaxact.errors import DataWarning, FitError, InputError, listed, require_count, spans, warn
 from jaxact.inference.bootstrap import bootstrap
 from jaxact.inference.draws import Draws
 from jaxact.inference.estimate import Estimate, empirical_estimate, tails
@@ -105,7 +105,7 @@ def forecast(source: Fit | Draws, horizon: int, *, key: Array, level: float = 0.
     deaths = np.nansum(np.asarray(draws.data.deaths), 1)
     if (thin := np.asarray(draws.data.ages)[deaths < _THIN_DEATHS]).size:
         warn(
-            f"the forecast at ages {spans(thin)} is unreliable: each has under {_THIN_DEATHS} deaths in all",
+            f"the forecast is unreliable at {listed('age', thin)}, with under {_THIN_DEATHS} deaths an age",
             DataWarning,
         )
 

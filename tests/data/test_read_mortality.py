@@ -104,7 +104,7 @@ def test_hmd_groups_gaps_and_rates(write):
     deaths = write(hmd("Deaths", *rows), "deaths.txt")
     rates = write(hmd("Death rates", "1913 0 0.08 . .", "1913 1-4 0.01 . .", "1913 5+ 0.5 . ."), "rates.txt")
     for first, second in ((deaths, rates), (rates, deaths)):
-        with pytest.warns(ja.DataWarning, match="years 1914 have no data") if first == deaths else np.errstate():
+        with pytest.warns(ja.DataWarning, match="no data for year 1914") if first == deaths else np.errstate():
             data = ja.read_mortality(first, exposure=second, sex="female")
         np.testing.assert_allclose(data.exposure[:, 0], [100, 400, 5])
         assert (data.ages.tolist(), data.widths.tolist()) == ([0, 1, 5], [1, 4, np.inf])

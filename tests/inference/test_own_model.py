@@ -170,7 +170,7 @@ def test_batches_have_a_status_per_member():
     datasets[7, 0] = np.nan
     fits = ja.fit_batch(Normal, list(datasets), progress=True)
     assert np.flatnonzero(fits.status != "converged").tolist() == [7]
-    assert fits.message.startswith("members 7:")
+    assert fits.message.startswith("member 7:")
     assert "299 converged" in repr(fits)
     np.testing.assert_allclose(fits.model.sd[fits.ok], np.delete(datasets, 7, 0).std(1), rtol=1e-10)
     np.testing.assert_allclose(fits[8].model.mean, datasets[8].mean(), rtol=1e-9)

@@ -103,7 +103,7 @@ def test_the_gradient_respects_the_active_bounds():
 def test_makeham_with_alpha_bounded_at_zero_is_gompertz(denmark, solver):
     data = denmark.select(years=1974)
     data = data.replace(deaths=data.exposure * ja.Makeham(-3e-4, 8e-5, 0.09).rates(data))
-    with pytest.warns(ja.FitWarning, match="on boundary"):
+    with pytest.warns(ja.FitWarning, match="on a boundary"):
         fit = ja.fit(ja.Makeham, data, solver=solver, bounds={"alpha": (0, None), "beta": (None, 1.0)})
     assert fit.model.alpha == 0
     np.testing.assert_allclose(fit.model.beta, ja.fit(ja.Gompertz, data).model.beta, rtol=1e-8)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 from numpyro.distributions import constraints
 
-from jaxact.errors import InputError, spans
+from jaxact.errors import InputError, listed
 from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, ON_BOUNDARY, Criterion, Step, as_float, parameter
 from jaxact.models.mortality import bilinear
 from jaxact.models.mortality.base import Experience, MortalityModel, central_ages
@@ -169,9 +169,9 @@ class LeeCarter(MortalityModel):
     @classmethod
     def _explain(cls, data: Experience) -> str | None:
         observed, ages, years = np.asarray(data.observed), np.asarray(data.ages), np.asarray(data.years)
-        for name, labels, seen in (("ages", ages, observed.any(1)), ("years", years, observed.any(0))):
+        for name, labels, seen in (("age", ages, observed.any(1)), ("year", years, observed.any(0))):
             if not seen.all():
-                return f"{name} {spans(labels[~seen])} have no observed cell. Drop them with data.select()"
+                return f"there is no observed cell for {listed(name, labels[~seen])}; data.select() drops such gaps"
         if (code := cls._check(data)) == NOT_IDENTIFIED:
             return (
                 f"too few points: Lee-Carter needs deaths in two years or more, and as many cells as parameters, "
@@ -181,7 +181,7 @@ class LeeCarter(MortalityModel):
         if code == ON_BOUNDARY:
             thin = ages[~np.asarray(bilinear.informative_ages(data._counts()[0])[1])]
             return (
-                f"there are deaths in fewer than two years at ages {spans(thin)}, so b is held at 0 there (and "
+                f"there are deaths in fewer than two years at {listed('age', thin)}, so b is held at 0 there (and "
                 "an age with no deaths is given half a death). Leave those ages out to avoid this"
             )
         return None

@@ -116,7 +116,7 @@ def test_a_failed_year_is_named_and_spoils_no_other(denmark):
 def test_alpha_stops_where_the_youngest_rate_is_zero(one_year):
     deaths, exposure, x = columns(one_year)
     deaths = np.maximum(np.round(exposure * (1e-4 * np.exp(0.08 * x) - 2e-3)), 0)
-    with pytest.warns(ja.FitWarning, match="on boundary"):
+    with pytest.warns(ja.FitWarning, match="on a boundary"):
         fit = ja.fit(ja.Makeham, one_year.replace(deaths=deaths))
 
     def on_the_bound(p):

@@ -96,7 +96,7 @@ def test_a_year_without_deaths_has_no_finite_optimum(small):
 def test_too_few_points_and_empty_years(small):
     with pytest.warns(ja.FitWarning, match="too few points"):
         assert ja.fit(ja.LeeCarter, small.select(years=2012)).status == "not_identified"
-    with pytest.warns(ja.FitWarning, match=r"years 2003 have no observed cell.*select"):
+    with pytest.warns(ja.FitWarning, match=r"no observed cell for year 2003.*select"):
         assert ja.fit(ja.LeeCarter, small.replace(deaths=small.deaths.at[:, 2].set(np.nan))).status == "not_identified"
 
 
