@@ -20,7 +20,7 @@ def demo(
 ) -> None:
     """Fit and forecast Danish mortality, and write a report with plots."""
     runtime.say(f"Running: jaxact mortality forecast denmark --sex female --horizon 30 --out {out}")
-    mortality.run(mortality.Request("denmark", sex="female"), 30, None, 1000, seed, as_json, out)
+    mortality.run(mortality.Request("denmark", sex="female"), 30, None, None, seed, as_json, out)
     if show or (show is None and runtime.has_desktop()):
         import webbrowser
 

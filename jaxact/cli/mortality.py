@@ -51,7 +51,7 @@ def fit(
     uncertainty: Annotated[
         Engine | None, Option(help="Add standard errors and life expectancy. --out implies laplace.")
     ] = None,
-    draws: DrawCount = 1000,
+    draws: DrawCount = None,
     seed: Seed = 0,
     decimal: Decimal = None,
     sheet: Sheet = None,
@@ -80,7 +80,7 @@ def forecast(
     uncertainty: Annotated[
         Engine | None, Option(help="How to measure the parameters' uncertainty.  [default: bootstrap]")
     ] = None,
-    draws: DrawCount = 1000,
+    draws: DrawCount = None,
     seed: Seed = 0,
     decimal: Decimal = None,
     sheet: Sheet = None,
@@ -149,7 +149,7 @@ def _fitted(request: Request, horizon: int | None) -> Any:
 
 
 def _study(
-    request: Request, horizon: int | None, engine: Engine | None, draws: int, seed: int, report: bool
+    request: Request, horizon: int | None, engine: Engine | None, draws: int | None, seed: int, report: bool
 ) -> "Study":
     import jax
 
@@ -191,7 +191,7 @@ def run(
     request: Request,
     horizon: int | None,
     engine: Engine | None,
-    draws: int,
+    draws: int | None,
     seed: int,
     as_json: bool,
     out: Path | None,

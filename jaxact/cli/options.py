@@ -21,14 +21,8 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object in place of 
 Out = Annotated[Path | None, Option(metavar="DIR", help="Write report.html, CSV tables and the saved fit here.")]
 Seed = Annotated[int, Option(min=0, max=2**63 - 1, metavar="N", help="The seed of all random numbers.")]
 DrawCount = Annotated[
-    int,
-    Option(
-        "--draws",
-        min=10,
-        max=100_000,
-        metavar="N",
-        help="Bootstrap replicates, or draws for each of four chains.",
-    ),
+    int | None,
+    Option("--draws", min=10, max=100_000, metavar="N", help="Bootstrap replicates, or draws for each of four chains."),
 ]
 Decimal = Annotated[str | None, Option(metavar=".|,", help="The decimal mark, if the file leaves it in doubt.")]
 Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet, in a workbook with several tables.")]

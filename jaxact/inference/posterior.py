@@ -155,7 +155,7 @@ def sample(
     key: Array,
     method: str = "nuts",
     priors: Mapping[str, Distribution] | None = None,
-    draws: int = 1000,
+    draws: int = 2000,
     chains: int = 4,
     warmup: int = 500,
     target_accept: float = 0.85,

@@ -35,7 +35,7 @@ def test_nuts_laplace_bootstrap_and_svi(denmark, one_year, key, model):
     if model is ja.LeeCarter:
         np.testing.assert_allclose(posterior.draws.bx.sum(1), 1, rtol=1e-12)
         np.testing.assert_allclose(posterior.draws.kt.sum(1), 0, atol=1e-10)
-        assert posterior.to_arviz(log_likelihood=False)["posterior"]["kt"].sel(year=2012).shape == (4, 1000)
+        assert posterior.to_arviz(log_likelihood=False)["posterior"]["kt"].sel(year=2012).shape == (4, 2000)
 
 
 @pytest.mark.parametrize(("model", "criterion"), [(ja.Makeham, "least-squares"), (ja.LeeCarter, "svd")])
@@ -59,7 +59,7 @@ def test_a_law_over_several_years_gets_every_engine(denmark, key):
     result = ja.propagate(lambda law: law.hazard(np.array([60.0, 70.0])), posterior)
     np.testing.assert_allclose(result.estimate, fit.model.hazard(np.array([60.0, 70.0])).T, rtol=0.003)
     np.testing.assert_allclose(posterior.predictive(key).mean(0), data.exposure * fit.model.rates(data), rtol=0.03)
-    assert posterior.to_arviz()["log_likelihood"]["y"].shape == (4, 1000, 183)
+    assert posterior.to_arviz()["log_likelihood"]["y"].shape == (4, 2000, 183)
 
 
 def test_failed_replicates_are_counted_and_left_out(one_year, key):

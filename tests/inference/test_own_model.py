@@ -45,7 +45,7 @@ MEAN, SD = DATA.mean(), DATA.std()
 
 @pytest.fixture(scope="module")
 def posterior():
-    return ja.sample(Normal, DATA, key=jax.random.key(1), draws=2000)
+    return ja.sample(Normal, DATA, key=jax.random.key(1))
 
 
 @pytest.mark.parametrize("solver", ["newton", "lbfgs", "lbfgsb", "levenberg-marquardt"])

@@ -37,7 +37,7 @@ def test_draws_come_back_whole_from_netcdf(small, one_year, key, tmp_path):
         ja.save(draws, tmp_path / "draws.nc")
         assert_same(ja.load(tmp_path / "draws.nc"), draws)
     with xr.open_dataset(tmp_path / "draws.nc", group="posterior", engine="h5netcdf") as posterior:
-        assert posterior["gamma"].shape == (4, 1000)
+        assert posterior["gamma"].shape == (4, 2000)
 
 
 def test_files_of_format_1_still_open():
