@@ -19,6 +19,8 @@ else:
 _EXPORTS = {
     "data.mortality": ["MortalityData"],
     "data.read_mortality": ["read_mortality"],
+    "data.read_triangle": ["read_claims", "read_triangle"],
+    "data.triangle": ["Claims", "Triangle"],
     "errors": ["DataWarning", "FitError", "FitWarning", "InputError"],
     "inference.bootstrap": ["bootstrap"],
     "inference.draws": ["Draws"],
@@ -32,8 +34,14 @@ _EXPORTS = {
     "models.mortality.laws": ["Gompertz", "Makeham"],
     "models.mortality.lee_carter": ["LeeCarter"],
     "models.mortality.life_table": ["LifeTable"],
+    "models.reserving.collective": ["CollectiveReserving"],
+    "models.reserving.odp": ["OverdispersedPoisson"],
+    "workflows.chain_ladder": ["bornhuetter_ferguson", "cape_cod", "chain_ladder", "odp_bootstrap"],
     "workflows.forecast": ["Forecast", "forecast"],
     "workflows.life_tables": ["life_table"],
+    "workflows.portfolios": ["Portfolios", "simulate_claims"],
+    "workflows.prediction": ["reserve"],
+    "workflows.reserves": ["Reserve"],
     "workflows.storage": ["load", "save"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
@@ -42,6 +50,10 @@ __all__ = sorted(_HOME)
 if TYPE_CHECKING:
     from jaxact.data.mortality import MortalityData as MortalityData
     from jaxact.data.read_mortality import read_mortality as read_mortality
+    from jaxact.data.read_triangle import read_claims as read_claims
+    from jaxact.data.read_triangle import read_triangle as read_triangle
+    from jaxact.data.triangle import Claims as Claims
+    from jaxact.data.triangle import Triangle as Triangle
     from jaxact.errors import DataWarning as DataWarning
     from jaxact.errors import FitError as FitError
     from jaxact.errors import FitWarning as FitWarning
@@ -65,9 +77,19 @@ if TYPE_CHECKING:
     from jaxact.models.mortality.laws import Makeham as Makeham
     from jaxact.models.mortality.lee_carter import LeeCarter as LeeCarter
     from jaxact.models.mortality.life_table import LifeTable as LifeTable
+    from jaxact.models.reserving.collective import CollectiveReserving as CollectiveReserving
+    from jaxact.models.reserving.odp import OverdispersedPoisson as OverdispersedPoisson
+    from jaxact.workflows.chain_ladder import bornhuetter_ferguson as bornhuetter_ferguson
+    from jaxact.workflows.chain_ladder import cape_cod as cape_cod
+    from jaxact.workflows.chain_ladder import chain_ladder as chain_ladder
+    from jaxact.workflows.chain_ladder import odp_bootstrap as odp_bootstrap
     from jaxact.workflows.forecast import Forecast as Forecast
     from jaxact.workflows.forecast import forecast as forecast
     from jaxact.workflows.life_tables import life_table as life_table
+    from jaxact.workflows.portfolios import Portfolios as Portfolios
+    from jaxact.workflows.portfolios import simulate_claims as simulate_claims
+    from jaxact.workflows.prediction import reserve as reserve
+    from jaxact.workflows.reserves import Reserve as Reserve
     from jaxact.workflows.storage import load as load
     from jaxact.workflows.storage import save as save
 

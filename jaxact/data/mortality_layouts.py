@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxact.data.mortality import age_label
 from jaxact.data.numbers import is_number
-from jaxact.data.table import Table, label, read_table, simplify
+from jaxact.data.table import Table, is_total, label, read_table, simplify
 from jaxact.errors import DataWarning, InputError, warn
 
 _KEYS = {
@@ -71,7 +71,6 @@ _SEXES = {
     "male": {"male", "males", "m", "man", "men", "menn", "maend"},
     "total": {"total", "both", "both sexes", "all", "t", "totalt", "men and women", "bada konen", "samtliga"},
 }
-_TOTAL = re.compile(r"(grand |sub ?)?(total\w*|tot|sum|summa|all|all ages|samtliga)\b.*|.* total")
 _UNKNOWN = {"unk", "unknown", "okand", "uppgift saknas"}
 _AGE = re.compile(r"(\d{1,3}(?:[.,]\d+)?)(?:\s*[-–]\s*(\d{1,3}))?\s*(\+|[-–]w?(?!\w))?(\D*)")
 _OPEN = re.compile(r"\b(over|older|above|more|aldre)\b")
@@ -138,9 +137,9 @@ def _without_totals(table: Table, keys: dict[str, int]) -> Table:
     """Drop rows of totals, and those of unknown age."""
     dropped = np.zeros(len(table.rows), bool)
     for role in keys.keys() & {"age", "year"}:
-        dropped |= table.parse(keys[role], lambda text: bool(_TOTAL.fullmatch(simplify(text))))
+        dropped |= table.parse(keys[role], is_total)
     ageless = np.array(table.parse(keys["age"], lambda text: not text))
-    dropped |= ageless & table.parse(0, lambda text: bool(_TOTAL.fullmatch(simplify(text))))
+    dropped |= ageless & table.parse(0, is_total)
     if any(unknown := table.parse(keys["age"], lambda text: simplify(text) in _UNKNOWN)):
         warn(f"{table.source}: {sum(unknown)} row(s) of unknown age are left out", DataWarning)
     if (dropped | unknown).all():

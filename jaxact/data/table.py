@@ -18,6 +18,7 @@ _HEADER_WITHIN = 60
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _COMMENT = "#"
+_TOTAL = re.compile(r"(grand |sub ?)?(total\w*|tot|sum|summa|all|all ages|samtliga)\b.*|.* total")
 
 Row = tuple[int, list[Any]]  # the number that an editor shows, and the cells
 HeaderTest = Callable[[list[str]], bool]
@@ -31,6 +32,11 @@ def simplify(text: Any) -> str:
     """
     letters = unicodedata.normalize("NFKD", label(text).casefold().replace("ø", "o").replace("æ", "ae"))
     return re.sub(r"[\W_]+", " ", "".join(c for c in letters if not unicodedata.combining(c))).strip()
+
+
+def is_total(text: str) -> bool:
+    """Whether a label marks a row of totals."""
+    return bool(_TOTAL.fullmatch(simplify(text)))
 
 
 def label(cell: Any) -> str:
@@ -84,26 +90,28 @@ class Table:
                     raise self.error(index, str(error)) from None
         return [known[row[column]] for row in self.rows]
 
-    def numbers(self, columns: Sequence[int], decimal: str | None = None) -> np.ndarray:
-        """Some columns as a rows x columns array, with NaN for a missing value."""
+    def numbers(self, columns: Sequence[int], decimal: str | None = None, names: Sequence[str] = ()) -> np.ndarray:
+        """Some columns as a rows x columns array, with NaN for a missing value. `names` describe the rows."""
         cells = [row[column] for row in self.rows for column in columns]
         try:
             values = numbers.parse(cells, decimal, comma_likely=self.delimiter == ";")
         except numbers.NumberError as error:
             row, column = divmod(error.position, len(columns))
-            raise self.error(
-                row, f"{cells[error.position]!r} in column {self.header[columns[column]]!r} {error}"
-            ) from None
+            place = f"column {self.header[columns[column]]!r}" + (f" ({names[row]})" if names else "")
+            raise self.error(row, f"{cells[error.position]!r} in {place} {error}") from None
         return values.reshape(len(self.rows), len(columns))
 
 
-def read_table(source: Any, is_header: HeaderTest, expected: str, *, sheet: str | None = None) -> Table:
+def read_table(
+    source: Any, is_header: HeaderTest, expected: str, *, sheet: str | None = None, ragged: bool = False
+) -> Table:
     """Read a table whose header is the first row that `is_header` accepts, given its simplified cells.
 
     What stands above it is the title. `expected` describes the header, for the error when there is none.
+    With `ragged`, a row may stop short, as the rows of a triangle do.
     """
     if hasattr(source, "columns"):
-        return _required(_table("the DataFrame", _frame_rows(source), is_header), "the DataFrame", expected, [])
+        return _required(_table("the DataFrame", _frame_rows(source), is_header, ragged), "the DataFrame", expected, [])
     if not isinstance(source, str | Path) and not hasattr(source, "__fspath__"):
         raise InputError(f"expected a path, an example's name or a DataFrame, not {type(source).__name__}")
     name = str(source)
@@ -112,7 +120,7 @@ def read_table(source: Any, is_header: HeaderTest, expected: str, *, sheet: str 
     content = files.read_bytes(examples.path(name) if examples.is_example(source) else source)
     if content.startswith(_SPREADSHEET_MARKS):
         sheets = _sheets(name, content, sheet)
-        tables = {key: table for key, rows in sheets.items() if (table := _table(name, rows, is_header))}
+        tables = {key: table for key, rows in sheets.items() if (table := _table(name, rows, is_header, ragged))}
         if len(tables) > 1:
             raise InputError(
                 f"{name}: the sheets {', '.join(map(repr, tables))} all hold a table; choose one with --sheet"
@@ -121,7 +129,7 @@ def read_table(source: Any, is_header: HeaderTest, expected: str, *, sheet: str 
     text = files.decode(content, name).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if not text.strip():
         raise InputError(f"{name}: the file is empty")
-    tried = (_table(name, _text_rows(name, text, delimiter), is_header, delimiter) for delimiter in _DELIMITERS)
+    tried = (_table(name, _text_rows(name, text, delimiter), is_header, ragged, delimiter) for delimiter in _DELIMITERS)
     return _required(next(filter(None, tried), None), name, expected, text.strip().split("\n", 1)[:1])
 
 
@@ -160,7 +168,11 @@ def _sheets(name: str, content: bytes, sheet: str | None) -> dict[str, Iterator[
 
 
 def _frame_rows(frame: Any) -> Iterator[Row]:
-    frame = frame.reset_index(drop=not any(frame.index.names))
+    # An unnamed index counts only where the headings are labels too, as in a wide triangle.
+    labelled = any(frame.index.names) or not any(
+        isinstance(name, str) and name[:1].isalpha() and not name[-1].isdigit() for name in frame.columns
+    )
+    frame = frame.reset_index(drop=not labelled, allow_duplicates=True)
     return _typed_rows([list(frame.columns), *frame.astype(object).where(frame.notna(), "").to_numpy().tolist()], 0)
 
 
@@ -169,7 +181,9 @@ def _typed_rows(rows: Iterable[Sequence[Any]], first: int = 1) -> Iterator[Row]:
         yield number, [cell.strip() if isinstance(cell, str) else cell for cell in cells]
 
 
-def _table(name: str, rows: Iterator[Row], is_header: HeaderTest, delimiter: str | None = None) -> Table | None:
+def _table(
+    name: str, rows: Iterator[Row], is_header: HeaderTest, ragged: bool, delimiter: str | None = None
+) -> Table | None:
     above = []
     for number, cells in rows:
         if number > _HEADER_WITHIN:
@@ -189,6 +203,8 @@ def _table(name: str, rows: Iterator[Row], is_header: HeaderTest, delimiter: str
         if any(cell != "" for cell in row[len(header) :]):
             hint = "; a decimal comma in a comma-separated file needs quotes" if delimiter == "," else ""
             raise InputError(f"{name}, row {number}: {len(row)} cells under a header of {len(header)}{hint}")
+        if ragged:
+            row += [""] * (len(header) - len(row))
         if len(row) < len(header):
             raise InputError(f"{name}, row {number}: only {len(row)} cells under a header of {len(header)}")
     return Table(name, "\n".join(above).strip(), header, [row for _, row in body], [n for n, _ in body], delimiter)

@@ -86,10 +86,11 @@ class Chart:
         limits: Limits | None = None,
         searched: tuple[str, ...] | None = None,
         complete: Callable[[Any, Any], Any] | None = None,
+        hold: tuple[str, ...] = (),
     ) -> None:
         self.data, self._box, self._limits, self._complete = data, box, limits or {}, complete
         self._template = model._working(data)
-        rules = {name: rule for name, rule in model._constraints().items() if name in (searched or [name])}
+        rules = {name: model._constraints()[name] for name in searched or model.parameters}
         # Constraints that depend on other parameters come last.
         self._rules = dict(sorted(rules.items(), key=lambda item: not isinstance(item[1], constraints.Constraint)))
         pieces = {name: self._piece(name, self._template, data) for name in self._rules}
@@ -99,7 +100,7 @@ class Chart:
         self.lower = jnp.fmax(self._join({name: piece.lower for name, piece in pieces.items()}, -np.inf), -np.inf)
         self.upper = jnp.fmin(self._join({name: piece.upper for name, piece in pieces.items()}, np.inf), np.inf)
         self.bounded = any(piece.lower is not None or piece.upper is not None for piece in pieces.values())
-        self.held = self._join(model._held(data), False)
+        self.held = self._join(model._held(data) | dict.fromkeys(hold, True), False)
         self.logarithmic = self._join({name: piece.logarithmic for name, piece in pieces.items()}, False)
 
     def coordinates(self, model: Model) -> Array:

@@ -16,7 +16,7 @@ from jaxact.inference import chunks
 from jaxact.inference.chart import Chart
 from jaxact.inference.solve import LIKELIHOOD, Method, over_parts, solve
 from jaxact.inference.status import ADVICE, in_words, is_traced, named
-from jaxact.models.base import NOT_IDENTIFIED, Model
+from jaxact.models.base import NOT_IDENTIFIED, ON_BOUNDARY, Model
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,17 +68,18 @@ class Fit(eqx.Module):
         codes = np.asarray(self.status_code)
         if not codes.any():
             return ""
-        model, status = self._method.model, named(codes.max())
+        model, status = self.model, named(codes.max())
         if self._batched:
             members = np.flatnonzero((codes == codes.max()).reshape(len(codes), -1).any(1))
             return f"{listed('member', members)}: {self[int(members[0])].message}"
         data, where = self.data, ""
         if codes.ndim:
-            data = chunks.take(model._split(data), int(codes.argmax()))
+            data, model = chunks.take((model._split(data), model), int(codes.argmax()))
             axis, labels = model._axis(None, self.data) or ("part", np.arange(len(codes)))
             where = f" for {listed(axis, np.asarray(labels)[codes == codes.max()])}"
-        cause = model._explain(data) if model._check(data) == codes.max() else None
-        return f"the {model.__name__} fit is {in_words(status)}{where}: {cause or ADVICE[status]}"
+        explained = model._check(data) == codes.max() or codes.max() == ON_BOUNDARY
+        cause = (model._explain(data) if explained else None) or ADVICE[status]
+        return f"the {type(model).__name__} fit is {in_words(status)}{where}: {cause}"
 
     @property
     def n_parameters(self) -> Array:
@@ -177,7 +178,7 @@ def _goodness(data: Any, model: Model) -> tuple[Array, Array | None]:
 @partial(jax.jit, static_argnums=0)
 def _fit(method: Method, data: Any, start: Model | None = None) -> dict[str, Any]:
     if start is not None:
-        shapes = jax.eval_shape(partial(over_parts, method.model, method.model.start), data)
+        shapes = jax.eval_shape(partial(over_parts, method.model, method.start), data)
         start = jax.tree.map(lambda value, like: jnp.broadcast_to(value, like.shape), start, shapes)
     model, code, iterations = solve(method, data, start)
     loglik, deviance = over_parts(method.model, _goodness, data, model)
@@ -206,6 +207,7 @@ def fit(
     bounds: Bounds | None = None,
     start: Model | None = None,
     max_iterations: int = 500,
+    **options: Any,
 ) -> Fit:
     """Fit a model class to data, by maximum likelihood unless another `criterion` is named.
 
@@ -220,8 +222,11 @@ def fit(
         bounds: `(lower, upper)` by parameter name, with None for no bound. No fit needs them.
         start: a model to start from. No fit needs one.
         max_iterations: the most steps that the solver takes.
+        options: the model's own, which its `start` declares.
     """
-    method = Method(model, criterion, solver, _bounds(bounds), max_iterations, start is not None)
+    method = Method(
+        model, criterion, solver, _bounds(bounds), max_iterations, start is not None, tuple(sorted(options.items()))
+    )
     if start is not None and type(start) is not model:
         raise InputError(f"start must be a {model.__name__}, not {type(start).__name__}")
     data = as_data(model, data)
@@ -241,6 +246,7 @@ def fit_batch(
     max_iterations: int = 500,
     chunk_size: int | None = None,
     progress: bool = False,
+    **options: Any,
 ) -> Fit:
     """Fit a model to many data sets of one shape, with one compiled program and a status for each.
 
@@ -248,7 +254,7 @@ def fit_batch(
     other and raises no warning: read `.status` or `.ok`. `chunk_size` caps the members in memory at once,
     and the other arguments are those of `fit`.
     """
-    method = Method(model, criterion, solver, _bounds(bounds), max_iterations)
+    method = Method(model, criterion, solver, _bounds(bounds), max_iterations, options=tuple(sorted(options.items())))
     data = _stack(model, datasets) if isinstance(datasets, list) else as_data(model, datasets)
     lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(data)}
     if len(lengths) != 1 or lengths <= {(), (0,)}:
@@ -268,6 +274,8 @@ def _stack(model: type[Model], datasets: list[Any]) -> Any:
     members = [as_data(model, data) for data in datasets]
     shapes = [[leaf.shape for leaf in jax.tree.leaves(member)] for member in members]
     for index, shape in enumerate(shapes):
+        if shape == shapes[0] and jax.tree.structure(members[index]) != jax.tree.structure(members[0]):
+            raise InputError(f"data set {index} has other labels or fields than data set 0")
         if shape != shapes[0]:
             raise InputError(f"data set {index} has arrays of shapes {shape}, but data set 0 has {shapes[0]}")
     return jax.tree.map(jnp.asarray, chunks.stack(members))

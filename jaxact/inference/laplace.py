@@ -25,7 +25,7 @@ def covariance_root(method: Method, data: Any, model: Model) -> tuple[Chart, Arr
     variance of the data, carried through the derivative of the fit. A parameter on a bound has none.
     """
     if method.criterion == LIKELIHOOD:
-        chart = method.chart(model, data)
+        chart = method.chart(model, model._information_data(data), closed_form=True)
         return chart, method.curvature(chart).root
     chart = Chart(model, data)
 

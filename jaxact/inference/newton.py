@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxact.inference.chart import Chart
-from jaxact.models.base import CONVERGED, NOT_CONVERGED, NOT_IDENTIFIED, ON_BOUNDARY, Step
-from jaxact.numerics.linalg import Cholesky, derivatives
+from jaxact.models.base import NOT_CONVERGED, NOT_IDENTIFIED, ON_BOUNDARY, Step, step_status
+from jaxact.numerics.box import Box
+from jaxact.numerics.linalg import derivatives
 
 # The decrement is the squared distance to the optimum in standard errors, so these are free of units.
 _NEAR = 1e-9
@@ -73,32 +74,15 @@ def minimise(step: Callable[[Any, Array], Step], start: Any, max_iterations: Any
     return Optimum(last.point, jnp.where(last.status_code < 0, NOT_CONVERGED, last.status_code), last.iterations)
 
 
-def pressed(chart: Chart, x: Array, gradient: Array, hessian: Array) -> Array:
-    """The coordinates that lie on a bound, to within rounding, and would move past it."""
-    sensitivity = jnp.maximum(jnp.sqrt(jnp.abs(jnp.diagonal(hessian))), jnp.abs(gradient))
-    room = jnp.where(gradient > 0, x - chart.lower, chart.upper - x)
-    return (room * sensitivity < 1e-10) & ~chart.held
-
-
 def dense_step(loss: Callable[[Array], Array], chart: Chart) -> Callable[[Array, Array], Step]:
     """The Newton step from the full Hessian, projected on the chart's box."""
 
     def step(x: Array, damping: Array) -> Step:
         value, gradient, hessian = derivatives(loss, x)
-        on_bound = pressed(chart, x, gradient, hessian)
-        fixed = chart.held | on_bound
-        factor = Cholesky.of(hessian, fixed, damping)
-        move = -factor.solve(gradient)
-        decrement = -gradient @ move
-        if chart.bounded:
-            # Coordinates that would cross a bound stop on it, and the others make the best of that.
-            stopped = jnp.clip(x + move, chart.lower, chart.upper)
-            crossing = (stopped != x + move) & (decrement >= 0)
-            forced = jnp.where(crossing, stopped - x, 0.0)
-            move = forced - Cholesky.of(hessian, fixed | crossing, damping).solve(gradient + hessian @ forced)
+        box = Box(chart.lower, chart.upper, chart.held)
+        move, decrement, regular, on_bound = box.newton_move(x, gradient, hessian, damping, bounded=chart.bounded)
         longest = jnp.max(jnp.where(chart.logarithmic, jnp.abs(move), 0.0))
         candidate = jnp.clip(x + move / jnp.maximum(1, longest / _LONGEST_LOG_STEP), chart.lower, chart.upper)
-        code = jnp.where(factor.regular, jnp.where(jnp.any(on_bound), ON_BOUNDARY, CONVERGED), NOT_IDENTIFIED)
-        return Step(candidate, value - loss(candidate), decrement, code)
+        return Step(candidate, value - loss(candidate), decrement, step_status(regular, on_bound))
 
     return step

@@ -14,7 +14,7 @@ from jaxact.inference import chunks, nuts, svi
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import as_data
 from jaxact.inference.propagate import parameter_axes
-from jaxact.inference.solve import require_model
+from jaxact.inference.solve import Method
 from jaxact.inference.status import Status
 from jaxact.inference.target import Target, locate
 from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, Model
@@ -140,11 +140,13 @@ def _diagnose_svi(statistics: dict[str, Any]) -> tuple[dict[str, float], list[st
     return {"pareto_k": shape}, faults, shape > 1
 
 
-def _target(model: type[Model], data: Any, priors: Mapping[str, Distribution]) -> Target:
-    target = locate(model, data, {**model.priors(data), **priors})
+def _target(method: Method, data: Any, priors: Mapping[str, Distribution]) -> Target:
+    target = locate(method, data, {**method.model.priors(data), **priors})
     if target.status_code != CONVERGED:
-        cause = model._explain(data) or "the data may be too thin for the priors. Give tighter priors or more data"
-        raise FitError(f"the {model.__name__} posterior has no clear mode: {cause}")
+        cause = (
+            target.mode._explain(data) or "the data may be too thin for the priors. Give tighter priors or more data"
+        )
+        raise FitError(f"the {method.model.__name__} posterior has no clear mode: {cause}")
     return target
 
 
@@ -158,9 +160,10 @@ def sample(
     draws: int = 2000,
     chains: int = 4,
     warmup: int = 500,
-    target_accept: float = 0.85,
+    target_accept: float | None = None,
     steps: int = 2000,
     progress: bool = False,
+    **options: Any,
 ) -> Posterior:
     """Sample a model's posterior with NumPyro. Poor diagnostics give a `FitWarning` that says what to try.
 
@@ -171,11 +174,14 @@ def sample(
         method: "nuts", or "svi" for a full-rank normal approximation.
         priors: NumPyro distributions by parameter name, in place of the model's defaults.
         draws, chains: the result has `draws` for each chain. SVI gives as many, as one chain.
-        warmup, target_accept: the iterations that tune NUTS, and the acceptance rate they aim at.
+        warmup, target_accept: the iterations that tune NUTS, and the acceptance rate they aim at (0.85
+            unless the model asks for more).
         steps: the optimisation steps of SVI.
         progress: whether to show a bar on a terminal.
+        options: the model's own, as for `fit`.
     """
-    require_model(model)
+    setup = Method(model, options=tuple(sorted(options.items())))
+    target_accept = model._target_accept if target_accept is None else target_accept
     require_choice("method", method, ("nuts", "svi"))
     for name, value, least in (
         ("draws", draws, 8),
@@ -193,7 +199,7 @@ def sample(
     data = as_data(model, data)
     split = model._split(data)
     parts = [data] if split is None else [chunks.take(split, i) for i in range(len(jax.tree.leaves(split)[0]))]
-    targets = [_target(model, part, priors or {}) for part in parts]
+    targets = [_target(setup, part, priors or {}) for part in parts]
 
     if method == "svi":
         draws, chains = draws * chains, 1
@@ -223,8 +229,8 @@ def sample(
         _diagnose_nuts(plain, statistics, chains) if method == "nuts" else _diagnose_svi(statistics)
     )
     status = Status.NOT_CONVERGED if unusable else Status.CONVERGED
-    if thin := [part for part in parts if model._check(part) == NOT_IDENTIFIED]:
-        faults.append(f"it rests on the priors, for there are {model._explain(thin[0])}")
+    if thin := [target for target in targets if target.mode._check(target.data) == NOT_IDENTIFIED]:
+        faults.append(f"it rests on the priors, for there are {thin[0].mode._explain(thin[0].data)}")
         status = Status.NOT_CONVERGED if unusable else Status.NOT_IDENTIFIED
     if faults:
         warn(f"the {model.__name__} posterior may be unreliable: {'; '.join(faults)}", FitWarning)

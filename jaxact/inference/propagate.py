@@ -61,7 +61,7 @@ def parameter_axes(model: Any, data: Any, name: str, skip: int = 0) -> dict[str,
     shape, axis = getattr(model, name).shape[skip:], model._axis(name, data)
     if axis is not None and len(shape) == 1 and np.shape(axis[1]) == shape:
         labels = np.asarray(axis[1])
-        return {axis[0]: labels.astype(int) if np.all(labels % 1 == 0) else labels}
+        return {axis[0]: labels.astype(int) if labels.dtype.kind == "f" and np.all(labels % 1 == 0) else labels}
     return {f"{name}_dim_{index}": np.arange(length) for index, length in enumerate(shape)}
 
 

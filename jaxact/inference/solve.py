@@ -1,6 +1,7 @@
 """The traceable core of every point fit, differentiated by the implicit function theorem."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from jaxact.inference import newton
 from jaxact.inference.chart import Chart
 from jaxact.inference.newton import Optimum
 from jaxact.models.base import NOT_CONVERGED, NOT_IDENTIFIED, Criterion, Model
+from jaxact.numerics.box import Box
 from jaxact.numerics.linalg import Cholesky, derivatives, one_at_a_time
 
 SOLVERS = ("newton", "lbfgs", "lbfgsb", "levenberg-marquardt")
@@ -22,7 +24,7 @@ LIKELIHOOD = "likelihood"
 _CERTIFYING_STEPS = 30
 
 
-def require_model(model: Any) -> None:
+def _require_model(model: Any) -> None:
     """Refuse anything but a `Model` class with parameters."""
     if not (isinstance(model, type) and issubclass(model, Model) and model._constraints()):
         given = f"an instance of {type(model).__name__}" if isinstance(model, Model) else repr(model)
@@ -39,10 +41,15 @@ class Method:
     bounds: tuple[tuple[str, float | None, float | None], ...] = ()
     max_iterations: int = 500
     from_start: bool = False  # whether the user gave the start value, so that refits need one too
+    options: tuple[tuple[str, Any], ...] = ()
 
     def __post_init__(self) -> None:
-        require_model(self.model)
+        _require_model(self.model)
         require_choice(f"{self.model.__name__} criterion", self.criterion, [LIKELIHOOD, *self.model._criteria])
+        known = list(inspect.signature(self.model.start).parameters)[1:]
+        if unknown := [name for name, _ in self.options if name not in known]:
+            offered = f"its options are {', '.join(known)}" if known else "it has none"
+            raise InputError(f"{self.model.__name__} has no option {unknown[0]!r}; {offered}")
         require_choice("solver", self.solver, SOLVERS)
         require_count("max_iterations", self.max_iterations)
         for name, lower, upper in self.bounds:
@@ -57,9 +64,15 @@ class Method:
         residuals = self.model.residuals if self.model._defines("residuals") else None
         return Criterion(lambda model, data: -model._log_kernel(data), residuals)
 
-    def chart(self, model: Model, data: Any, box: bool = True) -> Chart:
-        limits = {name: (lower, upper) for name, lower, upper in self.bounds}
-        return Chart(model, data, box=box, limits=limits, searched=self.rule.searched, complete=self.rule.complete)
+    def start(self, data: Any) -> Model:
+        start = self.model.start(data, **dict(self.options))
+        return self.rule.start(start, data) if self.rule.start else start
+
+    def chart(self, model: Model, data: Any, box: bool = True, closed_form: bool = False) -> Chart:
+        """The optimiser's coordinates. Parameters with a closed form are held, unless `closed_form` is set."""
+        limits, rule = {name: (lower, upper) for name, lower, upper in self.bounds}, self.rule
+        hold = () if closed_form else model._closed_form
+        return Chart(model, data, box=box, limits=limits, searched=rule.searched, complete=rule.complete, hold=hold)
 
     def loss(self, chart: Chart, x: Array, data: Any, weights: Array | None = None) -> Array:
         terms = self.rule.loss(chart.model(x, data), data)
@@ -68,7 +81,9 @@ class Method:
     def curvature(self, chart: Chart, weights: Array | None = None) -> Cholesky:
         """The Hessian at the chart's origin, less the coordinates that are held or pressed on a bound."""
         _, gradient, hessian = derivatives(lambda x: self.loss(chart, x, chart.data, weights), chart.origin)
-        return Cholesky.of(hessian, chart.held | newton.pressed(chart, chart.origin, gradient, hessian))
+        return Cholesky.of(
+            hessian, chart.held | Box(chart.lower, chart.upper, chart.held).pressed(chart.origin, gradient, hessian)
+        )
 
 
 class Solution(NamedTuple):
@@ -95,7 +110,7 @@ def _optimise(method: Method, start: Model, data: Any, weights: Array | None, go
         start, spent = one_at_a_time(partial(_jaxopt_search, method))(_inside_bounds(method, start), data, weights)
         budget = jnp.minimum(budget, _CERTIFYING_STEPS)
     plain = method.criterion == LIKELIHOOD and not method.bounds and weights is None
-    if plain and method.model._defines("solver_step"):
+    if plain and start._structured:
         found = newton.minimise(lambda model, damping: model.solver_step(data, damping), start, budget, thorough=False)
     else:
         chart = method.chart(start, data)
@@ -125,13 +140,11 @@ def _inside_bounds(method: Method, model: Model) -> Model:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve_one(method: Method, data: Any, start: Model | None, weights: Array | None) -> Solution:
-    if start is None:
-        start = method.model.start(data)
-        start = method.rule.start(start, data) if method.rule.start else start
-    allowed = method.model._check(data)
+    start = method.start(data) if start is None else start
+    allowed = start._check(data)
     go = allowed < NOT_IDENTIFIED
     model, code, iterations = _optimise(method, start, data, weights, go)
-    model = model._reported()
+    model = model._finish(data)._reported()
     finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(value)) for value in model.parameters.values()]))
     code = jnp.where(finite | (code == NOT_IDENTIFIED), code, NOT_CONVERGED)
     return Solution(model, jnp.where(go, jnp.maximum(code, allowed), allowed), iterations)
@@ -148,7 +161,9 @@ def _implicit_tangent(method: Method, primals: Any, tangents: Any) -> tuple[Solu
         return jax.grad(method.loss, 1)(chart, chart.origin, data, weights)
 
     x_dot = -method.curvature(chart, weights).solve(jax.jvp(gradient, (data, weights), (data_dot, weights_dot))[1])
-    model_dot = jax.jvp(lambda x, data: chart.model(x, data)._reported(), (chart.origin, data), (x_dot, data_dot))[1]
+    model_dot = jax.jvp(
+        lambda x, data: chart.model(x, data)._finish(data)._reported(), (chart.origin, data), (x_dot, data_dot)
+    )[1]
     no_tangent = np.zeros((), jax.dtypes.float0)
     return solution, Solution(model_dot, no_tangent, no_tangent)  # type: ignore[arg-type]
 

@@ -11,6 +11,7 @@ from numpyro.distributions import Distribution
 
 from jaxact.inference import newton
 from jaxact.inference.chart import Chart, limits_of
+from jaxact.inference.solve import Method, solve
 from jaxact.models.base import Model
 from jaxact.numerics.linalg import Cholesky, derivatives
 
@@ -58,9 +59,11 @@ class Target(eqx.Module):
 
 
 @partial(jax.jit, static_argnums=0)
-def locate(model: type[Model], data: Any, priors: dict[str, Distribution]) -> Target:
+def locate(method: Method, data: Any, priors: dict[str, Distribution]) -> Target:
     """Find the posterior's mode and curvature."""
-    start = model.start(data)._working(data)
+    start = solve(method, data).model._interior(data) if method.model._defines("_interior") else method.start(data)
+    start = start._working(data)
+    priors = {name: prior for name, prior in priors.items() if name in start.parameters}
     for name, prior in priors.items():
         value, (lower, upper) = getattr(start, name), limits_of(prior.support)
         outside = (value <= (-jnp.inf if lower is None else lower)) | (value >= (jnp.inf if upper is None else upper))

@@ -44,8 +44,11 @@ def parameter(constraint: Any = constraints.real) -> Any:
     `constraint` is one of `numpyro.distributions.constraints`, or a function of `(model, data)` that
     returns one. Such a function may read the parameters whose constraints are fixed. An estimate may lie
     exactly on a closed bound (`nonnegative`, `greater_than_eq`, `less_than_eq`), never on an open one.
+    A parameter that `start` sets to None is not part of the fit.
     """
-    return eqx.field(converter=as_float, metadata={"constraint": constraint})
+    return eqx.field(
+        converter=lambda value: None if value is None else as_float(value), metadata={"constraint": constraint}
+    )
 
 
 class Step(NamedTuple):
@@ -62,6 +65,11 @@ class Step(NamedTuple):
     gain: Array
     decrement: Array
     status_code: Array
+
+
+def step_status(regular: Array, on_bound: Array) -> Array:
+    """The status code of an optimum, given whether its Hessian is regular and whether it lies on a bound."""
+    return jnp.where(regular, jnp.where(on_bound, ON_BOUNDARY, CONVERGED), NOT_IDENTIFIED)
 
 
 class Criterion(NamedTuple):
@@ -91,7 +99,10 @@ class Model(eqx.Module):
 
     @classmethod
     def start(cls, data: Any) -> Self:
-        """A start value computed from the data, strictly inside the constraints."""
+        """A start value computed from the data, strictly inside the constraints.
+
+        Keyword arguments that it declares are the model's options, which `fit` and `sample` pass on.
+        """
         raise NotImplementedError(f"{cls.__name__} needs a classmethod start(data)")
 
     @classmethod
@@ -132,7 +143,7 @@ class Model(eqx.Module):
     @property
     def parameters(self) -> dict[str, Array]:
         """The parameters by name."""
-        return {name: getattr(self, name) for name in self._constraints()}
+        return {name: value for name in self._constraints() if (value := getattr(self, name)) is not None}
 
     def replace(self, **values: Any) -> Self:
         """A copy with some fields changed."""
@@ -141,6 +152,8 @@ class Model(eqx.Module):
     # The rest is between the engines and the built-in models, and no part of the public API.
 
     _criteria: ClassVar[Mapping[str, Criterion]] = {}
+    _closed_form: ClassVar[tuple[str, ...]] = ()  # parameters that `_finish` estimates, and no optimiser
+    _target_accept: ClassVar[float] = 0.85
 
     @classmethod
     def _constraints(cls) -> dict[str, Any]:
@@ -163,20 +176,34 @@ class Model(eqx.Module):
         """
         return None
 
-    @classmethod
-    def _check(cls, data: Any) -> Array:
+    def _check(self, data: Any) -> Array:
         """The best status code that the data allows."""
         return jnp.array(CONVERGED)
 
-    @classmethod
-    def _explain(cls, data: Any) -> str | None:
-        """The cause and remedy behind `_check`, for concrete data."""
+    def _explain(self, data: Any) -> str | None:
+        """The cause and remedy behind `_check`, or behind a parameter on a bound, for concrete data."""
         return None
 
-    @classmethod
-    def _held(cls, data: Any) -> dict[str, Array]:
+    def _held(self, data: Any) -> dict[str, Array]:
         """Masks of the entries that stay at their start value."""
         return {}
+
+    @property
+    def _structured(self) -> bool:
+        """Whether `solver_step` applies."""
+        return self._defines("solver_step")
+
+    def _finish(self, data: Any) -> Self:
+        """The estimate, with what follows from it in closed form, such as a quasi-likelihood's dispersion."""
+        return self
+
+    def _information_data(self, data: Any) -> Any:
+        """The data whose likelihood's curvature gives standard errors. Fitted values give the expected one."""
+        return data
+
+    def _interior(self, data: Any) -> Self:
+        """An estimate moved off its bounds. A model that defines this is sampled from there, not from `start`."""
+        return self
 
     def _working(self, data: Any) -> Self:
         """The equivalent parameters that the engines move, where those differ from the reported ones."""

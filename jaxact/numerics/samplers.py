@@ -1,9 +1,11 @@
 """Vectorised float64 samplers. JAX's own are slow on the CPU, and its Poisson works in float32."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -27,6 +29,31 @@ _EXPANSION = (
 )
 
 
+def uniform_at(seed: Array, positions: Array) -> Array:
+    """Uniforms strictly between 0 and 1: the given positions of the SplitMix64 stream that `seed` starts.
+
+    On the CPU this is several times as fast as JAX's generator, which supplies the seed.
+    """
+    x = seed + positions.astype(jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> 27)) * np.uint64(0x94D049BB133111EB)
+    one_to_two = lax.bitcast_convert_type(((x ^ (x >> 31)) >> 12) | np.uint64(0x3FF0000000000000), jnp.float64)
+    return one_to_two - (1 - 2.0**-53)
+
+
+def seed_of(key: Array) -> Array:
+    return jax.random.bits(key, (), jnp.uint64)
+
+
+def uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """Uniforms strictly between 0 and 1."""
+    return uniform_at(seed_of(key), jnp.arange(math.prod(shape))).reshape(shape)
+
+
+def normal_quantile(u: Array) -> Array:
+    return math.sqrt(2) * lax.erf_inv(2 * u - 1)
+
+
 def poisson_quantile(u: Array, mean: Array) -> Array:
     """The least n with P(N ≤ n) ≥ u, for N Poisson and arrays of one shape.
 
@@ -36,7 +63,7 @@ def poisson_quantile(u: Array, mean: Array) -> Array:
     small = mean < _SEARCH_BELOW
     large = jnp.where(small, _SEARCH_BELOW, mean)
     # The expansion is monotone only above -√(2λ); what is cut off has probability below 1e-9.
-    z = jnp.maximum(jnp.sqrt(2.0) * lax.erf_inv(2 * u - 1), -jnp.sqrt(2 * large))
+    z = jnp.maximum(normal_quantile(u), -jnp.sqrt(2 * large))
     root = jnp.sqrt(large)
     series = jnp.zeros_like(u)
     for order, row in reversed(list(enumerate(_EXPANSION))):
@@ -70,7 +97,7 @@ def _search(u: Array, mean: Array, count: Array) -> Array:
 def poisson(key: Array, mean: ArrayLike, shape: tuple[int, ...] | None = None) -> Array:
     """Poisson draws as floats, by inversion: one uniform each, so common keys give common noise."""
     mean = jnp.broadcast_to(jnp.asarray(mean, float), jnp.shape(mean) if shape is None else shape)
-    u = jax.random.uniform(key, mean.shape, minval=2.0**-53)
+    u = uniform(key, mean.shape)
     return jnp.where(mean >= 0, poisson_quantile(u, lax.stop_gradient(mean)), jnp.nan)
 
 
@@ -80,15 +107,15 @@ def gamma(key: Array, concentration: ArrayLike, shape: tuple[int, ...] | None = 
     a = lax.stop_gradient(jnp.broadcast_to(jnp.asarray(concentration, float), shape))
     valid = (a > 0) & jnp.isfinite(a)
     d = jnp.where(valid, jnp.where(a < 1, a + 1, a), 1.0) - 1 / 3
-    boost_key, key = jax.random.split(key)
+    seed, cells = seed_of(key), jnp.arange(math.prod(shape)).reshape(shape)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        key, normal_key, uniform_key = jax.random.split(state[0], 3)
-        z = jax.random.normal(normal_key, shape)
+        layer, draws = state
+        z = normal_quantile(uniform_at(seed, cells + layer * cells.size))
         v = (1 + z * lax.rsqrt(9 * d)) ** 3
-        accept = jax.random.uniform(uniform_key, shape) < jnp.exp(z * z / 2 + d * (1 - v + jnp.log(v)))
-        return key, jnp.where((state[1] < 0) & accept, d * v, state[1])
+        accept = uniform_at(seed, cells + (layer + 1) * cells.size) < jnp.exp(z * z / 2 + d * (1 - v + jnp.log(v)))
+        return layer + 2, jnp.where((draws < 0) & accept, d * v, draws)
 
-    draws = lax.while_loop(lambda state: jnp.any(state[1] < 0), attempt, (key, jnp.full(shape, -1.0)))[1]
-    boost = jnp.exp(-jax.random.exponential(boost_key, shape) / a)
+    draws = lax.while_loop(lambda state: jnp.any(state[1] < 0), attempt, (jnp.array(1), jnp.full(shape, -1.0)))[1]
+    boost = jnp.exp(jnp.log(uniform_at(seed, cells)) / a)
     return jnp.where(valid, jnp.where(a < 1, draws * boost, draws), jnp.where(a == 0, 0.0, jnp.nan))

@@ -17,6 +17,7 @@ import numpy as np
 from jaxact import __version__
 from jaxact.data import files
 from jaxact.data.mortality import MortalityData
+from jaxact.data.triangle import Claims, Triangle
 from jaxact.errors import InputError
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit
@@ -25,10 +26,12 @@ from jaxact.inference.status import Status
 from jaxact.models.base import build
 from jaxact.models.mortality.laws import Gompertz, Makeham
 from jaxact.models.mortality.lee_carter import LeeCarter
+from jaxact.models.reserving.collective import CollectiveReserving
+from jaxact.models.reserving.odp import OverdispersedPoisson
 from jaxact.workflows.forecast import Forecast
 
 FORMAT_VERSION = 1
-_BUILT_IN = (Gompertz, LeeCarter, Makeham, MortalityData)
+_BUILT_IN = (Claims, CollectiveReserving, Gompertz, LeeCarter, Makeham, MortalityData, OverdispersedPoisson, Triangle)
 _HDF5 = b"\x89HDF"
 
 
@@ -86,7 +89,8 @@ def _document(kind: str, **content: Any) -> str:
 def _fit_document(fit: Fit) -> str:
     method = fit._method
     settings = {
-        name: getattr(method, name) for name in ("criterion", "solver", "bounds", "max_iterations", "from_start")
+        name: getattr(method, name)
+        for name in ("criterion", "solver", "bounds", "max_iterations", "from_start", "options")
     }
     values = {name: _encode(getattr(fit, name)) for name in ("loglik", "deviance", "iterations", "model", "data")}
     return _document("fit", status=np.asarray(fit.status).tolist(), settings=settings, batched=fit._batched, **values)
@@ -96,7 +100,9 @@ def _fit_from(document: dict[str, Any], decode: Callable[[Any], Any]) -> Fit:
     model, data, loglik, deviance, iterations = (
         decode(document[name]) for name in ("model", "data", "loglik", "deviance", "iterations")
     )
-    settings = document["settings"] | {"bounds": tuple(map(tuple, document["settings"]["bounds"]))}
+    settings = document["settings"] | {
+        name: tuple(map(tuple, document["settings"].get(name, ()))) for name in ("bounds", "options")
+    }
     codes = jnp.asarray(np.vectorize(list(Status).index)(document["status"]))
     return Fit(model, data, loglik, deviance, codes, iterations, Method(type(model), **settings), document["batched"])
 
@@ -121,8 +127,16 @@ def _write_draws(draws: Draws, path: files.PathLike) -> None:
         }
     else:
         groups = {"posterior": parameter_dataset(draws, 1)}
+    # Fields that are no parameters can vary between draws too, as a refitted dispersion does.
+    others = {
+        name: ([f"{name}_{axis}" for axis in range(value.ndim)], np.asarray(value))
+        for name, value in vars(draws.draws).items()
+        if eqx.is_array(value)
+        and name not in draws.model.parameters
+        and np.any(np.asarray(value) != np.asarray(getattr(draws.model, name)))
+    }
     text = _document("posterior" if isinstance(draws, Posterior) else "draws", **content)
-    groups["jaxact"] = xr.Dataset({"document": ("byte", np.frombuffer(text.encode(), np.uint8))})
+    groups["jaxact"] = xr.Dataset({"document": ("byte", np.frombuffer(text.encode(), np.uint8))} | others)
     xr.DataTree.from_dict(groups).to_netcdf(path, engine="h5netcdf")
 
 
@@ -133,6 +147,7 @@ def _draws_from(document: dict[str, Any], decode: Callable[[Any], Any], groups: 
         return {name: values.values.reshape(-1, *values.shape[2:]) for name, values in groups[group].data_vars.items()}
 
     model, parameters = decode(document["model"]), flat("posterior")
+    parameters |= {name: values.values for name, values in groups["jaxact"].data_vars.items() if name != "document"}
     count = len(next(iter(parameters.values())))
     draws = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), model).replace(**parameters)
     common = (draws, model, decode(document["data"]), document["method"])

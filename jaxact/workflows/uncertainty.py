@@ -22,4 +22,12 @@ def draw(fit: Fit, method: str, key: Array, draws: int | None) -> Draws:
         )
     from jaxact.inference.posterior import sample
 
-    return sample(type(fit.model), fit.data, key=key, method=method, draws=draws or 2000, progress=True)
+    return sample(
+        type(fit.model),
+        fit.data,
+        key=key,
+        method=method,
+        draws=draws or 2000,
+        progress=True,
+        **dict(fit._method.options),
+    )

@@ -2,7 +2,11 @@
 
 from pathlib import Path
 
-CREDITS = {"denmark": "Statistics Denmark"}
+CREDITS = {
+    "denmark": "Statistics Denmark",
+    "taylor-ashe": "Taylor and Ashe (1983)",
+    "vnj-motor": "Verrall, Nielsen and Jessen (2010)",
+}
 
 
 def is_example(source: object) -> bool:

@@ -100,17 +100,15 @@ class Law(MortalityModel):
 
         return jax.vmap(one_year, (1, 1, 0))(data.deaths, data.exposure, data.years)
 
-    @classmethod
-    def _check(cls, data: Experience) -> Array:
-        enough = jnp.sum(data._counts()[0] > 0) >= len(cls._constraints())
+    def _check(self, data: Experience) -> Array:
+        enough = jnp.sum(data._counts()[0] > 0) >= len(self._constraints())
         return jnp.where(enough, CONVERGED, NOT_IDENTIFIED)
 
-    @classmethod
-    def _explain(cls, data: Experience) -> str | None:
-        if cls._check(data) == CONVERGED:
+    def _explain(self, data: Experience) -> str | None:
+        if self._check(data) == CONVERGED:
             return None
         return (
-            f"too few points: {cls.__name__} has {len(cls._constraints())} parameters and needs deaths at as "
+            f"too few points: {type(self).__name__} has {len(self._constraints())} parameters and needs deaths at as "
             f"many ages, but the data has deaths at {int(jnp.sum(data._counts()[0] > 0))}. Choose more ages"
         )
 

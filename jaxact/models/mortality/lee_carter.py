@@ -153,26 +153,23 @@ class LeeCarter(MortalityModel):
     def _reported(self) -> Self:
         return self._rescaled(jnp.sum(self.bx))
 
-    @classmethod
-    def _held(cls, data: Experience) -> dict[str, Array]:
+    def _held(self, data: Experience) -> dict[str, Array]:
         levelled, sloped = bilinear.informative_ages(data._counts()[0])
         return {"ax": ~levelled, "bx": ~sloped | _working_scale(None, data).solved}
 
-    @classmethod
-    def _check(cls, data: Experience) -> Array:
+    def _check(self, data: Experience) -> Array:
         sloped = bilinear.informative_ages(data._counts()[0])[1]
         used = data.observed & sloped[:, None]
         enough = jnp.sum(used) >= 2 * jnp.sum(sloped) + len(data.years) - 2
         complete = jnp.all(jnp.any(used, 0)) & jnp.all(jnp.any(data.observed, 1))
         return jnp.where(enough & complete, jnp.where(jnp.all(sloped), CONVERGED, ON_BOUNDARY), NOT_IDENTIFIED)
 
-    @classmethod
-    def _explain(cls, data: Experience) -> str | None:
+    def _explain(self, data: Experience) -> str | None:
         observed, ages, years = np.asarray(data.observed), np.asarray(data.ages), np.asarray(data.years)
         for name, labels, seen in (("age", ages, observed.any(1)), ("year", years, observed.any(0))):
             if not seen.all():
                 return f"there is no observed cell for {listed(name, labels[~seen])}; data.select() drops such gaps"
-        if (code := cls._check(data)) == NOT_IDENTIFIED:
+        if (code := self._check(data)) == NOT_IDENTIFIED:
             return (
                 f"too few points: Lee-Carter needs deaths in two years or more, and as many cells as parameters, "
                 f"but the data has {len(ages)} age(s) and {len(years)} year(s) with "

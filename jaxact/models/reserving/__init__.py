@@ -1,0 +1,1 @@
+"""Claims reserving on run-off triangles."""

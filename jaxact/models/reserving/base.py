@@ -1,0 +1,77 @@
+"""Run-off triangles as arrays."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+Grid = Float[Array, "origin development"]
+
+
+def ratio(top: Array, bottom: Array, default: float = 0.0) -> Array:
+    """top/bottom, or `default` where bottom is zero, with a finite gradient there."""
+    return jnp.where(bottom == 0, default, top / jnp.where(bottom == 0, 1.0, bottom))
+
+
+def root(variance: Array) -> Array:
+    """A square root whose gradient is zero, not infinite, at zero."""
+    return jnp.where(variance == 0, 0.0, jnp.sqrt(jnp.where(variance == 0, 1.0, variance)))
+
+
+def running_total(amounts: Grid) -> Grid:
+    """Sums along each row, in order. `cumsum` adds in a tree, which turns a zero increment into ±1e-13."""
+    return lax.scan(lambda total, column: (total + column,) * 2, jnp.zeros(len(amounts)), amounts.T)[1].T
+
+
+class RunOff(eqx.Module):
+    """Cumulative values by origin and development, with NaN for the future and for an unknown cell.
+
+    `elapsed` is the development, counted from 0, that each origin has reached. For an old origin it may lie
+    beyond the last column.
+    """
+
+    cumulative: Grid
+    elapsed: Int[Array, " origin"]
+    origins: tuple[str, ...] = eqx.field(static=True)
+    developments: tuple[str, ...] = eqx.field(static=True)
+    periods_per_year: int = eqx.field(static=True)
+
+    @property
+    def incremental(self) -> Grid:
+        """The change in each development period; NaN next to an unknown cell."""
+        return jnp.diff(self.cumulative, axis=-1, prepend=0.0)
+
+    @property
+    def latest(self) -> Float[Array, " origin"]:
+        """Each origin's value on the latest diagonal."""
+        column = jnp.minimum(self.elapsed, self.cumulative.shape[-1] - 1)
+        return jnp.take_along_axis(self.cumulative, column[..., None], -1)[..., 0]
+
+    def _ahead(self, columns: int | None = None) -> Int[Array, "origin development"]:
+        """How many periods each cell lies in the future; zero or less for the past."""
+        return jnp.arange(columns or self.cumulative.shape[1])[None, :] - self.elapsed[:, None]
+
+    @property
+    def _past(self) -> Bool[Array, "origin development"]:
+        return self._ahead() <= 0
+
+    @property
+    def _amounts(self) -> Grid:
+        """`incremental`, with zero for the future."""
+        return jnp.where(self._past, self.incremental, 0.0)
+
+    def _by_period(self, future: Grid) -> Float[Array, " period"]:
+        """Future cells, which may run past the triangle's edge, summed by calendar period from the next."""
+        ahead = self._ahead(future.shape[1])
+        return jnp.zeros(future.shape[1]).at[jnp.maximum(ahead, 0)].add(future)[1:]
+
+    def _cell(self, row: int, column: int) -> str:
+        return f"origin {self.origins[row]}, development {self.developments[column]}"
+
+
+class ClaimsRunOff(eqx.Module):
+    """Payments and reported claim counts, and perhaps the number of payments, on one set of cells."""
+
+    paid: RunOff
+    counts: RunOff
+    payments: RunOff | None

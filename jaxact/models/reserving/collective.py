@@ -1,0 +1,258 @@
+"""The collective reserving model of Wahl, Lindholm and Verrall."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array, random
+from jaxtyping import Float
+from numpyro.distributions import constraints
+
+from jaxact.errors import InputError, listed, require_count
+from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, ON_BOUNDARY, Model, Step, parameter, step_status, with_fields
+from jaxact.models.reserving import convolution, odp
+from jaxact.models.reserving.base import ClaimsRunOff, Grid, ratio
+from jaxact.models.reserving.odp import OverdispersedPoisson
+
+MAX_DELAY = 1000
+
+
+def _psi_range(model: "CollectiveReserving", _: Any) -> Any:
+    return constraints.nonnegative if model.nonnegative else constraints.real
+
+
+class CollectiveReserving(Model):
+    """A claim pays ψ(k) on average k periods after its report: E X(i,j) = Σk ψ(k) N(i,j-k).
+
+    Payments have variance `dispersion` times their mean. Reported counts N are over-dispersed Poisson with
+    mean claims(i) x reporting(j), which is the chain ladder on counts. `start` lists the options.
+
+    Attributes:
+        psi: ψ by delay. With a smooth tail these are the free ones, and `pattern` has them all.
+        decay: the ratio of one ψ to the one before in the smooth tail, or None.
+        severity: a factor on each origin's payments, or None.
+    """
+
+    dispersion: Array
+    count_dispersion: Array
+    delay: int = eqx.field(static=True)
+    nonnegative: bool = eqx.field(static=True)
+    psi: Float[Array, " delay"] = parameter(_psi_range)
+    decay: Array | None = parameter(constraints.unit_interval)
+    severity: Float[Array, " origin"] | None = parameter(constraints.nonnegative)
+    claims: Float[Array, " origin"] = parameter(constraints.nonnegative)
+    reporting: Float[Array, " development"] = parameter(constraints.nonnegative)
+
+    _closed_form: ClassVar[tuple[str, ...]] = ("claims", "reporting")
+    _target_accept: ClassVar[float] = 0.95
+
+    @property
+    def pattern(self) -> Float[Array, " delay"]:
+        """ψ(0) to ψ(delay)."""
+        if self.decay is None:
+            return self.psi
+        return jnp.append(self.psi, self.psi[-1] * self.decay ** jnp.arange(1.0, self.delay + 2 - len(self.psi)))
+
+    def fitted(self, data: ClaimsRunOff) -> Grid:
+        """The expected payments of each past cell given the reported counts, and zero for the future."""
+        columns = len(self.reporting)
+        return jnp.where(data.paid._past, self._payments(data.counts._amounts, columns), 0.0)
+
+    def rbns(self, data: ClaimsRunOff) -> Grid:
+        """The expected future payments on reported claims, to `delay` periods past the triangle's edge."""
+        return self._future(data, data.counts._amounts)
+
+    def ibnr(self, data: ClaimsRunOff) -> Grid:
+        """The expected future payments on claims that are yet to be reported."""
+        return self._future(data, self._counts.outstanding(data.counts))
+
+    def outstanding(self, data: ClaimsRunOff) -> Grid:
+        """`rbns` plus `ibnr`. Its sum is the reserve."""
+        return self.rbns(data) + self.ibnr(data)
+
+    @classmethod
+    def start(
+        cls,
+        data: ClaimsRunOff,
+        delay: int | None = None,
+        nonnegative: bool = True,
+        severity: bool = False,
+        tail_from: int | None = None,
+    ) -> Self:
+        """A start value, and the options that `fit`, `fit_batch` and `sample` take.
+
+        Args:
+            data: the triangles.
+            delay: the longest delay from report to payment. By default the triangle's width less one, or
+                three times that with `tail_from`.
+            nonnegative: whether ψ ≥ 0.
+            severity: whether each origin has its own factor on payments, for inflation or a changing mix.
+            tail_from: the delay from which ψ falls geometrically, and so can run past the triangle.
+        """
+        last = data.paid.cumulative.shape[1] - 1
+        if tail_from is not None:
+            require_count("tail_from", tail_from, 0, last - 1)
+            delay = 3 * last if delay is None else delay
+            require_count("delay", delay, tail_from + 1, MAX_DELAY)
+        else:
+            delay = last if delay is None else delay
+            require_count("delay (without tail_from)", delay, 0, last)
+        counts, paid = OverdispersedPoisson.start(data.counts), _paid(data)
+        psi = convolution.start(_design(data, min(delay, last)), paid)
+        decay = None
+        if tail_from is not None:
+            rest = jnp.sum(psi[tail_from:]) + 1e-6 * jnp.sum(psi)
+            decay = jnp.clip(1 - psi[tail_from] / rest, 0.3, 0.9)
+            psi = jnp.append(psi[:tail_from], rest * (1 - decay))
+        factors = jnp.ones(len(paid)) if severity else None
+        # Until it is estimated, the dispersion only sets the scale of the optimiser's tolerance.
+        scale = 1e-3 * jnp.sum(jnp.abs(paid)) / paid.size
+        return cls(
+            scale,
+            counts.dispersion,
+            int(delay),
+            bool(nonnegative),
+            psi,
+            decay,
+            factors,
+            counts.ultimate,
+            counts.pattern,
+        )  # type: ignore[arg-type]
+
+    @classmethod
+    def priors(cls, data: ClaimsRunOff) -> dict[str, dist.Distribution]:
+        counts = OverdispersedPoisson.priors(data.counts)
+        return {
+            "psi": odp.vague_prior(jnp.sum(data.paid.latest) / jnp.sum(data.counts.latest)),
+            "decay": dist.Beta(1.0, 1.0),
+            "severity": dist.LogNormal(0.0, 2.0),
+            "claims": counts["ultimate"],
+            "reporting": counts["pattern"],
+        }
+
+    @staticmethod
+    def response(data: ClaimsRunOff) -> Array:
+        return jnp.stack([data.paid.incremental, data.counts.incremental])
+
+    def log_likelihood(self, data: ClaimsRunOff) -> Float[Array, "2 origin development"]:
+        """The quasi-likelihoods of the payments and of the counts. They do not compare models."""
+        payments = odp.quasi_likelihood(self._explicable(data), self.fitted(data), self.dispersion)
+        return jnp.stack([payments, self._counts.log_likelihood(data.counts)])
+
+    def simulate(self, key: Array, data: ClaimsRunOff) -> ClaimsRunOff:
+        count_key, payment_key = random.split(key)
+        data = with_fields(data, counts=self._counts.simulate(count_key, data.counts))
+        return with_fields(
+            data, paid=odp.with_amounts(data.paid, odp.draw(payment_key, self.fitted(data), self.dispersion))
+        )
+
+    def solver_step(self, data: ClaimsRunOff, damping: Array) -> Step:
+        paid, psi = self._explicable(data) / self.dispersion, self.psi / self.dispersion
+        psi, gain, decrement, regular, on_bound = convolution.newton_step(
+            _design(data, self.delay), paid, psi, damping, self.nonnegative
+        )
+        return Step(self.replace(psi=psi * self.dispersion), gain, decrement, step_status(regular, on_bound))
+
+    @property
+    def _structured(self) -> bool:
+        return self.decay is None and self.severity is None
+
+    @property
+    def _counts(self) -> OverdispersedPoisson:
+        return OverdispersedPoisson(self.count_dispersion, self.claims, self.reporting)
+
+    def _with_counts(self, counts: OverdispersedPoisson) -> Self:
+        return self.replace(count_dispersion=counts.dispersion, claims=counts.ultimate, reporting=counts.pattern)
+
+    def _payments(self, counts: Grid, columns: int) -> Grid:
+        payments = counts @ convolution.spreading(self.pattern, counts.shape[1], columns)
+        return payments if self.severity is None else self.severity[:, None] * payments
+
+    def _future(self, data: ClaimsRunOff, counts: Grid) -> Grid:
+        columns = counts.shape[1] + self.delay
+        return jnp.where(data.paid._ahead(columns) > 0, self._payments(counts, columns), 0.0)
+
+    def _explicable(self, data: ClaimsRunOff) -> Grid:
+        """The payments, less those that come over `delay` periods after every report before them."""
+        columns = len(self.reporting)
+        reach = data.counts._amounts @ convolution.spreading(jnp.ones(self.delay + 1), columns, columns)
+        return jnp.where(reach > 0, _paid(data), 0.0)
+
+    def _freedom(self, data: ClaimsRunOff) -> Array:
+        extra = (self.decay is not None) + (0 if self.severity is None else len(self.severity) - 1)
+        return jnp.sum(data.paid._past) - len(self.psi) - extra
+
+    def _finish(self, data: ClaimsRunOff) -> Self:
+        dispersion = ratio(odp.pearson(data.paid._amounts, self.fitted(data)), self._freedom(data), jnp.nan)
+        return self._with_counts(OverdispersedPoisson.start(data.counts)).replace(dispersion=dispersion)
+
+    def _reported(self) -> Self:
+        return self._with_counts(self._counts._reported())
+
+    def _information_data(self, data: ClaimsRunOff) -> ClaimsRunOff:
+        # The counts stay, as they are the payments' design; their own information is already the expected one.
+        return with_fields(data, paid=odp.with_amounts(data.paid, self.fitted(data)))
+
+    def _interior(self, data: ClaimsRunOff) -> Self:
+        model = self._with_counts(self._counts._interior(data.counts)).replace(
+            psi=jnp.maximum(self.psi, 1e-4 * jnp.max(self.psi))
+        )
+        return model if self.severity is None else model.replace(severity=jnp.maximum(self.severity, 0.01))
+
+    def _observed(self, data: ClaimsRunOff) -> Array:
+        return jnp.stack([data.paid._past] * 2)
+
+    def _held(self, data: ClaimsRunOff) -> dict[str, Array]:
+        """Besides the scales: a delay that no claim has reached, and an origin with no claim."""
+        first_paying = jnp.arange(len(self.claims)) == jnp.argmax(data.paid.latest > 0)
+        return {
+            "psi": self._unseen(data),
+            "severity": first_paying | (data.counts.latest == 0),
+            "reporting": self._counts._held(data.counts)["pattern"],
+        }
+
+    def _unseen(self, data: ClaimsRunOff) -> Array:
+        return jnp.sum(_design(data, len(self.psi) - 1), (0, 1)) == 0
+
+    def _check(self, data: ClaimsRunOff) -> Array:
+        enough = (self._freedom(data) > 0) & jnp.any(_paid(data) > 0) & (self._counts._check(data.counts) == CONVERGED)
+        whole = jnp.all(self._explicable(data) == data.paid._amounts) & ~jnp.any(self._unseen(data))
+        return jnp.where(enough, jnp.where(whole, CONVERGED, ON_BOUNDARY), NOT_IDENTIFIED)
+
+    def _explain(self, data: ClaimsRunOff) -> str | None:
+        if self._check(data) == NOT_IDENTIFIED:
+            if cause := self._counts._explain(data.counts):
+                return f"in the counts, {cause}"
+            return "too few points: there are no payments, or no more cells than parameters"
+        causes = []
+        if (ignored := np.argwhere(np.asarray(self._explicable(data) != data.paid._amounts))).size:
+            causes.append(
+                f"{len(ignored)} cell(s) of payments count as zero, the first at {data.paid._cell(*ignored[0])}, because "
+                "their development is negative in total or they lie beyond the longest delay"
+            )
+        if (zero := np.flatnonzero(np.asarray(self.psi) == 0)).size:
+            causes.append(f"ψ is 0 at {listed('delay', zero)}, as is usual where late payments are few")
+        return "; ".join(causes) or None
+
+    @classmethod
+    def _validate(cls, data: Any) -> None:
+        if not isinstance(data, ClaimsRunOff):
+            raise InputError(f"{cls.__name__} is fitted to Claims(paid, counts), not to {type(data).__name__}")
+
+    @classmethod
+    def _axis(cls, name: str | None, data: ClaimsRunOff) -> tuple[str, Any] | None:
+        if name == "psi":
+            return None
+        return OverdispersedPoisson._axis("pattern" if name == "reporting" else "ultimate", data.paid)
+
+
+def _paid(data: ClaimsRunOff) -> Grid:
+    """The payments. A development that is negative in total would have no optimum, and counts as zero."""
+    amounts = data.paid._amounts
+    return jnp.where(jnp.sum(amounts, 0, keepdims=True) > 0, amounts, 0.0)
+
+
+def _design(data: ClaimsRunOff, delay: int) -> Float[Array, "origin development delay"]:
+    return convolution.lagged(data.counts._amounts, delay) * data.paid._past[:, :, None]

@@ -1,0 +1,156 @@
+"""The over-dispersed Poisson model, whose estimate is the chain ladder."""
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jaxtyping import Float
+from numpyro.distributions import constraints
+
+from jaxact.errors import InputError
+from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, Model, Step, as_float, parameter, with_fields
+from jaxact.models.reserving.base import Grid, RunOff, ratio, running_total
+from jaxact.numerics import samplers
+from jaxact.numerics.special import poisson_kernel
+
+
+def pearson(amounts: Grid, means: Grid) -> Array:
+    """Σ(X - m)²/m. A cell with a mean of zero adds nothing."""
+    return jnp.sum(ratio((amounts - means) ** 2, jnp.maximum(means, 0.0)))
+
+
+def quasi_likelihood(amounts: Grid, means: Grid, dispersion: Array) -> Grid:
+    """(X log m - m)/φ, up to a term that is free of m. An exact fit is given a tiny φ."""
+    scale = jnp.maximum(dispersion, 1e-12 * jnp.max(amounts))
+    return poisson_kernel(amounts / scale, means / scale)
+
+
+def draw(key: Array, means: Array, dispersion: Array) -> Array:
+    """φ times a Poisson variable of mean m/φ, which has mean m and variance φm; negated where m < 0."""
+    noisy = jnp.sign(means) * dispersion * samplers.poisson(key, ratio(jnp.abs(means), dispersion))
+    return jnp.where(dispersion == 0, means, noisy)
+
+
+def with_amounts(triangle: RunOff, amounts: Grid) -> RunOff:
+    return with_fields(triangle, cumulative=jnp.where(triangle._past, running_total(amounts), jnp.nan))
+
+
+def vague_prior(size: Array) -> dist.Distribution:
+    """Jeffreys' prior for a Poisson mean, x^(-1/2), made proper far above `size`."""
+    return dist.Gamma(0.5, 1e-3 / size)
+
+
+class OverdispersedPoisson(Model):
+    """Increments with mean ultimate(i) x pattern(j), Σ pattern = 1, and variance `dispersion` times that.
+
+    The estimate is the chain ladder's. The dispersion is Pearson's χ² over the cells less the parameters;
+    `loglik` is a quasi-likelihood, and does not compare models.
+    """
+
+    dispersion: Array
+    ultimate: Float[Array, " origin"] = parameter(constraints.nonnegative)
+    pattern: Float[Array, " development"] = parameter(constraints.nonnegative)
+
+    _closed_form: ClassVar[tuple[str, ...]] = ("ultimate", "pattern")
+    _target_accept: ClassVar[float] = 0.95
+
+    @property
+    def means(self) -> Grid:
+        """The expected increment of every cell, past and future."""
+        return jnp.outer(self.ultimate, self.pattern)
+
+    def outstanding(self, data: RunOff) -> Grid:
+        """The expected increment of each future cell, and zero for the past."""
+        return jnp.where(data._past, 0.0, self.means)
+
+    @classmethod
+    def start(cls, data: RunOff) -> Self:
+        linked = data._past[:, 1:]
+        before, after = (
+            jnp.sum(jnp.where(linked, part, 0.0), 0) for part in (data.cumulative[:, :-1], data.cumulative[:, 1:])
+        )
+        share = jnp.cumprod(jnp.append(ratio(before, after, 1.0), 1.0)[::-1])[::-1]
+        reached = share[jnp.minimum(data.elapsed, len(share) - 1)]
+        model = cls(as_float(1.0), ratio(data.latest, reached), jnp.diff(share, prepend=0.0))
+        return model.replace(dispersion=ratio(pearson(data._amounts, model._fitted(data)), _freedom(data), jnp.nan))
+
+    @classmethod
+    def priors(cls, data: RunOff) -> dict[str, dist.Distribution]:
+        return {"ultimate": vague_prior(jnp.max(data.latest)), "pattern": vague_prior(jnp.array(1.0))}
+
+    @staticmethod
+    def response(data: RunOff) -> Array:
+        return data.incremental
+
+    def log_likelihood(self, data: RunOff) -> Grid:
+        return quasi_likelihood(data._amounts, self._fitted(data), self.dispersion)
+
+    def simulate(self, key: Array, data: RunOff) -> RunOff:
+        return with_amounts(data, draw(key, self._fitted(data), self.dispersion))
+
+    def solver_step(self, data: RunOff, damping: Array) -> Step:
+        """The start is the optimum."""
+        return Step(self, jnp.array(0.0), jnp.array(0.0), jnp.array(CONVERGED))
+
+    def _fitted(self, data: RunOff) -> Grid:
+        return jnp.where(data._past, self.means, 0.0)
+
+    def _finish(self, data: RunOff) -> Self:
+        return self.start(data)
+
+    def _reported(self) -> Self:
+        total = jnp.sum(self.pattern)
+        return self.replace(ultimate=self.ultimate * total, pattern=self.pattern / total)
+
+    def _information_data(self, data: RunOff) -> RunOff:
+        return with_amounts(data, self._fitted(data))
+
+    def _interior(self, data: RunOff) -> Self:
+        half = jnp.maximum(self.dispersion, 1e-6 * jnp.max(self.ultimate)) / 2
+        return self.replace(
+            ultimate=jnp.maximum(self.ultimate, half), pattern=jnp.maximum(self.pattern, half / jnp.sum(self.ultimate))
+        )
+
+    def _observed(self, data: RunOff) -> Array:
+        return data._past
+
+    def _held(self, data: RunOff) -> dict[str, Array]:
+        """Only the products count, so the development with the most is fixed."""
+        return {"pattern": jnp.arange(len(self.pattern)) == jnp.argmax(jnp.sum(data._amounts, 0))}
+
+    def _faults(self, data: RunOff) -> dict[str, Array]:
+        unseen = jnp.cumsum(self.pattern)[jnp.minimum(data.elapsed, len(self.pattern) - 1)] <= 0
+        return {
+            "an increment is unknown. Use the chain ladder": jnp.any(jnp.isnan(data._amounts)),
+            "too few points: the triangle has no more cells than the model has parameters": _freedom(data) <= 0,
+            "every cell is zero": ~jnp.any(data._amounts != 0),
+            "an origin has not yet reached any development in which older ones had something": jnp.any(unseen),
+            "a development period or an origin is negative in total, or zero with cells that are not, which this "
+            "model cannot fit. Use the chain ladder or its residual bootstrap": ~jnp.all(
+                jnp.isfinite(self.log_likelihood(data))
+            )
+            | jnp.any(self.means < 0),
+        }
+
+    def _check(self, data: RunOff) -> Array:
+        return jnp.where(jnp.any(jnp.array(list(self._faults(data).values()))), NOT_IDENTIFIED, CONVERGED)
+
+    def _explain(self, data: RunOff) -> str | None:
+        return next((cause for cause, found in self._faults(data).items() if found), None)
+
+    @classmethod
+    def _validate(cls, data: Any) -> None:
+        if not isinstance(data, RunOff):
+            raise InputError(f"{cls.__name__} is fitted to a Triangle, not to {type(data).__name__}")
+
+    @classmethod
+    def _axis(cls, name: str | None, data: RunOff) -> tuple[str, Any]:
+        return (
+            ("origin", np.array(data.origins)) if name == "ultimate" else ("development", np.array(data.developments))
+        )
+
+
+def _freedom(data: RunOff) -> Array:
+    return jnp.sum(data._past) - (sum(data.cumulative.shape) - 1)

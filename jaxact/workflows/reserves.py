@@ -1,0 +1,151 @@
+"""The result of every reserving method."""
+
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxact.errors import InputError
+from jaxact.inference.status import is_traced, named
+from jaxact.models.reserving.base import RunOff, root
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Reserve(eqx.Module):
+    """Outstanding payments with their prediction error. It is a pytree, so it passes through `jit` and `vmap`.
+
+    Arrays of errors have an entry for each origin, and a last one for the total. They are NaN where the
+    method gives none.
+
+    Attributes:
+        method: the name of the method.
+        triangle: the payments so far.
+        future: the expected payments by origin and development, which may run past the triangle's edge.
+        errors: the prediction errors.
+        draws: simulated outstanding payments as draws x origins, or None.
+        details: what only some methods give, by name; each is also an attribute. docs/reserving.md lists them.
+    """
+
+    method: str = eqx.field(static=True)
+    triangle: RunOff
+    status_code: Array
+    future: Array
+    errors: Array
+    draws: Array | None
+    details: dict[str, Any]
+
+    def __getattr__(self, name: str) -> Any:
+        details = vars(self).get("details", {})
+        if name not in details:
+            raise AttributeError(f"this Reserve has no {name!r}; its details are {', '.join(details) or 'none'}")
+        return details[name]
+
+    @property
+    def status(self) -> Any:
+        return named(self.status_code)
+
+    @property
+    def by_origin(self) -> Array:
+        """Each origin's reserve."""
+        return jnp.sum(self.future, -1)
+
+    @property
+    def reserve(self) -> Array:
+        """The total reserve."""
+        return jnp.sum(self.future, (-2, -1))
+
+    @property
+    def standard_error(self) -> Array:
+        """The total's prediction error: process and estimation error together."""
+        return self.errors[..., -1]
+
+    @property
+    def cash_flow(self) -> Array:
+        """The expected payments by calendar period, from the next one on."""
+        # The chain ladder's tail has no development of its own: an origin past the edge pays it at once.
+        overdue = jnp.sum(jnp.where(self.triangle._ahead(self.future.shape[1]) <= 0, self.future, 0.0))
+        return self.triangle._by_period(self.future).at[0].add(overdue)
+
+    def present_value(self, interest: ArrayLike) -> Array:
+        """The reserve discounted at an effective yearly rate, or at a spot rate for each period of `cash_flow`.
+
+        Payments fall in the middle of their period.
+        """
+        flow, rates = self.cash_flow, jnp.asarray(interest, float)
+        if rates.ndim and len(rates) < len(flow):
+            raise InputError(f"there are {len(rates)} spot rates for {len(flow)} periods of payments")
+        if not is_traced(rates) and not np.all(np.asarray(rates) > -1):
+            raise InputError(f"an interest rate must be above -1, such as 0.03 for 3%, not {interest}")
+        years = (jnp.arange(len(flow)) + 0.5) / self.triangle.periods_per_year
+        return jnp.sum(flow * (1 + (rates[: len(flow)] if rates.ndim else rates)) ** -years)
+
+    def quantile(self, probability: ArrayLike) -> np.ndarray:
+        """Percentiles of the total outstanding payments.
+
+        Without draws they are of the lognormal with the reserve's mean and prediction error, or of the
+        normal if the reserve is not positive.
+        """
+        probability = np.asarray(probability, float)
+        if not np.all((probability > 0) & (probability < 1)):
+            raise InputError(f"a probability must lie between 0 and 1, not {probability}")
+        if self.draws is not None:
+            return np.quantile(np.sum(np.asarray(self.draws), 1), probability)
+        z, mean, error = (
+            np.vectorize(NormalDist().inv_cdf)(probability),
+            float(self.reserve),
+            float(self.standard_error),
+        )
+        if not mean > 0:
+            return mean + z * error
+        spread = np.sqrt(np.log1p((error / mean) ** 2))
+        return mean * np.exp(spread * z - spread**2 / 2)
+
+    def quantile_error(self, probability: float) -> float:
+        """The Monte Carlo standard error of a percentile; zero without draws."""
+        if self.draws is None:
+            return 0.0
+        totals = np.sum(np.asarray(self.draws), 1)
+        sections = [np.quantile(part, probability) for part in np.array_split(totals, min(10, len(totals)))]
+        return float(np.std(sections, ddof=1) / np.sqrt(len(sections)))
+
+    def summary(self) -> "pd.DataFrame":
+        """A row for each origin and one for the total."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns(), pd.Index([*self.triangle.origins, "total"], name="origin"))
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        def totalled(values: Any) -> np.ndarray:
+            return np.append(values, np.sum(np.asarray(values)))
+
+        columns = {"paid": totalled(self.triangle.latest)}
+        columns |= {name: totalled(self.details[name].by_origin) for name in ("rbns", "ibnr") if name in self.details}
+        columns["reserve"] = totalled(self.by_origin)
+        columns |= {"ultimate": columns["paid"] + columns["reserve"], "standard_error": np.asarray(self.errors)}
+        errors = ("process_error", "estimation_error", "one_year_error")
+        return columns | {name: np.asarray(self.details[f"{name}s"]) for name in errors if f"{name}s" in self.details}
+
+    def __repr__(self) -> str:
+        if is_traced(self.future) or self.future.ndim != 2:
+            return f"Reserve({self.method}, shape {self.future.shape})"
+        return f"Reserve({self.method}, {self.status}, {self.reserve:,.2f}, standard error {self.standard_error:,.2f})"
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html(float_format="{:,.0f}".format, na_rep="")
+
+
+def analytic_errors(process: Array, estimation: Array) -> tuple[Array, dict[str, Array]]:
+    """The prediction errors from their two variances, and those parts as details."""
+    return root(process + estimation), {"process_errors": root(process), "estimation_errors": root(estimation)}
+
+
+def simulated_errors(draws: Any) -> np.ndarray:
+    """The standard deviations of draws by origin and in total."""
+    draws = np.asarray(draws)
+    return np.append(np.std(draws, 0, ddof=1), np.std(draws.sum(1), ddof=1))
