@@ -7,11 +7,12 @@ from typing import Annotated
 import typer
 
 from jaxact import __version__
-from jaxact.cli import demo, mortality
+from jaxact.cli import demo, mortality, reserve
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(demo.demo)
 app.add_typer(mortality.app, name="mortality")
+app.add_typer(reserve.app, name="reserve")
 
 
 def _print_version(asked: bool) -> None:

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from jaxact.cli import runtime
 from jaxact.cli.options import Decimal, DrawCount, Engine, Json, Out, Seed, Sheet, parse_range
-from jaxact.errors import FitError, InputError, require_choice
+from jaxact.errors import InputError, require_choice
 
 if TYPE_CHECKING:
     from jaxact.workflows.mortality import Study
@@ -160,7 +160,7 @@ def _study(
 
     fitted, source = _saved(request) if storage.is_saved(request.data) else (_fitted(request, horizon), None)
     subject = ", ".join(filter(None, [Path(request.data).name, request.sex]))
-    study = Study(subject, examples.CREDITS[request.data] if examples.is_example(request.data) else None, fitted)
+    study = Study(subject, examples.credit(request.data), fitted)
     if not study.usable:
         return study
     if horizon is None and (engine == Engine.LAPLACE or (engine is None and source is None)):
@@ -172,19 +172,6 @@ def _study(
         source = uncertainty.draw(fitted, engine or Engine.BOOTSTRAP, engine_key, draws)
     future = None if horizon is None else forecast(source, horizon, key=walk_key)
     return dataclasses.replace(study, uncertainty=source, forecast=future)
-
-
-def _write(study: "Study", folder: Path, warnings: list[str]) -> None:
-    import jaxact as ja
-    from jaxact.report import html, mortality, mortality_plots
-
-    report = html.write(
-        folder, mortality.summary(study), mortality_plots.plots(study), mortality.frames(study), warnings
-    )
-    ja.save(study.fit, folder / "fit.json")
-    if isinstance(study.uncertainty, ja.Posterior):
-        ja.save(study.uncertainty, folder / "posterior.nc")
-    runtime.say(f"Report: {report}")
 
 
 def run(
@@ -199,15 +186,5 @@ def run(
     """Fit, forecast if there is a horizon, print and write."""
     with runtime.reporting() as warnings:
         runtime.require_folder(out)
-        from jaxact.inference.status import Status, in_words
-        from jaxact.report import document, mortality, terminal
-
         study = _study(request, horizon, engine, draws, seed, report=out is not None)
-        if as_json:
-            typer.echo(document.to_json(mortality.record(study) | {"warnings": warnings}))
-        else:
-            typer.echo(terminal.render(mortality.summary(study)))
-        if out is not None and study.usable:
-            _write(study, out, warnings)
-        if study.status in (Status.NOT_IDENTIFIED, Status.NOT_CONVERGED):
-            raise FitError(f"the fit failed, with the status {in_words(study.status)}")
+        runtime.present("mortality", study, as_json, out, warnings)

@@ -25,6 +25,9 @@ DrawCount = Annotated[
     Option("--draws", min=10, max=100_000, metavar="N", help="Bootstrap replicates, or draws for each of four chains."),
 ]
 Decimal = Annotated[str | None, Option(metavar=".|,", help="The decimal mark, if the file leaves it in doubt.")]
+DayFirst = Annotated[
+    bool | None, Option("--day-first/--month-first", help="How to read 03/04/2020, if the file leaves it in doubt.")
+]
 Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet, in a workbook with several tables.")]
 
 

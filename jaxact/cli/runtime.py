@@ -1,6 +1,7 @@
 """What every command does around its job: the cache, warnings, errors and exit statuses."""
 
 import contextlib
+import importlib
 import os
 import sys
 import warnings
@@ -63,6 +64,33 @@ def require_folder(folder: Path | None) -> None:
         existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
         if not existing.is_dir() or not os.access(existing, os.W_OK):
             raise InputError(f"cannot write to {folder}: {existing} is not a folder that can be written to")
+
+
+def present(area: str, study: Any, as_json: bool, folder: Path | None, warnings: list[str]) -> None:
+    """Print a study, write its report, and fail if its status is a failure.
+
+    `report/<area>.py` has `record`, `summary` and `frames`, and `report/<area>_plots.py` has `plots`. A study
+    has `status`, `usable`, and `saved`: the results to save, by file name.
+    """
+    from jaxact.inference.status import Status, in_words
+    from jaxact.report import document, terminal
+
+    report = importlib.import_module(f"jaxact.report.{area}")
+    if as_json:
+        typer.echo(document.to_json(report.record(study) | {"warnings": warnings}))
+    else:
+        typer.echo(terminal.render(report.summary(study)))
+    if folder is not None and study.usable:
+        from jaxact.report import html
+        from jaxact.workflows.storage import save
+
+        plots = importlib.import_module(f"jaxact.report.{area}_plots").plots(study)
+        page = html.write(folder, report.summary(study), plots, report.frames(study), warnings)
+        for name, result in study.saved.items():
+            save(result, folder / name)
+        say(f"Report: {page}")
+    if study.status in (Status.NOT_IDENTIFIED, Status.NOT_CONVERGED):
+        raise FitError(f"the fit failed, with the status {in_words(study.status)}")
 
 
 def has_desktop() -> bool:

@@ -127,8 +127,8 @@ def read_transactions(
     close = np.datetime64((last + 1) * months - 12 * 1970, "M").astype("datetime64[D]") - np.timedelta64(1, "D")
     if (close.item() - end).days > 3 * months:
         warn(
-            f"{table.source}: the data ends on {end}, well before its period ends on {close}, so the latest diagonal is "
-            "incomplete and the reserve too low. End it at an earlier period with --valuation",
+            f"{table.source}: the data ends on {end}, well before its period ends on {close}, so the latest "
+            "diagonal is incomplete and the reserve too low. End it at an earlier period with --valuation",
             DataWarning,
         )
 

@@ -111,8 +111,9 @@ def value_column(table: Table, others: list[int], role: str, name: str | None, r
     if len(headings) == 1 and (role == "paid" or roles[next(iter(headings))] != "paid"):
         found = list(headings)
     if len(found) != 1:
+        columns = ", ".join(table.header)
         raise InputError(
-            f"{table.source}: cannot tell which column holds the {role}; name one of {', '.join(table.header)} with --column"
+            f"{table.source}: cannot tell which column holds the {role}; name one of {columns} with --column"
         )
     return found[0]
 

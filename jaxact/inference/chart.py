@@ -99,7 +99,6 @@ class Chart:
         self.origin = self._join(free, 0.0)
         self.lower = jnp.fmax(self._join({name: piece.lower for name, piece in pieces.items()}, -np.inf), -np.inf)
         self.upper = jnp.fmin(self._join({name: piece.upper for name, piece in pieces.items()}, np.inf), np.inf)
-        self.bounded = any(piece.lower is not None or piece.upper is not None for piece in pieces.values())
         self.held = self._join(model._held(data) | dict.fromkeys(hold, True), False)
         self.logarithmic = self._join({name: piece.logarithmic for name, piece in pieces.items()}, False)
 

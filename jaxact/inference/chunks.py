@@ -66,9 +66,9 @@ def plan(member_size: int, chunk_size: int | None) -> tuple[int, int]:
 
     Neither depends on the number of members, so one compiled program serves a batch of any length.
     """
-    width = min(max(_VECTOR_VALUES // max(member_size, 1), 1), 32)
+    width = min(max(_VECTOR_VALUES // max(member_size, 1), 1), 16)
     if chunk_size is None:
-        return width, max(8 * width, 25)
+        return width, max(16 * width, 25)
     require_count("chunk_size", chunk_size)
     width = min(width, chunk_size)
     return width, chunk_size // width * width

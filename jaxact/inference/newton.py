@@ -80,7 +80,7 @@ def dense_step(loss: Callable[[Array], Array], chart: Chart) -> Callable[[Array,
     def step(x: Array, damping: Array) -> Step:
         value, gradient, hessian = derivatives(loss, x)
         box = Box(chart.lower, chart.upper, chart.held)
-        move, decrement, regular, on_bound = box.newton_move(x, gradient, hessian, damping, bounded=chart.bounded)
+        move, decrement, regular, on_bound = box.newton_move(x, gradient, hessian, damping)
         longest = jnp.max(jnp.where(chart.logarithmic, jnp.abs(move), 0.0))
         candidate = jnp.clip(x + move / jnp.maximum(1, longest / _LONGEST_LOG_STEP), chart.lower, chart.upper)
         return Step(candidate, value - loss(candidate), decrement, step_status(regular, on_bound))

@@ -1,5 +1,6 @@
 """How a fit ended."""
 
+from collections.abc import Iterable
 from enum import StrEnum
 from typing import Any
 
@@ -33,6 +34,10 @@ ADVICE = {
         "it: try another selection or a simpler model, or else raise max_iterations or give a start value"
     ),
 }
+
+
+def worst(statuses: Iterable[Status]) -> Status:
+    return Status(max(statuses, key=list(Status).index))
 
 
 def in_words(status: Status) -> str:

@@ -28,17 +28,7 @@ def _lapack_inverse_factor(matrix: Array) -> Array:
 @jax.custom_jvp
 def _inverse_factor(matrix: Array) -> Array:
     """L⁻¹ for the Cholesky factor L."""
-    size = len(matrix)
-    if size > _SMALL:
-        return _lapack_inverse_factor(matrix)
-    rows = jnp.arange(size)[:, None]
-
-    def eliminate(step: Array, both: Array) -> Array:
-        scale = lax.rsqrt(both[step, step])
-        row = both[step][None, :] * scale
-        return jnp.where(rows == step, row, both - jnp.where(rows > step, both[:, step, None] * scale, 0.0) * row)
-
-    return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
+    return _lapack_inverse_factor(matrix)
 
 
 @_inverse_factor.defjvp
@@ -46,6 +36,14 @@ def _inverse_factor_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tu
     inverse = _inverse_factor(*primals)
     inner = inverse @ tangents[0] @ inverse.T
     return inverse, -(jnp.tril(inner) - jnp.diag(jnp.diagonal(inner)) / 2) @ inverse
+
+
+def _unit_diagonal(matrix: Array, fixed: Array, damping: Array | float) -> tuple[Array, Array]:
+    """The matrix scaled to a diagonal of 1 + `damping`, and the scales. Fixed unknowns have a scale of zero."""
+    diagonal = jnp.abs(jnp.diagonal(matrix))
+    scale = jnp.where(fixed, 0.0, lax.rsqrt(jnp.where(fixed | (diagonal == 0), 1.0, diagonal)))
+    scaled = jnp.where(fixed[:, None] | fixed[None, :], 0.0, matrix * jnp.outer(scale, scale))
+    return scaled + jnp.diag(fixed + damping), scale
 
 
 class Cholesky(NamedTuple):
@@ -61,17 +59,11 @@ class Cholesky(NamedTuple):
     regular: Array
 
     @classmethod
-    def of(cls, matrix: Array, fixed: Array, damping: Array | float = 0.0) -> "Cholesky":
-        """Factorise `matrix` without its `fixed` rows and columns, and with its diagonal times 1 + `damping`."""
-        diagonal = jnp.abs(jnp.diagonal(matrix))
-        scale = lax.rsqrt(jnp.where(fixed | (diagonal == 0), 1.0, diagonal))
-        identity = jnp.eye(len(fixed))
-        scaled = jnp.where(fixed[:, None] | fixed[None, :], identity, matrix * jnp.outer(scale, scale))
-        inverse = _inverse_factor(scaled + damping * identity)
-        return cls(
-            jnp.where(fixed, 0.0, scale)[:, None] * inverse.T,
-            jnp.all(jnp.diagonal(inverse) ** 2 < 1 / _LEAST_PIVOT),
-        )
+    def of(cls, matrix: Array, fixed: Array) -> "Cholesky":
+        """Factorise `matrix` without its `fixed` rows and columns."""
+        scaled, scale = _unit_diagonal(matrix, fixed, 0.0)
+        inverse = _inverse_factor(scaled)
+        return cls(scale[:, None] * inverse.T, jnp.all(jnp.diagonal(inverse) ** 2 < 1 / _LEAST_PIVOT))
 
     def solve(self, vector: Array) -> Array:
         """The solution, with zero for the fixed unknowns."""
@@ -79,14 +71,39 @@ class Cholesky(NamedTuple):
 
 
 @one_at_a_time
+def _lapack_solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    solve = partial(lax.linalg.triangular_solve, lower, left_side=True, lower=True)
+    return solve(solve(vector[:, None]), transpose_a=True)[:, 0], jnp.diagonal(lower) ** 2
+
+
+def _eliminate(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination, which leaves the squared pivots of the Cholesky factor on the diagonal."""
+    both, rows = jnp.hstack([matrix, vector[:, None]]), jnp.arange(len(matrix))
+
+    def eliminate(step: Array, both: Array) -> Array:
+        return both - jnp.outer(jnp.where(rows == step, 0.0, both[:, step] / both[step, step]), both[step])
+
+    both = lax.fori_loop(0, len(matrix), eliminate, both)
+    pivots = jnp.diagonal(both)
+    return jnp.where(jnp.all(pivots > 0), both[:, -1] / pivots, jnp.nan), pivots
+
+
 def solve_once(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """Solve a system whose diagonal is of order 1, and say if it is regular.
 
-    For one solve this is much cheaper than `Cholesky`, but it has no reverse-mode derivative.
+    For one solve this is much cheaper than `Cholesky`, but it has no reverse-mode derivative. The solution
+    is NaN if the matrix is not positive definite.
     """
-    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    solve = partial(lax.linalg.triangular_solve, lower, left_side=True, lower=True)
-    return solve(solve(vector[:, None]), transpose_a=True)[:, 0], jnp.all(jnp.diagonal(lower) ** 2 > _LEAST_PIVOT)
+    solution, pivots = (_eliminate if len(matrix) <= _SMALL else _lapack_solve)(matrix, vector)
+    return solution, jnp.all(pivots > _LEAST_PIVOT)
+
+
+def solve_scaled(matrix: Array, vector: Array, fixed: Array, damping: Array) -> tuple[Array, Array]:
+    """`solve_once` in any units, with the diagonal times 1 + `damping` and zero for the fixed unknowns."""
+    scaled, scale = _unit_diagonal(matrix, fixed, damping)
+    solution, regular = solve_once(scaled, jnp.where(fixed, 0.0, scale * vector))
+    return scale * solution, regular
 
 
 def apply_to_rows(function: Callable[[Array], Any], rows: Array) -> Any:

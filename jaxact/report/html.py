@@ -20,6 +20,11 @@ def _image(figure: Any) -> str:
     return base64.b64encode(buffer.getvalue()).decode()
 
 
+def _inert(cell: Any) -> Any:
+    """Keep a spreadsheet from running a user's text as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+
 def render(summary: Summary, plots: Sequence[Plot], warnings: Sequence[str], tables: Sequence[str]) -> str:
     source = resources.files(__package__).joinpath("report.html.j2").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
@@ -32,7 +37,9 @@ def write(
     folder: Path, summary: Summary, plots: Sequence[Plot], frames: Mapping[str, Any], warnings: Sequence[str]
 ) -> Path:
     """Write each DataFrame as CSV, and `report.html`. Nothing is written until all of it is rendered."""
-    texts = {f"{name}.csv": frame.to_csv(index=False, lineterminator="\n") for name, frame in frames.items()}
+    texts = {
+        f"{name}.csv": frame.map(_inert).to_csv(index=False, lineterminator="\n") for name, frame in frames.items()
+    }
     texts["report.html"] = render(summary, plots, warnings, list(texts))
     for name, text in texts.items():
         files.write_text(folder / name, text)

@@ -1,10 +1,11 @@
 """The look that all plots share. Figures are made without pyplot, so no window or global state is touched."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 COLOURS = ("#0b62a4", "#d95f02", "#1b8a6b", "#7b52a8", "#b3283c", "#6b6b6b")
 
@@ -34,9 +35,25 @@ def band(
         axis.plot(x, middle, color=colour, linewidth=1.5, label=label)
 
 
+def label_ticks(axis: Any, labels: Sequence[str], most: int = 12) -> None:
+    """Name the positions 0, 1, ... of an x or y axis, skipping some if there are many."""
+    step = -(-len(labels) // most)
+    axis.set_ticks(range(0, len(labels), step), labels[::step], parse_math=False)
+
+
+def amounts(axis: Any) -> None:
+    """Write an axis's numbers as 2.5M, not with an offset in the corner."""
+    axis.set_major_formatter(FuncFormatter(lambda value, _: short(value)))
+
+
+def short(value: float) -> str:
+    size, suffix = next(((size, s) for size, s in ((1e9, "bn"), (1e6, "M"), (1e3, "k")) if abs(value) >= size), (1, ""))
+    return f"{value / size:.4g}{suffix}"
+
+
 def heat_map(figure: Figure, axis: Any, x_edges: Any, y_edges: Any, values: np.ndarray, label: str) -> None:
     """Signed values around white, with grey for a gap. The scale ignores the largest 2%."""
-    reach = max(3.0, float(np.nanquantile(np.abs(values), 0.98)))
+    reach = max(3.0, float(np.quantile(np.append(np.abs(values[~np.isnan(values)]), 0), 0.98)))
     axis.grid(False)
     axis.set_facecolor("#c9cdd1")
     mesh = axis.pcolormesh(x_edges, y_edges, values, cmap="RdBu_r", vmin=-reach, vmax=reach)

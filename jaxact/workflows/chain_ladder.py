@@ -88,8 +88,8 @@ def _selection(triangle: RunOff, exclude: Excluded, select: Selected, tail: Any)
     return Selection(excluded, (jnp if is_traced(factors) else np).array(factors, float), tail * 1.0)  # type: ignore[arg-type]
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _mack(triangle: RunOff, selection: Selection, last_sigma: str) -> tuple[Reserve, Array]:
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _mack(triangle: RunOff, selection: Selection, last_sigma: str, tailed: bool) -> tuple[Reserve, Array]:
     result = mack(triangle, selection, last_sigma)
     failed = jnp.any(result.undefined) | jnp.any(jnp.isnan(result.future))
     errors, details = analytic_errors(result.process, result.estimation)
@@ -104,13 +104,15 @@ def _mack(triangle: RunOff, selection: Selection, last_sigma: str) -> tuple[Rese
         "run_off_errors": root(result.run_off[:, -1]),
         "residuals": resampling.prepare(triangle, selection).residuals,
     }
-    future, errors = (jnp.where(failed, jnp.nan, values) for values in (result.future, errors))
+    future, errors = (
+        jnp.where(failed, jnp.nan, values) for values in (result.future if tailed else result.future[:, :-1], errors)
+    )
     code = jnp.where(failed, NOT_IDENTIFIED, CONVERGED)
     return Reserve("chain-ladder", triangle, code, future, errors, None, details), result.undefined
 
 
 def _point(triangle: RunOff, selection: Selection, last_sigma: str = "mack") -> Reserve:
-    result, undefined = _mack(triangle, selection, last_sigma)
+    result, undefined = _mack(triangle, selection, last_sigma, is_traced(selection.tail) or bool(selection.tail != 1))
     if not is_traced(undefined) and np.any(undefined := np.asarray(undefined)):
         warn(
             f"the chain ladder is not identified: no origin has a usable, non-zero value at development "
@@ -214,7 +216,9 @@ def _from_premium(method: str, point: Reserve, premium: Array, loss_ratio: Array
     pattern = jnp.where(jnp.arange(len(share))[None, :] > reached[:, None], jnp.diff(share, prepend=0.0)[None, :], 0.0)
     future = jnp.where(point.status_code == CONVERGED, (loss_ratio * premium)[:, None] * pattern, jnp.nan)
     details = {name: point.details[name] for name in ("factors", "tail", "residuals")} | {"loss_ratio": loss_ratio}
-    return Reserve(method, triangle, point.status_code, future, jnp.nan * point.errors, None, details)
+    return Reserve(
+        method, triangle, point.status_code, future[:, : point.future.shape[1]], jnp.nan * point.errors, None, details
+    )
 
 
 @_by_segment

@@ -12,13 +12,13 @@ from jaxact.errors import DataWarning, warn
 from jaxact.inference.draws import Draws
 from jaxact.inference.estimate import Estimate
 from jaxact.inference.fit import Fit
-from jaxact.inference.posterior import Posterior
 from jaxact.inference.propagate import parameter_estimates
-from jaxact.inference.status import Status, named
+from jaxact.inference.status import Status
 from jaxact.models.mortality.laws import Gompertz, Law, Makeham
 from jaxact.models.mortality.lee_carter import LeeCarter
 from jaxact.workflows.forecast import Forecast
 from jaxact.workflows.life_tables import life_expectancy_by_year
+from jaxact.workflows.uncertainty import overall_status, to_save
 
 MODELS: dict[str, Any] = {"makeham": Makeham, "gompertz": Gompertz, "lee-carter": LeeCarter}
 _HEADLINE_AGE = 65
@@ -57,8 +57,11 @@ class Study:
     @property
     def status(self) -> Status:
         """The worst status of the fit's parts and of the posterior."""
-        sampled = self.uncertainty.status if isinstance(self.uncertainty, Posterior) else Status.CONVERGED
-        return max(named(np.max(np.asarray(self.fit.status_code))), sampled, key=list(Status).index)
+        return overall_status(self.fit, self.uncertainty)
+
+    @property
+    def saved(self) -> dict[str, Any]:
+        return to_save(self.fit, self.uncertainty)
 
     @cached_property
     def estimates(self) -> dict[str, np.ndarray]:

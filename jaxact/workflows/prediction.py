@@ -183,8 +183,9 @@ def reserve(source: Fit | Draws, *, key: Array | None = None, paths: int = 10_00
         return result
     if abs(trend := float(result.origin_trend)) > _TREND_LIMIT:
         warn(
-            f"payments per claim {'rise' if trend > 0 else 'fall'} with the origin (by {abs(trend):.1f} standard errors), "
-            f"which this model ignores, so the reserve is likely too {'low' if trend > 0 else 'high'}. Use --severity",
+            f"payments per claim {'rise' if trend > 0 else 'fall'} with the origin (by {abs(trend):.1f} standard "
+            f"errors), which this model ignores, so the reserve is likely too {'low' if trend > 0 else 'high'}. "
+            "Use --severity",
             FitWarning,
         )
     if source.data.payments is not None:

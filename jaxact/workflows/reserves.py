@@ -4,6 +4,7 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -66,6 +67,7 @@ class Reserve(eqx.Module):
         return self.errors[..., -1]
 
     @property
+    @jax.jit
     def cash_flow(self) -> Array:
         """The expected payments by calendar period, from the next one on."""
         # The chain ladder's tail has no development of its own: an origin past the edge pays it at once.
@@ -77,13 +79,17 @@ class Reserve(eqx.Module):
 
         Payments fall in the middle of their period.
         """
-        flow, rates = self.cash_flow, jnp.asarray(interest, float)
-        if rates.ndim and len(rates) < len(flow):
-            raise InputError(f"there are {len(rates)} spot rates for {len(flow)} periods of payments")
+        return jnp.sum(self.cash_flow * self._discount(interest))
+
+    def _discount(self, interest: ArrayLike) -> Array:
+        count, rates = self.future.shape[1] - 1, jnp.asarray(interest, float)
+        if rates.ndim and len(rates) < count:
+            raise InputError(f"there are {len(rates)} spot rates for {count} periods of payments")
         if not is_traced(rates) and not np.all(np.asarray(rates) > -1):
             raise InputError(f"an interest rate must be above -1, such as 0.03 for 3%, not {interest}")
-        years = (jnp.arange(len(flow)) + 0.5) / self.triangle.periods_per_year
-        return jnp.sum(flow * (1 + (rates[: len(flow)] if rates.ndim else rates)) ** -years)
+        return (1 + (rates[:count] if rates.ndim else rates)) ** -(
+            (np.arange(count) + 0.5) / self.triangle.periods_per_year
+        )
 
     def quantile(self, probability: ArrayLike) -> np.ndarray:
         """Percentiles of the total outstanding payments.

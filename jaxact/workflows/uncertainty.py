@@ -1,5 +1,6 @@
 """One entry to the four ways of measuring a fit's uncertainty, as `--uncertainty` names them."""
 
+import numpy as np
 from jax import Array
 
 from jaxact.errors import InputError
@@ -7,7 +8,9 @@ from jaxact.inference.bootstrap import bootstrap
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit
 from jaxact.inference.laplace import laplace
+from jaxact.inference.posterior import Posterior, sample
 from jaxact.inference.solve import LIKELIHOOD
+from jaxact.inference.status import Status, worst
 
 
 def draw(fit: Fit, method: str, key: Array, draws: int | None) -> Draws:
@@ -20,8 +23,6 @@ def draw(fit: Fit, method: str, key: Array, draws: int | None) -> Draws:
         raise InputError(
             f"{method} works on the likelihood; with the criterion {fit.criterion} use laplace or bootstrap"
         )
-    from jaxact.inference.posterior import sample
-
     return sample(
         type(fit.model),
         fit.data,
@@ -31,3 +32,13 @@ def draw(fit: Fit, method: str, key: Array, draws: int | None) -> Draws:
         progress=True,
         **dict(fit._method.options),
     )
+
+
+def overall_status(fit: Fit, source: Fit | Draws | None) -> Status:
+    """The worst status of a fit's parts and of its posterior."""
+    return worst([*np.ravel(np.array(fit.status, object)), *([source.status] if isinstance(source, Posterior) else [])])
+
+
+def to_save(fit: Fit, source: Fit | Draws | None) -> dict[str, Fit | Draws]:
+    """What `--out` saves, by file name."""
+    return {"fit.json": fit, "posterior.nc": source} if isinstance(source, Posterior) else {"fit.json": fit}

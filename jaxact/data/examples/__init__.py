@@ -16,3 +16,8 @@ def is_example(source: object) -> bool:
 
 def path(name: str) -> Path:
     return Path(__file__).with_name(f"{name}.csv")
+
+
+def credit(source: str) -> str | None:
+    """Whose figures an example holds; None for a user's own file."""
+    return CREDITS[source] if is_example(source) else None

@@ -229,8 +229,8 @@ class CollectiveReserving(Model):
         causes = []
         if (ignored := np.argwhere(np.asarray(self._explicable(data) != data.paid._amounts))).size:
             causes.append(
-                f"{len(ignored)} cell(s) of payments count as zero, the first at {data.paid._cell(*ignored[0])}, because "
-                "their development is negative in total or they lie beyond the longest delay"
+                f"{len(ignored)} cell(s) of payments count as zero, the first at {data.paid._cell(*ignored[0])}, "
+                "because their development is negative in total or they lie beyond the longest delay"
             )
         if (zero := np.flatnonzero(np.asarray(self.psi) == 0)).size:
             causes.append(f"ψ is 0 at {listed('delay', zero)}, as is usual where late payments are few")

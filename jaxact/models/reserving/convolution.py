@@ -34,7 +34,7 @@ def start(design: Design, paid: Grid) -> Delays:
     totals, exposure = jnp.sum(design, 0)[:size], jnp.sum(design, (0, 1))
     by_development = jnp.sum(paid, 0)
     # Every delay up to the last payment starts above zero, so that no payment has a mean of zero.
-    floor = 1e-3 * lax.cummax(by_development, reverse=True)[:size] / jnp.max(exposure)
+    floor = 0.05 * lax.cummax(by_development, reverse=True)[:size] / jnp.maximum(jnp.max(totals, 1), 1.0)
 
     def match(k: Array, psi: Delays) -> Delays:
         return psi.at[k].set(jnp.maximum(ratio(by_development[k] - totals[k] @ psi, totals[k, k]), floor[k]))
