@@ -49,3 +49,13 @@ def small(denmark):
 @pytest.fixture
 def key():
     return jax.random.key(0)
+
+
+@pytest.fixture(scope="session")
+def taylor_ashe():
+    return ja.read_triangle("taylor-ashe")
+
+
+@pytest.fixture(scope="session")
+def motor():
+    return ja.read_claims("vnj-motor")

@@ -1,0 +1,71 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+
+def test_chain_ladder_with_its_report(jaxact):
+    result = jaxact("reserve fit taylor-ashe --model chain-ladder --interest 0.03 --json --out o").json
+    figures = [result[name] for name in ("reserve", "standard_error", "one_year_standard_error")]
+    np.testing.assert_allclose(figures, [18680855.6119243, 2447094.86083466, 1778967.66335758], rtol=1e-10)
+    np.testing.assert_allclose(result["discounted_reserve"], np.dot(result["cash_flow"], 1.03 ** -np.arange(0.5, 9)))
+    np.testing.assert_allclose(pd.read_csv("o/cash_flow.csv")["discounted"].sum(), result["discounted_reserve"])
+    assert Path("o/report.html").read_text(encoding="utf-8").count("<img") == 5
+    assert "2,447,095" in jaxact("reserve fit taylor-ashe").stdout
+
+
+def test_odp_is_seeded_and_takes_selections(jaxact):
+    line = "reserve fit taylor-ashe --model odp --exclude 4:1 --select 9=1.05 --json --seed"
+    first, again, other = (jaxact(f"{line} {seed}").json for seed in (1, 1, 2))
+    assert first["standard_error"] == again["standard_error"] != other["standard_error"]
+    assert first["factors"][-1] == 1.05
+
+
+def test_crm_with_its_report(jaxact):
+    result = jaxact("reserve fit vnj-motor --model crm --json --out o").json
+    assert (result["status"], len(result["psi"]), len(result["cash_flow"])) == ("on_boundary", 10, 18)
+    np.testing.assert_allclose(
+        [result["rbns"], result["ibnr"], result["reserve"]], [3253063.786, 287601.321, 3540665.108]
+    )
+    assert {"fit.json", "psi.csv", "by_origin.csv", "report.html"} <= {path.name for path in Path("o").iterdir()}
+    assert (
+        jaxact("reserve fit vnj-motor --model crm --uncertainty bootstrap --json").json["uncertainty"]["draws"]
+        == 10_000
+    )
+
+
+def test_segments_with_premiums_and_one_that_fails(jaxact):
+    rows = {"=evil()": "1,50,80,100\n2,60,96\n3,30", "new": "1,0,80,100\n2,0,96\n3,30"}
+    Path("t.csv").write_text(
+        "line,origin,1,2,3\n" + "".join(f"{name},{row}\n" for name, text in rows.items() for row in text.split())
+    )
+    Path("p.csv").write_text(
+        "line,origin,premium\n" + "".join(f"{name},{i},{100 * i}\n" for name in rows for i in (1, 2, 3))
+    )
+    result = jaxact(
+        "reserve fit t.csv --cumulative --by line --model bornhuetter-ferguson --premium p.csv --loss-ratio 0.7 --json --out o",
+        3,
+    )
+    assert (result.json["status"], result.json["reserve"]) == ("not_identified", None)
+    assert result.json["segments"]["=evil()"]["reserve"] == pytest.approx(133)
+    assert "segment new:" in result.stderr
+    assert set(pd.read_csv("o/by_origin.csv")["segment"]) == {"'=evil()"}
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("taylor-ashe --model crm", "--counts"),
+        ("taylor-ashe --model mack", "unknown model"),
+        ("taylor-ashe --delay 3", "--delay does not apply"),
+        ("taylor-ashe --uncertainty nuts", "offers laplace and bootstrap"),
+        ("taylor-ashe --model cape-cod", "needs --premium"),
+        ("taylor-ashe --select 3", "DEVELOPMENT=FACTOR"),
+        ("taylor-ashe --interest nan", "--interest"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2(jaxact, line, cause):
+    result = jaxact(f"reserve fit {line}", 2)
+    assert cause in result.stderr
+    assert (result.stdout, result.stderr.count("\n")) == ("", 1)
