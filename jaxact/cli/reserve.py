@@ -134,7 +134,7 @@ def _engine(model: str, given: dict[str, Any]) -> str | None:
 
 def _options(given: dict[str, Any]) -> dict[str, Any]:
     """The model's keyword arguments."""
-    options = {
+    options: dict[str, Any] = {
         name: given[name]
         for name in ("tail", "last_sigma", "delay", "severity", "tail_from", "loss_ratio")
         if name in given

@@ -19,7 +19,7 @@ class Layout(NamedTuple):
 
     source: str
     values: np.ndarray
-    absent: np.ndarray  # the cells that a long table has no row for
+    absent: np.ndarray | None  # the cells that a long table has no row for
     origins: list[str]
     first_development: int
     development_step: int
@@ -29,8 +29,8 @@ class Layout(NamedTuple):
     def triangle(self, cumulative: bool, columns: int = 0) -> Triangle:
         """`columns` widens a long incremental table, whose last developments may have no rows."""
         values, absent = self.values, self.absent
-        if not cumulative:
-            extra = ((0, 0), (0, max(min(columns, self.elapsed.max() + 1) - values.shape[1], 0) if absent.any() else 0))
+        if not cumulative and absent is not None:
+            extra = ((0, 0), (0, max(min(columns, self.elapsed.max() + 1) - values.shape[1], 0)))
             values, absent = np.pad(values, extra, constant_values=np.nan), np.pad(absent, extra, constant_values=True)
             values = np.where(absent & (np.arange(values.shape[1])[None, :] <= self.elapsed[:, None]), 0.0, values)
         try:
@@ -129,8 +129,8 @@ def lay_out(cells: Cells, entries: np.ndarray, source: str, period: str | None) 
     if dated is not None and lag.min() == 0 and step > 1:
         shown = step
     origins = [cells.origins[entry] for entry in entries[first]]
-    absent = (owner < 0) & cells.sparse
-    return Layout(source, values[:, :width], absent[:, :width], origins, int(shown), step, elapsed, 12 // length)
+    absent = owner[:, :width] < 0 if cells.sparse else None
+    return Layout(source, values[:, :width], absent, origins, int(shown), step, elapsed, 12 // length)
 
 
 def looks_cumulative(layouts: Sequence[Layout]) -> bool | None:

@@ -274,7 +274,7 @@ def _stack(model: type[Model], datasets: list[Any]) -> Any:
     members = [as_data(model, data) for data in datasets]
     shapes = [[leaf.shape for leaf in jax.tree.leaves(member)] for member in members]
     for index, shape in enumerate(shapes):
-        if shape == shapes[0] and jax.tree.structure(members[index]) != jax.tree.structure(members[0]):
+        if shape == shapes[0] and len({jax.tree.structure(members[i]) for i in (0, index)}) > 1:
             raise InputError(f"data set {index} has other labels or fields than data set 0")
         if shape != shapes[0]:
             raise InputError(f"data set {index} has arrays of shapes {shape}, but data set 0 has {shapes[0]}")

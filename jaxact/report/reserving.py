@@ -158,7 +158,9 @@ def _segment_frames(study: Study, result: Reserve) -> dict[str, Any]:
     import pandas as pd
 
     triangle, flow = result.triangle, np.asarray(result.cash_flow)
-    flows = {name: result.details[name].cash_flow for name in ("rbns", "ibnr") if name in result.details}
+    flows: dict[str, Any] = {
+        name: result.details[name].cash_flow for name in ("rbns", "ibnr") if name in result.details
+    }
     flows = {"period": np.arange(1, len(flow) + 1), **flows, "total": flow}
     if study.interest is not None:
         flows["discounted"] = flow * result._discount(study.interest)

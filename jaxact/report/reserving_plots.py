@@ -20,8 +20,8 @@ def _frame(axis: Any, result: Reserve) -> None:
     axis.set(xlabel="Development", ylabel="Origin", ylim=(len(result.triangle.origins) - 0.5, -0.5))
 
 
-def _edges(values: np.ndarray) -> list[np.ndarray]:
-    return [np.arange(size + 1) - 0.5 for size in values.shape[::-1]]
+def _edges(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.arange(values.shape[1] + 1) - 0.5, np.arange(values.shape[0] + 1) - 0.5
 
 
 def _triangle(result: Reserve) -> Plot:
@@ -109,7 +109,7 @@ def _distribution(result: Reserve) -> Plot:
 def _residuals(result: Reserve) -> Plot:
     values = np.asarray(result.residuals)
     known = ~np.isnan(values)
-    values = values / np.sqrt(result.details.get("dispersion", np.mean(values[known] ** 2)))
+    values = values / np.sqrt(result.dispersion if "dispersion" in result.details else np.mean(values[known] ** 2))
     figure, (grid, dots) = panels(2)
     heat_map(figure, grid, *_edges(values), values, "Standardised residual")
     _frame(grid, result)
@@ -117,7 +117,7 @@ def _residuals(result: Reserve) -> Plot:
     calendar = np.arange(values.shape[1])[None, :] - np.asarray(result.triangle.elapsed)[:, None]
     dots.axhline(0, color=COLOURS[-1], linewidth=0.8)
     dots.plot(calendar[known], values[known], "o", color=COLOURS[0], markersize=4, alpha=0.7)
-    dots.set(xlabel="Calendar period (0 is the latest)", ylabel="Standardised residual")
+    dots.set(xlabel="Calendar period (0 is the latest)")
     caption = "Pearson residuals of the increments. A trend points to inflation or to a change in settlement."
     return Plot("Residuals", caption, figure)
 

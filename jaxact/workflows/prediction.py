@@ -120,7 +120,7 @@ def _simulated(source: Draws, key: Array, paths: int) -> Reserve:
         psi = futures.pop("psi")
         details |= {"psi": psi} if "psi" in details else {}
     code = jnp.array(list(Status).index(getattr(source, "status", Status.CONVERGED)))
-    parts = {
+    parts: dict[str, tuple[Any, ...]] = {
         name: (future, jnp.asarray(simulated_errors(draws[name])), draws[name], {}) for name, future in futures.items()
     }
     return _assemble(source.model, data, code, details, parts)

@@ -91,7 +91,7 @@ class Reserve(eqx.Module):
             (np.arange(count) + 0.5) / self.triangle.periods_per_year
         )
 
-    def quantile(self, probability: ArrayLike) -> np.ndarray:
+    def quantile(self, probability: Any) -> np.ndarray:
         """Percentiles of the total outstanding payments.
 
         Without draws they are of the lognormal with the reserve's mean and prediction error, or of the

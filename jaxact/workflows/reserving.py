@@ -17,7 +17,10 @@ from jaxact.workflows import chain_ladder, uncertainty
 from jaxact.workflows.prediction import reserve
 from jaxact.workflows.reserves import Reserve
 
-_PREMIUM_METHODS = {"bornhuetter-ferguson": chain_ladder.bornhuetter_ferguson, "cape-cod": chain_ladder.cape_cod}
+_PREMIUM_METHODS: dict[str, Any] = {
+    "bornhuetter-ferguson": chain_ladder.bornhuetter_ferguson,
+    "cape-cod": chain_ladder.cape_cod,
+}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,7 +18,7 @@ class Resampling(NamedTuple):
     Attributes:
         fitted: the past increments that the factors give, and zero for the future.
         residuals: their Pearson residuals, and NaN where a cell has none.
-        pool: the adjusted residuals, the first `count` of them real.
+        pool: the adjusted residuals, the first `size` of them real.
         adjustment: the selected factors over the estimated ones, and then the tail.
     """
 
@@ -27,7 +27,7 @@ class Resampling(NamedTuple):
     fitted: Grid
     residuals: Grid
     pool: Array
-    count: Array
+    size: Array
     dispersion: Array
     adjustment: Links
 
@@ -62,7 +62,7 @@ def prepare(triangle: RunOff, selection: Selection) -> Resampling:
 def replicate(setup: Resampling, key: Array) -> Float[Array, " origin"]:
     """One draw of each origin's outstanding payments: a refit to resampled residuals, then gamma noise."""
     residual_key, process_key = jax.random.split(key)
-    picks = (samplers.uniform(residual_key, setup.fitted.shape) * setup.count).astype(jnp.int32)
+    picks = (samplers.uniform(residual_key, setup.fitted.shape) * setup.size).astype(jnp.int32)
     pseudo = setup.fitted + setup.pool[picks] * root(jnp.abs(setup.fitted))
     cumulative = pseudo @ jnp.triu(jnp.ones((pseudo.shape[1],) * 2))
     before, after = volumes(cumulative, setup.used)

@@ -75,7 +75,7 @@ def test_every_awkward_triangle_in_every_form(reference):
             frame = pd.DataFrame(case["rows"], columns=["origin", "development", "value"])
             triangles = [ja.read_triangle(frame, cumulative=isinstance(expected, str))]
         else:
-            wide = pd.DataFrame(case["cumulative"])
+            wide = pd.DataFrame([pd.Series(row, dtype=float) for row in case["cumulative"]])
             long = wide.stack().dropna().rename_axis(["origin", "development"]).rename("value")
             triangles = [ja.read_triangle(table, cumulative=True) for table in (wide, long.reset_index())]
             triangles.append(ja.Triangle(cumulative=case["cumulative"]))
@@ -165,7 +165,7 @@ def test_bootstrap_agrees_with_r(taylor_ashe, key):
     result = ja.odp_bootstrap(taylor_ashe, key=key, replicates=50_000)
     np.testing.assert_allclose(result.draws.sum(1).mean(), 18846950.87, rtol=0.004)
     np.testing.assert_allclose([result.standard_error, result.quantile(0.995)], [3011831.15, 27988961.53], rtol=0.02)
-    np.testing.assert_allclose(result.dispersion, 52601.3615189356, rtol=1e-10)
+    np.testing.assert_allclose(result.dispersion, 52601.3615189356, rtol=1e-9)  # R's glm stops iterating at 1e-8
     assert 5e4 < result.quantile_error(0.995) < 3e5
     np.testing.assert_allclose(
         ja.odp_bootstrap(taylor_ashe, key=key, replicates=30, chunk_size=16).draws, result.draws[:30], rtol=1e-9
