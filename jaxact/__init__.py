@@ -18,6 +18,7 @@ else:
 
 _EXPORTS = {
     "data.mortality": ["MortalityData"],
+    "data.read_losses": ["read_counts", "read_losses"],
     "data.read_mortality": ["read_mortality"],
     "data.read_triangle": ["read_claims", "read_triangle"],
     "data.triangle": ["Claims", "Triangle"],
@@ -31,17 +32,35 @@ _EXPORTS = {
     "inference.propagate": ["propagate"],
     "inference.status": ["Status"],
     "models.base": ["Model", "Step", "parameter"],
+    "models.losses.compound": ["AggregateClaims"],
+    "models.losses.counts": ["NegativeBinomial", "Poisson"],
+    "models.losses.families": [
+        "Exponential",
+        "ExponentialMixture",
+        "Gamma",
+        "InverseGaussian",
+        "Lognormal",
+        "Lomax",
+        "Weibull",
+    ],
+    "models.losses.samples": ["Counts", "Losses"],
+    "models.losses.transforms": ["Empirical", "Fixed", "Layer", "Mixture"],
     "models.mortality.laws": ["Gompertz", "Makeham"],
     "models.mortality.lee_carter": ["LeeCarter"],
     "models.mortality.life_table": ["LifeTable"],
     "models.reserving.collective": ["CollectiveReserving"],
     "models.reserving.odp": ["OverdispersedPoisson"],
+    "models.ruin.process": ["RiskProcess"],
+    "workflows.aggregate": ["Aggregate", "aggregate", "simulate_aggregate"],
     "workflows.chain_ladder": ["bornhuetter_ferguson", "cape_cod", "chain_ladder", "odp_bootstrap"],
     "workflows.forecast": ["Forecast", "forecast"],
     "workflows.life_tables": ["life_table"],
+    "workflows.losses": ["rank_families"],
     "workflows.portfolios": ["Portfolios", "simulate_claims"],
     "workflows.prediction": ["reserve"],
     "workflows.reserves": ["Reserve"],
+    "workflows.ruin": ["Ruin", "required_capital", "required_loading", "required_retention", "ruin"],
+    "workflows.ruin_paths": ["RuinPaths", "simulate_ruin"],
     "workflows.storage": ["load", "save"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
@@ -49,6 +68,8 @@ __all__ = sorted(_HOME)
 
 if TYPE_CHECKING:
     from jaxact.data.mortality import MortalityData as MortalityData
+    from jaxact.data.read_losses import read_counts as read_counts
+    from jaxact.data.read_losses import read_losses as read_losses
     from jaxact.data.read_mortality import read_mortality as read_mortality
     from jaxact.data.read_triangle import read_claims as read_claims
     from jaxact.data.read_triangle import read_triangle as read_triangle
@@ -73,12 +94,32 @@ if TYPE_CHECKING:
     from jaxact.models.base import Model as Model
     from jaxact.models.base import Step as Step
     from jaxact.models.base import parameter as parameter
+    from jaxact.models.losses.compound import AggregateClaims as AggregateClaims
+    from jaxact.models.losses.counts import NegativeBinomial as NegativeBinomial
+    from jaxact.models.losses.counts import Poisson as Poisson
+    from jaxact.models.losses.families import Exponential as Exponential
+    from jaxact.models.losses.families import ExponentialMixture as ExponentialMixture
+    from jaxact.models.losses.families import Gamma as Gamma
+    from jaxact.models.losses.families import InverseGaussian as InverseGaussian
+    from jaxact.models.losses.families import Lognormal as Lognormal
+    from jaxact.models.losses.families import Lomax as Lomax
+    from jaxact.models.losses.families import Weibull as Weibull
+    from jaxact.models.losses.samples import Counts as Counts
+    from jaxact.models.losses.samples import Losses as Losses
+    from jaxact.models.losses.transforms import Empirical as Empirical
+    from jaxact.models.losses.transforms import Fixed as Fixed
+    from jaxact.models.losses.transforms import Layer as Layer
+    from jaxact.models.losses.transforms import Mixture as Mixture
     from jaxact.models.mortality.laws import Gompertz as Gompertz
     from jaxact.models.mortality.laws import Makeham as Makeham
     from jaxact.models.mortality.lee_carter import LeeCarter as LeeCarter
     from jaxact.models.mortality.life_table import LifeTable as LifeTable
     from jaxact.models.reserving.collective import CollectiveReserving as CollectiveReserving
     from jaxact.models.reserving.odp import OverdispersedPoisson as OverdispersedPoisson
+    from jaxact.models.ruin.process import RiskProcess as RiskProcess
+    from jaxact.workflows.aggregate import Aggregate as Aggregate
+    from jaxact.workflows.aggregate import aggregate as aggregate
+    from jaxact.workflows.aggregate import simulate_aggregate as simulate_aggregate
     from jaxact.workflows.chain_ladder import bornhuetter_ferguson as bornhuetter_ferguson
     from jaxact.workflows.chain_ladder import cape_cod as cape_cod
     from jaxact.workflows.chain_ladder import chain_ladder as chain_ladder
@@ -86,10 +127,18 @@ if TYPE_CHECKING:
     from jaxact.workflows.forecast import Forecast as Forecast
     from jaxact.workflows.forecast import forecast as forecast
     from jaxact.workflows.life_tables import life_table as life_table
+    from jaxact.workflows.losses import rank_families as rank_families
     from jaxact.workflows.portfolios import Portfolios as Portfolios
     from jaxact.workflows.portfolios import simulate_claims as simulate_claims
     from jaxact.workflows.prediction import reserve as reserve
     from jaxact.workflows.reserves import Reserve as Reserve
+    from jaxact.workflows.ruin import Ruin as Ruin
+    from jaxact.workflows.ruin import required_capital as required_capital
+    from jaxact.workflows.ruin import required_loading as required_loading
+    from jaxact.workflows.ruin import required_retention as required_retention
+    from jaxact.workflows.ruin import ruin as ruin
+    from jaxact.workflows.ruin_paths import RuinPaths as RuinPaths
+    from jaxact.workflows.ruin_paths import simulate_ruin as simulate_ruin
     from jaxact.workflows.storage import load as load
     from jaxact.workflows.storage import save as save
 

@@ -7,12 +7,15 @@ from typing import Annotated
 import typer
 
 from jaxact import __version__
-from jaxact.cli import demo, mortality, reserve
+from jaxact.cli import demo, losses, mortality, reserve, risk
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(demo.demo)
 app.add_typer(mortality.app, name="mortality")
 app.add_typer(reserve.app, name="reserve")
+app.add_typer(losses.app, name="losses")
+app.command()(risk.aggregate)
+app.command()(risk.ruin)
 
 
 def _print_version(asked: bool) -> None:

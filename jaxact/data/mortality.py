@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxact.errors import DataWarning, InputError, listed, spans, warn
-from jaxact.inference.status import is_traced
 from jaxact.models.mortality.base import Experience
+from jaxact.numerics.tracing import is_traced
 
 if TYPE_CHECKING:
     import pandas as pd

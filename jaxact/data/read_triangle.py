@@ -11,7 +11,7 @@ from jaxact.data.table import Table, is_total, label, read_table
 from jaxact.data.transactions import is_transactions, read_transactions
 from jaxact.data.triangle import Claims, Triangle
 from jaxact.data.triangle_grid import Layout, lay_out, looks_cumulative
-from jaxact.data.triangle_layouts import ORIGIN, column_named, open_table, read_cells
+from jaxact.data.triangle_layouts import ORIGIN, open_table, read_cells
 from jaxact.errors import DataWarning, InputError, require_choice, warn
 
 _PREMIUM = {"premium", "premiums", "earned premium", "exposure", "premie"}
@@ -47,7 +47,7 @@ class _Reader:
 
     def read(self, table: Table, role: str, column: str | None = None, required: bool = True) -> dict[str, Any]:
         """By segment: a `Triangle`, or a `Layout` with whether it is cumulative. Empty if `role` is absent."""
-        skip = [column_named(table, name) for name in _names(self.by)]
+        skip = [table.column(name) for name in _names(self.by)]
         if is_transactions(table):
             found = read_transactions(table, column, skip, self.period, self.valuation, self.decimal, self.day_first)
             parts = {
@@ -179,9 +179,7 @@ def read_premiums(source: Any, by: By = None, decimal: str | None = None) -> dic
     table = table.keep(row for row, total in enumerate(table.parse(keys["origin"], is_total)) if not total)
     origins, values = table.parse(keys["origin"], str), table.numbers([keys["premium"]], decimal)[:, 0]
     result: dict[str, dict[str, float]] = {}
-    for name, rows in _segments(
-        table, [column_named(table, name) for name in _names(by)], np.arange(len(values))
-    ).items():
+    for name, rows in _segments(table, [table.column(name) for name in _names(by)], np.arange(len(values))).items():
         for row in rows:
             if result.setdefault(name, {}).setdefault(origins[row], values[row]) != values[row]:
                 raise table.error(

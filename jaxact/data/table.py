@@ -73,6 +73,14 @@ class Table:
                 found[role] = columns[0]
         return found
 
+    def column(self, name: str) -> int:
+        """The column that a user has named."""
+        columns = [index for index, heading in enumerate(self.header) if simplify(heading) == simplify(name)]
+        if len(columns) != 1:
+            cause = "there is more than one column" if columns else "there is no column"
+            raise InputError(f"{self.source}: {cause} {name!r}; the columns are {', '.join(filter(None, self.header))}")
+        return columns[0]
+
     def keep(self, rows: Iterable[int]) -> "Table":
         rows = list(rows)
         return dataclasses.replace(

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxact.errors import InputError, require_count
-from jaxact.inference.status import is_traced
 from jaxact.models.base import with_fields
 from jaxact.models.reserving.base import ClaimsRunOff, RunOff, running_total
+from jaxact.numerics.tracing import is_traced
 
 if TYPE_CHECKING:
     import pandas as pd

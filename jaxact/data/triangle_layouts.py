@@ -85,19 +85,10 @@ def open_table(source: Any, sheet: str | None) -> Table:
     return read_table(source, _is_header, expected, sheet=sheet, ragged=True)
 
 
-def column_named(table: Table, name: str) -> int:
-    simple = [simplify(heading) for heading in table.header]
-    if simplify(name) not in simple:
-        raise InputError(
-            f"{table.source}: there is no column {name!r}; the columns are {', '.join(filter(None, table.header))}"
-        )
-    return simple.index(simplify(name))
-
-
 def value_column(table: Table, others: list[int], role: str, name: str | None, required: bool = True) -> int | None:
     """The column that holds `role`: the one named, the one whose heading says so, or the only one there is."""
     if name is not None:
-        return column_named(table, name)
+        return table.column(name)
     headings = {column: simplify(table.header[column]) for column in others if table.header[column]}
     roles = {
         column: next((r for r, words in _ROLES.items() if words.search(text)), None)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxact.errors import require_count
-from jaxact.inference.status import is_traced
+from jaxact.numerics.tracing import is_traced
 
 _VECTOR_VALUES = 8192  # values that one vectorised call should hold, to stay in the processor's cache
 _MOST_THREADS = 8

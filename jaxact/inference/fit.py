@@ -15,8 +15,9 @@ from jaxact.errors import FitError, FitWarning, InputError, listed, warn
 from jaxact.inference import chunks
 from jaxact.inference.chart import Chart
 from jaxact.inference.solve import LIKELIHOOD, Method, over_parts, solve
-from jaxact.inference.status import ADVICE, in_words, is_traced, named
+from jaxact.inference.status import ADVICE, in_words, named
 from jaxact.models.base import NOT_IDENTIFIED, ON_BOUNDARY, Model
+from jaxact.numerics.tracing import is_traced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -159,7 +160,7 @@ def _as_array(value: Any) -> Array:
 
 def as_data(model: type[Model], data: Any) -> Any:
     """Data as a pytree of arrays: a list of numbers becomes an array, and a DataFrame a dict of columns."""
-    model._validate(data)
+    model._validate(data := model._prepare(data))
     if isinstance(data, eqx.Module):
         return data
     if hasattr(data, "columns"):

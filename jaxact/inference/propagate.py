@@ -14,7 +14,7 @@ from jaxact.inference.estimate import Estimate, empirical_estimate, normal_estim
 from jaxact.inference.fit import Fit
 from jaxact.inference.laplace import delta_method
 from jaxact.inference.solve import over_parts
-from jaxact.inference.status import is_traced
+from jaxact.numerics.tracing import is_traced
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from enum import StrEnum
 from typing import Any
 
-import jax
 import numpy as np
+
+from jaxact.numerics.tracing import is_traced
 
 
 class Status(StrEnum):
@@ -42,11 +43,6 @@ def worst(statuses: Iterable[Status]) -> Status:
 
 def in_words(status: Status) -> str:
     return "on a boundary" if status == Status.ON_BOUNDARY else status.replace("_", " ")
-
-
-def is_traced(*trees: Any) -> bool:
-    """Whether any value is abstract, as it is inside `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def named(code: Any) -> Any:

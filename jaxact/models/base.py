@@ -169,6 +169,11 @@ class Model(eqx.Module):
         """Raise `InputError` for data of the wrong kind."""
 
     @classmethod
+    def _prepare(cls, data: Any) -> Any:
+        """The data in the model's own container, where plain arrays are accepted too."""
+        return data
+
+    @classmethod
     def _split(cls, data: Any) -> Any:
         """The data stacked along a new first axis, if it calls for several separate fits; else None.
 

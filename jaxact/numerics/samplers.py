@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxact.numerics.special import positive_log
+
 _SEARCH_BELOW = 20.0
 _SEARCH_BLOCK = 16
 
@@ -29,15 +31,45 @@ _EXPANSION = (
 )
 
 
+# The numerators and the denominators of AS 241, highest power first: for the middle, the tails and the far tails.
+_AS241 = (
+    (
+        (2509.0809287301227, 33430.57558358813, 67265.7709270087, 45921.95393154987,
+         13731.69376550946, 1971.5909503065513, 133.14166789178438, 3.3871328727963665),
+        (0.0007745450142783414, 0.022723844989269184, 0.2417807251774506, 1.2704582524523684,
+         3.6478483247632045, 5.769497221460691, 4.630337846156546, 1.4234371107496835),
+        (2.0103343992922881e-07, 2.7115555687434876e-05, 0.0012426609473880784, 0.026532189526576124,
+         0.29656057182850487, 1.7848265399172913, 5.463784911164114, 6.657904643501103),
+    ),
+    (
+        (5226.495278852854, 28729.085735721943, 39307.89580009271, 21213.794301586597,
+         5394.196021424751, 687.1870074920579, 42.31333070160091, 1.0),
+        (1.0507500716444169e-09, 0.0005475938084995345, 0.015198666563616457, 0.14810397642748008,
+         0.6897673349851, 1.6763848301838038, 2.053191626637759, 1.0),
+        (2.0442631033899397e-15, 1.421511758316446e-07, 1.8463183175100548e-05, 0.0007868691311456133,
+         0.014875361290850615, 0.1369298809227358, 0.599832206555888, 1.0),
+    ),
+)  # fmt: skip
+
+
+def _mix(x: Array) -> Array:
+    x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> 27)) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> 31)
+
+
+def substream(seed: Array, number: ArrayLike) -> Array:
+    """The seed of another stream, one for each number."""
+    return _mix(_mix(seed) + (jnp.asarray(number).astype(jnp.uint64) + 1) * np.uint64(0xD1342543DE82EF95))
+
+
 def uniform_at(seed: Array, positions: Array) -> Array:
     """Uniforms strictly between 0 and 1: the given positions of the SplitMix64 stream that `seed` starts.
 
     On the CPU this is several times as fast as JAX's generator, which supplies the seed.
     """
-    x = seed + positions.astype(jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> 27)) * np.uint64(0x94D049BB133111EB)
-    one_to_two = lax.bitcast_convert_type(((x ^ (x >> 31)) >> 12) | np.uint64(0x3FF0000000000000), jnp.float64)
+    bits = _mix(seed + positions.astype(jnp.uint64) * np.uint64(0x9E3779B97F4A7C15))
+    one_to_two = lax.bitcast_convert_type((bits >> 12) | np.uint64(0x3FF0000000000000), jnp.float64)
     return one_to_two - (1 - 2.0**-53)
 
 
@@ -51,7 +83,16 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def normal_quantile(u: Array) -> Array:
-    return math.sqrt(2) * lax.erf_inv(2 * u - 1)
+    """Φ⁻¹ by Wichura's algorithm AS 241, exact to rounding for u from 1e-300 to 1 - 1e-16."""
+    centre = u - 0.5
+    r = jnp.sqrt(-positive_log(jnp.minimum(u, 1 - u)))
+    middle, near = jnp.abs(centre) <= 0.425, r <= 5
+    x = jnp.where(middle, 0.180625 - centre**2, r - jnp.where(near, 1.6, 5.0))
+    top, bottom = jnp.zeros_like(u), jnp.zeros_like(u)
+    for power in range(8):
+        a, b = (jnp.where(middle, part[0][power], jnp.where(near, part[1][power], part[2][power])) for part in _AS241)
+        top, bottom = top * x + a, bottom * x + b
+    return jnp.where(middle, centre, jnp.sign(centre)) * top / bottom
 
 
 def poisson_quantile(u: Array, mean: Array) -> Array:
@@ -101,21 +142,26 @@ def poisson(key: Array, mean: ArrayLike, shape: tuple[int, ...] | None = None) -
     return jnp.where(mean >= 0, poisson_quantile(u, lax.stop_gradient(mean)), jnp.nan)
 
 
-def gamma(key: Array, concentration: ArrayLike, shape: tuple[int, ...] | None = None) -> Array:
+def gamma_at(seed: Array, positions: Array, concentration: ArrayLike) -> Array:
     """Gamma draws of unit scale, by Marsaglia and Tsang's rejection method on whole arrays."""
-    shape = jnp.shape(concentration) if shape is None else shape
-    a = lax.stop_gradient(jnp.broadcast_to(jnp.asarray(concentration, float), shape))
+    a = lax.stop_gradient(jnp.broadcast_to(jnp.asarray(concentration, float), positions.shape))
     valid = (a > 0) & jnp.isfinite(a)
     d = jnp.where(valid, jnp.where(a < 1, a + 1, a), 1.0) - 1 / 3
-    seed, cells = seed_of(key), jnp.arange(math.prod(shape)).reshape(shape)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        layer, draws = state
-        z = normal_quantile(uniform_at(seed, cells + layer * cells.size))
+        number, draws = state
+        z = normal_quantile(uniform_at(substream(seed, number), positions))
         v = (1 + z * lax.rsqrt(9 * d)) ** 3
-        accept = uniform_at(seed, cells + (layer + 1) * cells.size) < jnp.exp(z * z / 2 + d * (1 - v + jnp.log(v)))
-        return layer + 2, jnp.where((draws < 0) & accept, d * v, draws)
+        bound = jnp.exp(z * z / 2 + d * (1 - v + positive_log(jnp.maximum(v, 1e-300))))
+        accept = (v > 0) & (uniform_at(substream(seed, number + 1), positions) < bound)
+        return number + 2, jnp.where((draws < 0) & accept, d * v, draws)
 
-    draws = lax.while_loop(lambda state: jnp.any(state[1] < 0), attempt, (jnp.array(1), jnp.full(shape, -1.0)))[1]
-    boost = jnp.exp(jnp.log(uniform_at(seed, cells)) / a)
+    draws = lax.while_loop(lambda state: jnp.any(state[1] < 0), attempt, (jnp.array(1), jnp.full(a.shape, -1.0)))[1]
+    boost = jnp.exp(positive_log(uniform_at(substream(seed, 0), positions)) / a)
     return jnp.where(valid, jnp.where(a < 1, draws * boost, draws), jnp.where(a == 0, 0.0, jnp.nan))
+
+
+def gamma(key: Array, concentration: ArrayLike, shape: tuple[int, ...] | None = None) -> Array:
+    """Gamma draws of unit scale."""
+    shape = jnp.shape(concentration) if shape is None else shape
+    return gamma_at(seed_of(key), jnp.arange(math.prod(shape)).reshape(shape), concentration)

@@ -2,8 +2,19 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+
+def ratio(top: Array, bottom: Array, default: float = 0.0) -> Array:
+    """top/bottom, or `default` where bottom is zero, with a finite gradient there."""
+    return jnp.where(bottom == 0, default, top / jnp.where(bottom == 0, 1.0, bottom))
+
+
+def root(variance: Array) -> Array:
+    """A square root whose gradient is zero, not infinite, at zero."""
+    return jnp.where(variance == 0, 0.0, jnp.sqrt(jnp.where(variance == 0, 1.0, variance)))
 
 
 def exprel(x: Array) -> Array:
@@ -11,6 +22,51 @@ def exprel(x: Array) -> Array:
     small = jnp.abs(x) < 1e-4
     safe = jnp.where(small, 1.0, x)
     return jnp.where(small, 1 + x / 2 * (1 + x / 3 * (1 + x / 4)), jnp.expm1(safe) / safe)
+
+
+@jax.custom_jvp
+def positive_log(x: Array) -> Array:
+    """log x for normal positive floats, in operations that vectorise: XLA's float64 log calls the C library."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # the bits of √½, so that the mantissa lies around 1
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = jnp.zeros_like(s)
+    for odd in range(21, 0, -2):
+        series = series * (s * s) + 2 / odd
+    return s * series + exponent.astype(jnp.int32) * math.log(2)
+
+
+positive_log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+@jax.custom_jvp
+def gamma_tail(a: Array, x: Array) -> Array:
+    """The regularised upper incomplete gamma function Q(a, x) for x > 0, with second derivatives in a too."""
+    return lax.igammac(a, x)
+
+
+@jax.custom_jvp
+def _gamma_tail_slope(a: Array, x: Array) -> Array:
+    return -lax.igamma_grad_a(a, x)
+
+
+def _gamma_density(a: Array, x: Array) -> Array:
+    return jnp.exp((a - 1) * jnp.log(x) - x - lax.lgamma(a))
+
+
+def _gamma_tail_curvature(tangent: Array, _: Array, a: Array, x: Array) -> Array:
+    """By a central difference, good to about 1e-9: XLA has no rule for it."""
+    step = 1e-5 * jnp.minimum(a, jnp.sqrt(a))
+    return tangent * ((_gamma_tail_slope(a + step, x) - _gamma_tail_slope(a - step, x)) / (2 * step))
+
+
+gamma_tail.defjvps(
+    lambda tangent, _, a, x: tangent * _gamma_tail_slope(a, x), lambda tangent, _, a, x: -tangent * _gamma_density(a, x)
+)
+_gamma_tail_slope.defjvps(
+    _gamma_tail_curvature, lambda tangent, _, a, x: tangent * (_gamma_density(a, x) * (lax.digamma(a) - jnp.log(x)))
+)
 
 
 def log_factorial(n: Array) -> Array:

@@ -59,3 +59,10 @@ def _plain(value: Any) -> Any:
 def to_json(record: Mapping[str, Any]) -> str:
     """One strict JSON object: a value that is not finite becomes null."""
     return json.dumps({"format_version": JSON_VERSION, **_plain(record)}, allow_nan=False)
+
+
+def amount(value: Any) -> str:
+    """A number of any size, to about six digits, that may be infinite."""
+    if math.isinf(value):
+        return "infinite"
+    return number(value, ",.0f" if 1e5 <= abs(value) < 1e15 else ",.6g")

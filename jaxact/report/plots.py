@@ -35,6 +35,12 @@ def band(
         axis.plot(x, middle, color=colour, linewidth=1.5, label=label)
 
 
+def continuous(axis: Any) -> None:
+    """Let an x axis have ticks between whole numbers, written short."""
+    axis.xaxis.set_major_locator(MaxNLocator(6))
+    amounts(axis.xaxis)
+
+
 def label_ticks(axis: Any, labels: Sequence[str], most: int = 12) -> None:
     """Name the positions 0, 1, ... of an x or y axis, skipping some if there are many."""
     step = -(-len(labels) // most)

@@ -12,11 +12,12 @@ from jax import Array
 
 from jaxact.errors import FitError, FitWarning, InputError, require_choice, require_count, warn
 from jaxact.inference import chunks
-from jaxact.inference.status import is_traced
 from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, with_fields
 from jaxact.models.reserving import odp_bootstrap as resampling
-from jaxact.models.reserving.base import RunOff, ratio, root
+from jaxact.models.reserving.base import RunOff
 from jaxact.models.reserving.chain_ladder import LAST_SIGMA, Selection, mack
+from jaxact.numerics.special import ratio, root
+from jaxact.numerics.tracing import is_traced
 from jaxact.workflows.reserves import Reserve, analytic_errors, simulated_errors
 
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -12,10 +12,10 @@ from jax import Array
 from jaxact.data.triangle import Claims, Triangle
 from jaxact.errors import InputError, require_count
 from jaxact.inference import chunks
-from jaxact.inference.status import is_traced
 from jaxact.models.base import build
 from jaxact.models.reserving.base import running_total
 from jaxact.models.reserving.simulation import ClaimProcess, simulate
+from jaxact.numerics.tracing import is_traced
 
 _MOST_CLAIMS = 1e10
 _CHUNK = 10

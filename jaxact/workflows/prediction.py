@@ -15,12 +15,13 @@ from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit, fit
 from jaxact.inference.laplace import delta_method
 from jaxact.inference.solve import Method
-from jaxact.inference.status import Status, is_traced
+from jaxact.inference.status import Status
 from jaxact.models.base import NOT_IDENTIFIED, with_fields
 from jaxact.models.reserving import odp
-from jaxact.models.reserving.base import ratio, root
 from jaxact.models.reserving.collective import CollectiveReserving
 from jaxact.models.reserving.odp import OverdispersedPoisson
+from jaxact.numerics.special import ratio, root
+from jaxact.numerics.tracing import is_traced
 from jaxact.workflows.reserves import Reserve, analytic_errors, simulated_errors
 
 _TREND_LIMIT = 3.0  # standard errors

@@ -11,8 +11,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxact.errors import InputError
-from jaxact.inference.status import is_traced, named
-from jaxact.models.reserving.base import RunOff, root
+from jaxact.inference.status import named
+from jaxact.models.reserving.base import RunOff
+from jaxact.numerics.special import root
+from jaxact.numerics.tracing import is_traced
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -24,6 +24,9 @@ from jaxact.inference.fit import Fit
 from jaxact.inference.solve import Method
 from jaxact.inference.status import Status
 from jaxact.models.base import build
+from jaxact.models.losses.counts import FREQUENCIES
+from jaxact.models.losses.families import FAMILIES
+from jaxact.models.losses.samples import Counts, Losses
 from jaxact.models.mortality.laws import Gompertz, Makeham
 from jaxact.models.mortality.lee_carter import LeeCarter
 from jaxact.models.reserving.collective import CollectiveReserving
@@ -31,7 +34,11 @@ from jaxact.models.reserving.odp import OverdispersedPoisson
 from jaxact.workflows.forecast import Forecast
 
 FORMAT_VERSION = 1
-_BUILT_IN = (Claims, CollectiveReserving, Gompertz, LeeCarter, Makeham, MortalityData, OverdispersedPoisson, Triangle)
+_BUILT_IN = (
+    *(Gompertz, LeeCarter, Makeham, MortalityData),
+    *(Claims, CollectiveReserving, OverdispersedPoisson, Triangle),
+    *(Counts, Losses, *FREQUENCIES.values(), *FAMILIES.values()),
+)
 _HDF5 = b"\x89HDF"
 
 

@@ -1,21 +1,24 @@
 """Bundled data. A name from here is accepted wherever a file is; README.md in this folder credits each."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 CREDITS = {
     "denmark": "Statistics Denmark",
     "taylor-ashe": "Taylor and Ashe (1983)",
     "vnj-motor": "Verrall, Nielsen and Jessen (2010)",
+    "simulated-claims": "simulated data",
 }
+MODELS = ("fire-portfolio", "two-lines", "heavy-tailed-ruin")
 
 
-def is_example(source: object) -> bool:
-    """Whether `source` names an example. A file of the same name comes first."""
-    return isinstance(source, str) and source in CREDITS and not Path(source).is_file()
+def is_example(source: object, names: Iterable[str] = CREDITS) -> bool:
+    """Whether `source` is one of the names. A file of the same name comes first."""
+    return isinstance(source, str) and source in names and not Path(source).is_file()
 
 
 def path(name: str) -> Path:
-    return Path(__file__).with_name(f"{name}.csv")
+    return Path(__file__).with_name(f"{name}.toml" if name in MODELS else f"{name}.csv")
 
 
 def credit(source: str) -> str | None:

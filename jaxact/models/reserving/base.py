@@ -8,16 +8,6 @@ from jaxtyping import Bool, Float, Int
 Grid = Float[Array, "origin development"]
 
 
-def ratio(top: Array, bottom: Array, default: float = 0.0) -> Array:
-    """top/bottom, or `default` where bottom is zero, with a finite gradient there."""
-    return jnp.where(bottom == 0, default, top / jnp.where(bottom == 0, 1.0, bottom))
-
-
-def root(variance: Array) -> Array:
-    """A square root whose gradient is zero, not infinite, at zero."""
-    return jnp.where(variance == 0, 0.0, jnp.sqrt(jnp.where(variance == 0, 1.0, variance)))
-
-
 def running_total(amounts: Grid) -> Grid:
     """Sums along each row, in order. `cumsum` adds in a tree, which turns a zero increment into ±1e-13."""
     return lax.scan(lambda total, column: (total + column,) * 2, jnp.zeros(len(amounts)), amounts.T)[1].T

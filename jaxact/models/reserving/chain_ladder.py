@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxact.models.reserving.base import Grid, RunOff, ratio
+from jaxact.models.reserving.base import Grid, RunOff
+from jaxact.numerics.special import ratio
 
 Links = Float[Array, " link"]
 

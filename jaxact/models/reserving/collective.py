@@ -13,8 +13,9 @@ from numpyro.distributions import constraints
 from jaxact.errors import InputError, listed, require_count
 from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, ON_BOUNDARY, Model, Step, parameter, step_status, with_fields
 from jaxact.models.reserving import convolution, odp
-from jaxact.models.reserving.base import ClaimsRunOff, Grid, ratio
+from jaxact.models.reserving.base import ClaimsRunOff, Grid
 from jaxact.models.reserving.odp import OverdispersedPoisson
+from jaxact.numerics.special import ratio
 
 MAX_DELAY = 1000
 

@@ -5,8 +5,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxact.models.reserving.base import Grid, ratio
+from jaxact.models.reserving.base import Grid
 from jaxact.numerics.box import Box
+from jaxact.numerics.special import ratio
 
 Design = Float[Array, "origin development delay"]
 Delays = Float[Array, " delay"]

@@ -11,9 +11,9 @@ from numpyro.distributions import constraints
 
 from jaxact.errors import InputError
 from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, Model, Step, as_float, parameter, with_fields
-from jaxact.models.reserving.base import Grid, RunOff, ratio, running_total
+from jaxact.models.reserving.base import Grid, RunOff, running_total
 from jaxact.numerics import samplers
-from jaxact.numerics.special import poisson_kernel
+from jaxact.numerics.special import poisson_kernel, ratio
 
 
 def pearson(amounts: Grid, means: Grid) -> Array:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxact.models.reserving.base import Grid, RunOff, ratio, root
+from jaxact.models.reserving.base import Grid, RunOff
 from jaxact.models.reserving.chain_ladder import Links, Selection, project, usable_links, volumes
 from jaxact.numerics import samplers
+from jaxact.numerics.special import ratio, root
 
 
 class Resampling(NamedTuple):

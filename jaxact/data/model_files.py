@@ -1,0 +1,172 @@
+"""TOML model files: their keys, and one clear error for the first that is wrong."""
+
+import difflib
+import inspect
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from jaxact.data import examples, files
+from jaxact.errors import InputError, require_choice
+from jaxact.models.losses.counts import FREQUENCIES
+from jaxact.models.losses.families import FAMILIES
+from jaxact.models.losses.transforms import Empirical, Fixed
+
+SEVERITIES = FAMILIES | {"fixed": Fixed, "empirical": Empirical}
+_LISTS = ("weights", "rates", "amounts")
+_MOST_POINTS = 1000
+
+Positive = Annotated[float, Field(gt=0)]
+Numbers = Annotated[
+    list[float],
+    BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
+    Field(max_length=_MOST_POINTS),
+]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+
+class LayerSection(Section):
+    attachment: Annotated[float, Field(ge=0)] = 0.0
+    limit: Positive | None = None
+
+
+class Cover(Section):
+    """A claim's size, and what part of it counts."""
+
+    severity: dict[str, Any] | None = None
+    retention: Positive | None = None
+    layer: LayerSection | None = None
+
+
+class Group(Cover):
+    name: str | None = None
+    frequency: dict[str, Any] | None = None
+    exposure: Positive = 1.0
+
+
+class AggregateFile(Group):
+    groups: list[Group] = []
+    at: Numbers = []
+    levels: Numbers = [0.95, 0.995]
+    method: str = "fft"
+    nodes: int | None = None
+    order: float = 1.0
+    paths: int = 100_000
+
+
+class RuinGroup(Cover):
+    name: str | None = None
+    claim_rate: Positive = 1.0
+
+
+class Target(Section):
+    probability: Annotated[float, Field(gt=0, lt=1)]
+    solve: Literal["capital", "loading", "retention"] = "capital"
+    reinsurance_loading: float | None = None
+
+
+class RuinFile(RuinGroup):
+    groups: list[RuinGroup] = []
+    loading: float | None = None
+    premium_rate: float | None = None
+    capital: Numbers
+    horizon: Positive | None = None
+    definition: Literal["any-time", "end-of-period", "accounting-dates"] | None = None
+    dates: int | None = None
+    method: Literal["numerical", "closed-form", "simulation"] | None = None
+    nodes: int | None = None
+    paths: int = 10_000
+    target: Target | None = None
+
+
+File = TypeVar("File", bound=Section)
+
+
+def unknown_key(key: str, known: Iterable[str]) -> str:
+    known = list(known)
+    close = difflib.get_close_matches(key.rsplit(".", 1)[-1].lower(), known, 1)
+    return f"unknown key {key!r}; " + (f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(known)}")
+
+
+def _cause(schema: Any, error: ValidationError) -> str:
+    """An unknown key comes first: it is often the misspelling of a missing one."""
+    fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+    key = ".".join(str(part + 1) if isinstance(part, int) else part for part in fault["loc"])
+    if fault["type"] == "missing":
+        return f"the key {key!r} is missing"
+    if fault["type"] != "extra_forbidden":
+        return f"{key} = {str(fault['input'])[:60]}: {fault['msg'][0].lower()}{fault['msg'][1:]}"
+    for part in fault["loc"][:-1]:
+        schema = get_args(schema.model_fields[part].annotation)[0] if isinstance(part, str) else schema
+    return unknown_key(key, schema.model_fields)
+
+
+def read_model_file(source: str, schema: type[File]) -> tuple[File, Path]:
+    """A file's checked content, and the folder that the paths in it start from."""
+    path = examples.path(source) if examples.is_example(source, examples.MODELS) else Path(source)
+    if not path.exists():
+        raise InputError(f"{source}: no such file. The bundled examples are: {', '.join(examples.MODELS)}")
+    try:
+        return schema.model_validate(tomllib.loads(files.decode(files.read_bytes(path), source))), path.parent
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{source}: not valid TOML: {error}") from None
+    except ValidationError as error:
+        raise InputError(f"{source}: {_cause(schema, error)}") from None
+
+
+def distribution(key: str, table: Mapping[str, Any] | None, families: Mapping[str, Any]) -> Any:
+    """The distribution that a table such as `{ family = "gamma", shape = 2, rate = 1 }` describes."""
+    if table is None:
+        raise InputError(f"the key {key!r} is missing")
+    if "family" not in table:
+        raise InputError(f"the key '{key}.family' is missing; choose from {', '.join(families)}")
+    require_choice(f"{key}.family", table["family"], families)
+    family, values = families[table["family"]], {name: value for name, value in table.items() if name != "family"}
+    expected = {
+        name: part
+        for name, part in inspect.signature(family.__init__).parameters.items()
+        if name not in ("self", "signed")
+    }
+    for name, value in values.items():
+        if name not in expected:
+            raise InputError(unknown_key(f"{key}.{name}", expected))
+        numbers = value if name in _LISTS and isinstance(value, list) else [value]
+        if not numbers or not all(type(number) in (int, float) for number in numbers):
+            raise InputError(
+                f"{key}.{name} must be {'a list of numbers' if name in _LISTS else 'a number'}, not {value!r}"
+            )
+    if lacking := [name for name, part in expected.items() if name not in values and part.default is not None]:
+        raise InputError(f"the key '{key}.{lacking[0]}' is missing")
+    try:
+        return family(**values)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def frequency(key: str, group: Group) -> Any:
+    return distribution(f"{key}frequency", group.frequency, FREQUENCIES).scaled(group.exposure)
+
+
+def covered(severity: Any, *covers: Cover) -> Any:
+    """A severity after each cover's layer and then its retention."""
+    for cover in covers:
+        if cover.layer is not None:
+            severity = severity.layer(cover.layer.attachment, cover.layer.limit)
+        if cover.retention is not None:
+            severity = severity.limited(cover.retention)
+    return severity
+
+
+def groups_of(file: AggregateFile | RuinFile) -> dict[str, Any]:
+    """The groups by the prefix of their keys. A file without groups is its own one group."""
+    if not file.groups:
+        return {"": file}
+    if both := file.model_fields_set & {"severity", "frequency", "exposure", "claim_rate"}:
+        raise InputError(f"with groups, {min(both)!r} belongs in each group")
+    return {f"groups.{number}.": group for number, group in enumerate(file.groups, 1)}

@@ -1,0 +1,120 @@
+"""Reading claim sizes and claim counts."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxact.data.numbers import is_number
+from jaxact.data.table import Table, is_total, read_table, simplify
+from jaxact.errors import DataWarning, InputError, warn
+from jaxact.models.losses.samples import Counts, Losses
+
+_FLAGS = dict.fromkeys(("1", "true", "yes", "y", "ja"), True) | dict.fromkeys(
+    ("0", "false", "no", "n", "nej", ""), False
+)
+
+
+def _open(source: Any, column: str | None, sheet: str | None) -> tuple[Table, int]:
+    """The table without its totals and its rows with no value, and the column of values."""
+
+    def is_header(cells: list[str]) -> bool:
+        return (
+            simplify(column) in cells
+            if column
+            else any(cells) and not any(cell.replace(" ", "").isdigit() for cell in cells)
+        )
+
+    table = read_table(source, is_header, f"a column {column!r}" if column else "the columns' names", sheet=sheet)
+    if column is None and len(table.header) > 1:
+        raise InputError(f"{table.source}: choose one of the columns {', '.join(table.header)} with --column")
+    index = 0 if column is None else table.column(column)
+    # Only the last row can be a total: elsewhere the word may be a category, such as a total loss.
+    if any(
+        isinstance(cell, str) and not is_number(cell) and is_total(cell) and len(cell.split()) == 1
+        for cell in table.rows[-1]
+    ):
+        table = table.keep(range(len(table.rows) - 1))
+    return table, index
+
+
+def _refuse(table: Table, wrong: np.ndarray, values: np.ndarray, cause: str) -> None:
+    if wrong.any():
+        raise table.error(int(np.argmax(wrong)), f"{values[np.argmax(wrong)]:g} {cause}")
+
+
+def _known(table: Table, values: np.ndarray) -> np.ndarray:
+    known = ~np.isnan(values)
+    if not known.any():
+        raise InputError(f"{table.source}: the column has no values")
+    if not known.all():
+        warn(
+            f"{table.source}: {np.sum(~known)} row(s) with no value are left out, the first being row {table.row_numbers[np.argmin(known)]}",
+            DataWarning,
+        )
+    return known
+
+
+def _flag(text: str) -> bool:
+    if simplify(text) not in _FLAGS:
+        raise ValueError(f"{text!r} is not 1, 0, true, false, yes or no")
+    return _FLAGS[simplify(text)]
+
+
+def read_losses(
+    source: Any,
+    column: str | None = None,
+    *,
+    truncation: float | str | None = None,
+    limit: float | str | None = None,
+    censored: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Losses:
+    """Read claim sizes from a column of a table.
+
+    Args:
+        source: a path, a DataFrame or "simulated-claims".
+        column: the column of amounts, if there are several.
+        truncation, limit: as for `Losses`: a number, or the name of a column, in which an empty cell is none.
+        censored: a column that marks, by 1 or true, the claims known only to be at least their amount.
+        decimal, sheet: the decimal mark and the sheet, where the file leaves them in doubt.
+    """
+    table, index = _open(source, column, sheet)
+    amounts = table.numbers([index], decimal)[:, 0]
+
+    def per_claim(given: float | str | None, absent: float) -> Any:
+        if not isinstance(given, str):
+            return given
+        values = table.numbers([table.column(given)], decimal)[:, 0]
+        return np.where(np.isnan(values), absent, values)
+
+    low, high = per_claim(truncation, 0.0), per_claim(limit, np.inf)
+    if censored is not None:
+        marked = np.array(table.parse(table.column(censored), _flag)) & (amounts > 0)
+        high = np.minimum(np.inf if high is None else high, np.where(marked, amounts, np.inf))
+    _refuse(table, amounts < 0, amounts, "is a negative claim")
+    _refuse(table, (amounts > 0) & (amounts < (0.0 if low is None else low)), amounts, "is below the truncation")
+    known = _known(table, amounts)
+    low, high = (value[known] if np.ndim(value) else value for value in (low, high))
+    try:
+        return Losses(amounts[known], truncation=low, limit=high)
+    except InputError as error:
+        raise InputError(f"{table.source}: {error}") from None
+
+
+def read_counts(
+    source: Any,
+    column: str | None = None,
+    *,
+    exposure: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Counts:
+    """Read numbers of claims from a column of a table, and their exposures from another if it is named."""
+    table, index = _open(source, column, sheet)
+    values = table.numbers([index] if exposure is None else [index, table.column(exposure)], decimal)
+    counts, sizes = values[:, 0], np.ones(len(values)) if exposure is None else values[:, 1]
+    _refuse(table, (counts < 0) | (np.nan_to_num(counts) % 1 != 0), counts, "is not a number of claims")
+    _refuse(table, sizes < 0, sizes, "is a negative exposure")
+    known = _known(table, counts + sizes)
+    return Counts(counts[known], sizes[known])

@@ -1,0 +1,1 @@
+"""Claim sizes, claim counts and their compound."""

@@ -1,0 +1,116 @@
+"""Observed claim sizes and claim counts."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxact.errors import DataWarning, InputError, warn
+from jaxact.numerics.tracing import is_traced
+
+
+def _arrays(**values: Any) -> dict[str, Any]:
+    """Float arrays. Each after the first is a scalar or has the first one's shape."""
+    library: Any = jnp if is_traced(values) else np
+    try:
+        arrays = {name: library.asarray(value, float) for name, value in values.items() if value is not None}
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{' and '.join(values)} must be arrays of numbers: {error}") from None
+    (first, main), *others = arrays.items()
+    if not main.ndim or not main.size:
+        raise InputError(f"{first} must be an array with at least one value")
+    for name, array in others:
+        if array.shape not in ((), main.shape):
+            raise InputError(f"{name} has shape {array.shape}, but {first} has {main.shape}")
+    return arrays
+
+
+def _refuse(wrong: np.ndarray, values: np.ndarray, cause: str) -> None:
+    if wrong.any():
+        raise InputError(f"the value {values.flat[np.argmax(wrong)]:g} at position {np.argmax(wrong)} {cause}")
+
+
+class Losses(eqx.Module):
+    """Claim sizes, from the ground up.
+
+    Claims of zero are dropped with a warning and counted in `zeros`. NaN marks an absent claim, which lets
+    samples of unequal size share a batch.
+
+    Args:
+        amounts: the claims.
+        truncation: the threshold below which a claim goes unrecorded: one number, or one for each claim.
+        limit: likewise, the amount at which a claim is censored: one that reaches it is at least that large.
+    """
+
+    amounts: Array
+    truncation: Array | None
+    limit: Array | None
+    zeros: Array
+
+    def __init__(self, amounts: Any, *, truncation: Any = None, limit: Any = None) -> None:
+        arrays = _arrays(amounts=amounts, truncation=truncation, limit=limit)
+        zeros = (arrays["amounts"] == 0).sum(-1)
+        if not is_traced(arrays):
+            sizes, low, high = arrays["amounts"], arrays.get("truncation", 0.0), arrays.get("limit", np.inf)
+            _refuse((sizes < 0) | np.isinf(sizes), sizes, "is negative or infinite")
+            if not np.all((np.greater_equal(low, 0) & np.greater(high, low)) | np.isnan(sizes)):
+                raise InputError("the truncation must not be negative, and the limit must lie above it")
+            _refuse((sizes > 0) & (sizes < low), sizes, "is below its truncation")
+            if not (sizes > 0).any():
+                raise InputError("there is no claim above zero")
+            if zeros.any():
+                warn(f"{zeros.sum():,} claim(s) of zero are left out", DataWarning)
+                if sizes.ndim == 1:
+                    arrays = {name: array[sizes != 0] if array.ndim else array for name, array in arrays.items()}
+        fields = (arrays["amounts"], arrays.get("truncation"), arrays.get("limit"), zeros)
+        self.amounts, self.truncation, self.limit, self.zeros = jax.device_put(fields)
+
+    @property
+    def observed(self) -> Array:
+        return self.amounts > 0
+
+    def _sizes(self) -> Array:
+        """The amounts, capped at the limit, with a harmless stand-in for those that are absent."""
+        capped = self.amounts if self.limit is None else jnp.minimum(self.amounts, self.limit)
+        return jnp.where(self.observed, capped, jnp.max(jnp.where(self.observed, capped, 1e-300)))
+
+    def _mean(self, values: Array) -> Array:
+        return jnp.sum(jnp.where(self.observed, values, 0.0)) / jnp.sum(self.observed)
+
+    def __repr__(self) -> str:
+        return f"Losses(shape {np.shape(self.amounts)})"
+
+
+class Counts(eqx.Module):
+    """Numbers of claims, each with its exposure. A row with no exposure, or a count of NaN, adds nothing."""
+
+    counts: Array
+    exposure: Array
+
+    def __init__(self, counts: Any, exposure: Any = 1.0) -> None:
+        arrays = _arrays(counts=counts, exposure=exposure)
+        counts, exposure = arrays["counts"], jnp.broadcast_to(arrays["exposure"], arrays["counts"].shape)
+        if not is_traced(counts, exposure):
+            sizes = np.asarray(exposure)
+            _refuse((counts < 0) | np.isinf(counts), counts, "is not a count: it is negative or infinite")
+            _refuse(np.nan_to_num(counts) % 1 != 0, counts, "is not a whole number")
+            _refuse((sizes < 0) | np.isinf(sizes), sizes, "is not an exposure: it is negative or infinite")
+            if (lost := (counts > 0) & ~(sizes > 0)).any():
+                warn(
+                    f"{counts[lost].sum():g} claim(s) in {lost.sum()} row(s) with no exposure are left out", DataWarning
+                )
+        self.counts, self.exposure = jax.device_put((counts, exposure))
+
+    @property
+    def observed(self) -> Array:
+        return (self.exposure > 0) & ~jnp.isnan(self.counts)
+
+    def _values(self) -> tuple[Array, Array]:
+        """Counts and exposures, both zero in the rows that add nothing."""
+        return jnp.where(self.observed, self.counts, 0.0), jnp.where(self.observed, self.exposure, 0.0)
+
+    def __repr__(self) -> str:
+        return f"Counts(shape {np.shape(self.counts)})"

@@ -1,0 +1,105 @@
+"""The probability of ruin at any time, with no horizon, for claims that are not negative."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxact.models.losses.families import Exponential, ExponentialMixture
+from jaxact.models.losses.transforms import Fixed
+from jaxact.models.ruin.process import RiskProcess
+from jaxact.numerics.roots import positive_root
+from jaxact.numerics.special import log_factorial
+
+_PADDING = 4
+_DAMPING = 32.0  # over the padded length: exp(-32) wraps around, and rounding grows by exp(8)
+_STEEPEST = 650.0
+_FIXED_TERMS = 10
+
+
+def extrapolate(fine: Array, middle: Array, coarse: Array) -> tuple[Array, Array]:
+    """Richardson's extrapolation from steps h, 2h and 4h for an error in h², and its remaining error."""
+    better, worse = (4 * fine - middle) / 3, (4 * middle - coarse) / 3
+    return better + (better - worse) / 15, jnp.abs(better - worse) / 3
+
+
+def _growth(masses: Array) -> Array:
+    """The s at which Σ masses exp(s x) = 1, with x from 0 to 1. A truncated kernel has one for any tail."""
+    x, logs = (jnp.arange(len(masses)) + 0.5) / len(masses), jnp.log(jnp.maximum(masses, 0.0))
+
+    def newton(state: Any) -> Any:
+        count, s, _ = state
+        value, slope = jax.value_and_grad(lambda s: jax.nn.logsumexp(logs + s * x))(s)
+        new = jnp.clip(s - value / slope, 0.0, _STEEPEST)
+        return count + 1, new, jnp.abs(new - s)
+
+    found = lax.while_loop(lambda state: (state[0] < 50) & (state[2] > 0.05), newton, (0, 0.0, 1.0))[1]
+    return jnp.nan_to_num(found)
+
+
+def _solve(masses: Array, beyond: Array, growth: Array) -> Array:
+    """ψ at the last node, from ψ(n) = tail(n) + Σj masses(j) (ψ(n - j) + ψ(n - j - 1))/2.
+
+    That is a quotient of power series, taken by FFT. Tilting by `growth` makes ψ about level, so that it keeps
+    its relative accuracy however small it is.
+    """
+    count, size = len(masses), _PADDING * len(masses)
+    tails = beyond + jnp.append(jnp.cumsum(masses[::-1])[::-1], 0.0)
+    padded = jnp.append(masses, 0.0)
+    kernel = (padded + jnp.append(0.0, masses)) / 2
+    tilt = jnp.exp((growth - _DAMPING / _PADDING) * jnp.arange(count + 1) / count)
+    transform = jnp.fft.rfft(jnp.stack([tails - padded * tails[0] / 2, kernel]) * tilt[None, :], size)
+    # Node `count` lies a quarter of the way round, so its phases are the powers of i.
+    phases = np.resize([2, 2j, -2, -2j], size // 2 + 1) * np.pad(np.ones(size // 2 - 1), 1, constant_values=0.5)
+    return jnp.real(transform[0] / (1 - transform[1]) @ phases) / size / tilt[-1]
+
+
+def by_renewal(process: RiskProcess, capital: Array, nodes: int) -> tuple[Array, Array]:
+    """ψ(u) and its error, from the renewal equation cψ(u) = λ∫[u,∞) S + λ∫[0,u] ψ(u - v) S(v) dv."""
+    capital = jnp.where(capital > 0, capital, capital + 1e-12 * lax.stop_gradient(process.severity._scale))
+    areas = process.severity._areas(jnp.append(capital * jnp.arange(nodes + 1) / nodes, jnp.inf))
+    areas *= process.claim_rate / process.premium_rate
+    levels = [jnp.sum(areas[:-1].reshape(-1, width), 1) for width in (1, 2, 4)]
+    growth = _growth(lax.stop_gradient(levels[-1]))
+    # ψ(u) is at least the tail at u, so a steeper tilt than that would only drown it.
+    growth = jnp.minimum(growth, -jnp.log(jnp.maximum(lax.stop_gradient(areas[-1]), 1e-300)))
+    fine, middle, coarse = (_solve(masses, areas[-1], growth) for masses in levels)
+    return extrapolate(fine, middle, coarse)
+
+
+def has_closed_form(process: RiskProcess) -> bool:
+    return isinstance(process.severity, Exponential | ExponentialMixture | Fixed)
+
+
+def closed_form(process: RiskProcess, capital: Array) -> Array:
+    """ψ(u) for exponential claims, mixtures of them, or claims of one size."""
+    severity: Any = process.severity
+    load = process.claim_rate * severity._moment(1) / process.premium_rate
+    if isinstance(severity, Exponential):
+        return load * jnp.exp(-severity.rate * (1 - load) * capital)
+    if isinstance(severity, Fixed):
+        # The sum alternates; by ten claims it loses digits, and Cramér's limit is as good.
+        k, claims = jnp.arange(1.0, _FIXED_TERMS), capital / severity.amounts[0]
+        rest = load * jnp.maximum(jnp.minimum(claims, _FIXED_TERMS) - k, 0.0)
+        terms = jnp.stack([(-rest[n - 1]) ** n for n in range(1, _FIXED_TERMS)]) * jnp.exp(rest - log_factorial(k))
+        near = 1 - (1 - load) * (jnp.exp(load * jnp.minimum(claims, _FIXED_TERMS)) + jnp.sum(terms))
+        return jnp.where((claims < _FIXED_TERMS) & (near > 1e-6), near, process.cramer_approximation(capital))
+    # Lundberg's equation has one root below each rate and above the one before; ψ is the sum of their residues.
+    order = jnp.argsort(severity.rates)
+    rates, weights = severity.rates[order], severity.weights[order] * process.claim_rate / process.premium_rate
+    lower = jnp.append(0.0, rates[:-1])
+
+    def gaps(odds: Array) -> Array:
+        """Each rate less each root, without cancellation next to either end."""
+        above = (rates - lower) / (1 + odds)
+        to_upper = rates[None, :] - rates[:, None]
+        return jnp.where(
+            to_upper >= 0, to_upper + above[:, None], rates[None, :] - lower[:, None] - (odds * above)[:, None]
+        )
+
+    distance = gaps(positive_root(lambda odds: 1 / gaps(odds) @ weights - 1, jnp.ones_like(rates)))
+    roots = rates - jnp.diagonal(distance)
+    terms = (1 - load) / (roots * (distance**-2 @ weights)) * jnp.exp(-roots * capital)
+    return jnp.sum(jnp.where(rates > lower, terms, 0.0))
