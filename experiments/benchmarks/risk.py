@@ -1,4 +1,4 @@
-"""Aggregate claims, ruin and a bootstrap beside gemact, NumPy and fitdistrplus: python experiments/benchmarks/risk.py"""
+"""Risk theory beside gemact, NumPy and fitdistrplus: python experiments/benchmarks/risk.py"""
 
 import argparse
 import statistics

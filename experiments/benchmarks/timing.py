@@ -51,6 +51,8 @@ def rscript(name: str, *arguments: Any) -> Any:
 def duration(value: float | None) -> str:
     if value is None:
         return ""
+    if value > 1e5:
+        return f"{value / 86400:.0f} days"
     return f"{value:.2f} s" if value >= 1 else f"{value * 1e3:.3g} ms" if value >= 1e-4 else f"{value * 1e6:.3g} µs"
 
 

@@ -47,10 +47,8 @@ def _known(table: Table, values: np.ndarray) -> np.ndarray:
     if not known.any():
         raise InputError(f"{table.source}: the column has no values")
     if not known.all():
-        warn(
-            f"{table.source}: {np.sum(~known)} row(s) with no value are left out, the first being row {table.row_numbers[np.argmin(known)]}",
-            DataWarning,
-        )
+        first = table.row_numbers[np.argmin(known)]
+        warn(f"{table.source}: {np.sum(~known)} row(s) with no value are left out, from row {first} on", DataWarning)
     return known
 
 

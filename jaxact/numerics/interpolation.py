@@ -3,9 +3,15 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 def lagrange_weights(position: Array, points: int) -> Array:
-    """The weights on values at 0, 1, ..., `points` - 1 that give their polynomial at a scalar `position`."""
+    """Along a new first axis, the weights on values at 0, 1, ... that give their polynomial at `position`."""
     return jnp.stack([math.prod((position - j) / (i - j) for j in range(points) if j != i) for i in range(points)])
+
+
+def cubic(position: Array) -> tuple[Array, Array]:
+    """The first of four nodes around a position, none below zero, and their weights."""
+    first = jnp.maximum(jnp.floor(lax.stop_gradient(position)).astype(int) - 1, 0)
+    return first, lagrange_weights(position - first, 4)

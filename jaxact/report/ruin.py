@@ -43,7 +43,7 @@ def summary(study: RuinStudy) -> Summary:
     coefficient = float(process.adjustment_coefficient)
     facts = {
         "Ruin": f"{when}, " + ("with no horizon" if file.horizon is None else f"with the horizon {file.horizon:g}"),
-        "Claims": f"{amount(float(process.claim_rate))} per unit of time, of mean {amount(float(process.severity.mean))}",
+        "Claims": f"{amount(process.claim_rate)} per unit of time, of mean {amount(process.severity.mean)}",
         "Premium rate": f"{amount(float(process.premium_rate))}, a loading of {number(process.loading, '.2%')}",
         "Adjustment coefficient": "none" if np.isnan(coefficient) else amount(coefficient),
     }

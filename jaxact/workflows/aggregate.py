@@ -99,6 +99,11 @@ def _smaller_tail(values: np.ndarray) -> np.ndarray:
     return np.stack([np.minimum(values[:, 0], 1 - values[:, 0]), values[:, 1]], 1)
 
 
+def _spread(values: np.ndarray) -> np.ndarray:
+    """Likewise for VaR and TVaR. With many claims the tail is narrow beside them, and calls for more digits."""
+    return np.clip(10 * np.diff(values, axis=1), 0.01 * np.abs(values), np.abs(values))
+
+
 def _on_lattice(claims: AggregateClaims, at: Array, levels: Array, method: str, nodes: int | None) -> list[Any]:
     first, most = LATTICES[method]
     if nodes is not None:
@@ -113,7 +118,7 @@ def _on_lattice(claims: AggregateClaims, at: Array, levels: Array, method: str, 
         nodes, span = (needed, span) if needed <= (nodes or _MOST_REFINED[method]) else (nodes, None)
     scale = 1.0 if is_traced(claims) else sum(float(count.mean * size._scale) for count, size in claims.groups)
 
-    def figures(reading: Callable[..., Any], arguments: Array, floor: Any, scale: Any = np.abs) -> tuple[Any, Any]:
+    def figures(reading: Callable[..., Any], arguments: Array, floor: Any, scale: Any) -> tuple[Any, Any]:
         def compute(size: int) -> Any:
             return _read(reading, Plan(method, size, span is not None, terms), claims, span or 0.0, arguments)
 
@@ -123,7 +128,7 @@ def _on_lattice(claims: AggregateClaims, at: Array, levels: Array, method: str, 
 
     return [
         figures(readings.at_point, at, np.array([1e-8, 1e-8 * scale]), _smaller_tail),
-        figures(readings.at_level, levels, 1e-9 * scale),
+        figures(readings.at_level, levels, 1e-9 * scale, _spread),
     ]
 
 

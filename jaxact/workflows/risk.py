@@ -78,7 +78,12 @@ def aggregate_study(source: str, method: str | None, seed: int) -> AggregateStud
             for key, group in groups.items()
         ]
         claims = sum(parts[1:], parts[0])
-        options = {"nodes": file.nodes, "order": file.order, "paths": file.paths, "key": jax.random.key(seed)}
+        options: dict[str, Any] = {
+            "nodes": file.nodes,
+            "order": file.order,
+            "paths": file.paths,
+            "key": jax.random.key(seed),
+        }
         result = aggregate(
             claims, at=file.at, levels=file.levels, method=method or file.method, progress=True, **options
         )

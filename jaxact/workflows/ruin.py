@@ -101,7 +101,7 @@ def _one(
         value, error = (
             ultimate.by_renewal(safe, capital, nodes)
             if way == "renewal"
-            else (ultimate.closed_form(safe, capital), 0.0)
+            else (ultimate.closed_form(safe, capital), jnp.zeros(()))
         )
         value, error = jnp.where(process._profitable, value, 1.0), jnp.where(process._profitable, error, 0.0)
     return jnp.where(capital >= 0, jnp.clip(value, 0.0, 1.0), jnp.nan), error

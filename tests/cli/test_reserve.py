@@ -44,7 +44,8 @@ def test_segments_with_premiums_and_one_that_fails(jaxact):
         "line,origin,premium\n" + "".join(f"{name},{i},{100 * i}\n" for name in rows for i in (1, 2, 3))
     )
     result = jaxact(
-        "reserve fit t.csv --cumulative --by line --model bornhuetter-ferguson --premium p.csv --loss-ratio 0.7 --json --out o",
+        "reserve fit t.csv --cumulative --by line --model bornhuetter-ferguson "
+        "--premium p.csv --loss-ratio 0.7 --json --out o",
         3,
     )
     assert (result.json["status"], result.json["reserve"]) == ("not_identified", None)

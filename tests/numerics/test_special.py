@@ -8,6 +8,8 @@ from scipy import special as reference
 
 from jaxact.numerics import special
 from jaxact.numerics.linalg import Cholesky, derivatives
+from jaxact.numerics.roots import positive_root
+from jaxact.numerics.samplers import normal_quantile
 
 
 def test_exprel_and_its_slope_through_zero():
@@ -62,3 +64,20 @@ def test_batches_of_systems_and_their_gradients_never_reach_lapack_as_a_batch(si
 def test_a_large_hessian_is_built_in_blocks():
     matrix = np.random.default_rng(1).normal(size=(37, 37))
     np.testing.assert_allclose(derivatives(lambda x: x @ matrix @ x, jnp.ones(37))[2], matrix + matrix.T)
+
+
+def test_the_vectorised_logarithm_and_normal_quantile():
+    x = np.concatenate([np.logspace(-300, 300, 500), 1 + np.linspace(-0.4, 0.5, 500)])
+    np.testing.assert_allclose(special.positive_log(x), np.log(x), rtol=1e-15)
+    u = np.concatenate([np.logspace(-300, -1, 300), np.linspace(0.01, 0.99, 300), 1 - np.logspace(-15, -1, 100)])
+    np.testing.assert_allclose(jax.jit(normal_quantile)(u), reference.ndtri(u), rtol=1e-14)
+
+
+def test_roots_far_from_the_guess_and_their_gradients():
+    def cube_root(y):
+        return positive_root(lambda x: x**3 - y, jnp.ones_like(y))
+
+    y = np.array([1e-60, 1.0, 8.0, 1e90])
+    np.testing.assert_allclose(jax.jit(cube_root)(y), np.cbrt(y), rtol=1e-12)
+    np.testing.assert_allclose(jax.jit(jax.grad(cube_root))(8.0), 1 / 12)
+    assert np.isnan(positive_root(lambda x: -1 / (1 + x), 1.0))

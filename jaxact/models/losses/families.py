@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
-from jax.scipy.special import log_ndtr, logsumexp, ndtr
+from jax.scipy.special import log_ndtr, logsumexp
 from numpyro.distributions import constraints
 
 from jaxact.errors import InputError, require_count
@@ -204,7 +204,8 @@ class Lognormal(Family):
         return log_ndtr(-self._score(x))
 
     def _excess(self, x: Array) -> Array:
-        return self._moment(1) * ndtr(self.sdlog - self._score(x)) - x * ndtr(-self._score(x))
+        z = self._score(x) / math.sqrt(2)
+        return (self._moment(1) * lax.erfc(z - self.sdlog / math.sqrt(2)) - x * lax.erfc(z)) / 2
 
     def _moment(self, order: int) -> Array:
         return jnp.exp(order * self.meanlog + (order * self.sdlog) ** 2 / 2)

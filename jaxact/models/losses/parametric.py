@@ -52,8 +52,9 @@ class Family(Severity, Model):
         x = data._sizes()
         value = self._log_density(x)
         if data.limit is not None:
-            censored = x >= data.limit
-            value = jnp.where(censored, self._log_survival(jnp.where(censored, x, 0.0)), value)
+            value = jnp.where(
+                x >= data.limit, self._log_survival(jnp.where(data.limit < jnp.inf, data.limit, 0.0)), value
+            )
         if data.truncation is not None:
             value -= self._log_survival(jnp.nan_to_num(data.truncation))
         return jnp.where(data.observed, value, 0.0)
@@ -86,7 +87,8 @@ class Family(Severity, Model):
         return self._inside(self._log_tail, x, 0.0, -jnp.inf)
 
     def _areas(self, points: Array) -> Array:
-        return -jnp.diff(self._inside(self._excess, points, self._moment(1) - points.clip(None, 0), 0.0))
+        excess = self._inside(self._excess, points, self._moment(1) - points.clip(None, 0), 0.0)
+        return -jnp.diff(lax.optimization_barrier(excess))  # or XLA computes each value twice
 
     @property
     def _scale(self) -> Array:

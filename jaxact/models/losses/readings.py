@@ -70,17 +70,20 @@ class _Lattice(NamedTuple):
     cumulative: Array
 
     @classmethod
-    def of(cls, claims: AggregateClaims, plan: Plan, step: Array, left: Array, nodes: int) -> "_Lattice":
+    def of(cls, claims: AggregateClaims, plan: Plan, step: Array, left: Array, coarser: bool = False) -> "_Lattice":
+        """With `coarser`, the same window at twice the step. XLA computes the claims' areas once for both."""
+        groups = [(frequency, lattice.Claim.of(severity, step, plan.nodes)) for frequency, severity in claims.groups]
+        width = step * plan.nodes
+        if coarser:
+            groups, step = [(frequency, claim.coarser()) for frequency, claim in groups], 2 * step
         # Spreading a claim adds variance, which on a coarse lattice moves mass below the left end.
         added = sum(
             frequency.mean * jnp.minimum(step / 4, severity._scale) * step for frequency, severity in claims.groups
         )
-        margin = (
-            0.0 if plan.exact else jnp.minimum(lax.stop_gradient(jnp.sqrt(2 * _LEFT_TAIL * added)), step * nodes / 16)
-        )
+        margin = 0.0 if plan.exact else jnp.minimum(lax.stop_gradient(jnp.sqrt(2 * _LEFT_TAIL * added)), width / 16)
         first = jnp.floor((left - margin) / step).astype(int)
         first = first if claims._signed else jnp.maximum(first, 0)
-        return cls(step, first, jnp.cumsum(lattice.probabilities(claims, plan.method, plan.terms, step, first, nodes)))
+        return cls(step, first, jnp.cumsum(lattice.probabilities(groups, plan.method, plan.terms, first)))
 
     def locate(self, x: Array) -> tuple[Array, Array]:
         """The node at or below x, and the fraction of a step beyond it."""
@@ -94,11 +97,13 @@ class _Lattice(NamedTuple):
         values = lax.dynamic_slice(self.cumulative, (node,), (3,))
         return values[0] if exact else lagrange_weights(fraction - 0.5, 3) @ values
 
-    def shortfall(self, x: Array) -> Array:
+    def shortfall(self, x: Array, exact: bool) -> Array:
         """E max(x - S, 0), which needs nothing beyond the lattice."""
         node, fraction = self.locate(x)
         below = jnp.sum(jnp.where(jnp.arange(len(self.cumulative)) < node, self.cumulative, 0.0))
-        return self.step * (below + fraction * self.cumulative[node])
+        # Between nodes the lattice's own is a chord of the true curve.
+        sag = 0.0 if exact else (1 - fraction) / 2 * (self.cumulative[node + 1] - self.cumulative[node])
+        return self.step * (below + fraction * (self.cumulative[node] - sag))
 
     def node_above(self, level: Array) -> Array:
         reached = self.cumulative >= level - 1e-11
@@ -128,10 +133,10 @@ def _step(claims: AggregateClaims, left: Array, top: Array, nodes: int) -> Array
 
 
 def _at_two_steps(read: Any, claims: AggregateClaims, plan: Plan, step: Array, left: Array) -> tuple[Array, Array]:
-    fine = read(_Lattice.of(claims, plan, step, left, plan.nodes))
+    fine = read(_Lattice.of(claims, plan, step, left))
     if plan.exact:
         return fine, jnp.zeros_like(fine)
-    change = (fine - read(_Lattice.of(claims, plan, 2 * step, left, plan.nodes // 2))) / 3
+    change = (fine - read(_Lattice.of(claims, plan, step, left, coarser=True))) / 3
     return fine + change, jnp.abs(change)
 
 
@@ -153,7 +158,7 @@ def at_point(claims: AggregateClaims, plan: Plan, span: Array, x: Array) -> tupl
         blocks = jnp.floor(jnp.abs(lax.stop_gradient(x)) / step / _ALIGNED)
         step = jnp.where(blocks > 0, jnp.abs(lax.stop_gradient(x)) / (jnp.maximum(blocks, 1) * _ALIGNED), step)
     values, errors = _at_two_steps(
-        lambda grid: jnp.stack([grid.cdf(x, plan.exact), grid.shortfall(x)]), claims, plan, step, left
+        lambda grid: jnp.stack([grid.cdf(x, plan.exact), grid.shortfall(x, plan.exact)]), claims, plan, step, left
     )
     below = (x < left) if claims._signed else (x < left) | (x <= 0)
     values, errors = jnp.where(below, 0.0, values), jnp.where(below, 0.0, errors)
@@ -167,17 +172,16 @@ def at_level(claims: AggregateClaims, plan: Plan, span: Array, level: Array) -> 
     """The value at risk and the tail value at risk, and their errors."""
     fixed, left, step = lax.stop_gradient(claims), _left(claims, plan), span
     if not plan.exact:
-        start = left_end(fixed)
+        start = left if plan.method == "fft" else left_end(fixed)
 
         def narrow(_: int, top: Array) -> Array:
-            grid = _Lattice.of(
-                fixed, Plan("fft", _SCOUT_NODES), _step(fixed, start, top, _SCOUT_NODES), start, _SCOUT_NODES
-            )
+            grid = _Lattice.of(fixed, Plan("fft", _SCOUT_NODES), _step(fixed, start, top, _SCOUT_NODES), start)
             found = grid.step * (grid.first + grid.node_above(level) + 2)
             return jnp.minimum(top, found + 0.2 * (found - start))
 
         top = lax.fori_loop(0, 3, narrow, right_bound(fixed, lax.stop_gradient(level)))
-        step = _step(claims, left, top, plan.nodes)
+        limited = next((size for _, size in claims.groups if size._ceiling() is not None), claims.groups[0][1])
+        step = limited._aligned(_step(claims, left, top, plan.nodes))
 
     def read(grid: _Lattice) -> Array:
         var = grid.quantile(level, plan.exact)
@@ -185,7 +189,7 @@ def at_level(claims: AggregateClaims, plan: Plan, span: Array, level: Array) -> 
             var = jnp.where(level <= _no_claim(claims), 0.0, jnp.maximum(var, 0.0))
         # The tail value at risk is stationary in the point at which it is taken.
         point = lax.stop_gradient(var)
-        tail = jnp.where(jnp.isinf(claims.mean), 0.0, _premium(claims, point, grid.shortfall(point)))
+        tail = jnp.where(jnp.isinf(claims.mean), 0.0, _premium(claims, point, grid.shortfall(point, plan.exact)))
         return jnp.where(grid.cumulative[-1] >= level - 1e-11, jnp.stack([var, point + tail / (1 - level)]), jnp.nan)
 
     values, errors = _at_two_steps(read, claims, plan, step, left)

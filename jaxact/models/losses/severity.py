@@ -155,6 +155,21 @@ class Severity(eqx.Module):
         """The distribution of max(-X, 0), if claims can be negative. It is bounded."""
         return None
 
+    def _ceiling(self) -> Array | None:
+        """An amount that many claims take exactly, such as a retention."""
+        return None
+
+    def _aligned(self, step: Array) -> Array:
+        """A step a little above `step` that keeps `_ceiling` on a node, also at four times the step.
+
+        It moves with the ceiling. Otherwise that atom would slide between nodes, and spoil the gradient.
+        """
+        step, ceiling = lax.stop_gradient(step), self._ceiling()
+        if ceiling is None:
+            return step
+        blocks = jnp.floor(lax.stop_gradient(ceiling) / (4 * step))
+        return jnp.where(blocks >= 4, ceiling / (4 * jnp.maximum(blocks, 4)), step)
+
     def _atoms(self) -> Array | None:
         """Every value that a claim can take, if there are finitely many."""
         return None

@@ -103,6 +103,9 @@ class Fixed(Empirical):
             raise InputError("Fixed takes one amount; Empirical takes several")
         super().__init__(amount, signed=signed)
 
+    def _ceiling(self) -> Array:
+        return jnp.abs(self.amounts[0])
+
 
 class Layer(Severity):
     """min(max(X - attachment, 0), limit) of a `ground_up` claim X. None leaves that side open.
@@ -181,6 +184,9 @@ class Layer(Severity):
     def _negative_part(self) -> Severity | None:
         return self.ground_up._negative_part() if self.attachment is None else None
 
+    def _ceiling(self) -> Array | None:
+        return self.limit
+
     def _atoms(self) -> Array | None:
         atoms = self.ground_up._atoms()
         return None if atoms is None else _cut(atoms, self.attachment, self.limit)
@@ -250,6 +256,9 @@ class Mixture(Severity):
         if all(part is None for part in parts):
             return None
         return Mixture([Fixed(0.0, signed=False) if part is None else part for part in parts], self.weights)
+
+    def _ceiling(self) -> Array | None:
+        return next((ceiling for part in self.components if (ceiling := part._ceiling()) is not None), None)
 
     def _atoms(self) -> Array | None:
         atoms = [values for part in self.components if (values := part._atoms()) is not None]

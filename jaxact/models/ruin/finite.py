@@ -9,15 +9,9 @@ from jaxact.models.losses import lattice
 from jaxact.models.losses.readings import left_end
 from jaxact.models.ruin.process import RiskProcess
 from jaxact.models.ruin.ultimate import extrapolate
-from jaxact.numerics.interpolation import lagrange_weights
+from jaxact.numerics.interpolation import cubic, lagrange_weights
 
 _SPARE = 32
-
-
-def _cubic(position: Array) -> tuple[Array, Array]:
-    """The first of four nodes around a position, none below zero, and their weights."""
-    first = jnp.maximum(jnp.floor(lax.stop_gradient(position)).astype(int) - 1, 0)
-    return first, lagrange_weights(position - first, 4)
 
 
 def _seal(process: RiskProcess, capital: Array, horizon: Array, step: Array, nodes: int) -> Array:
@@ -30,8 +24,8 @@ def _seal(process: RiskProcess, capital: Array, horizon: Array, step: Array, nod
     size = 2 * nodes
     log_z = (-lattice.TILT - 2j * jnp.pi * jnp.arange(nodes + 1)) / size
     tick = step / process.premium_rate
-    log_g = process.claim_rate * tick * lattice.generating_excess(process.severity, step, size) - log_z
-    first, weights = _cubic(capital / step)
+    log_g = process.claim_rate * tick * lattice.Claim.of(process.severity, step, size).generating_excess() - log_z
+    first, weights = cubic(capital / step)
     at_capital = weights @ jnp.exp(-jnp.outer(first + jnp.arange(4), log_z))
     rest = -jnp.expm1(log_z)
     kernels = jnp.stack([at_capital, at_capital / rest, jnp.exp(log_z) / rest**2])
@@ -53,13 +47,13 @@ def _seal(process: RiskProcess, capital: Array, horizon: Array, step: Array, nod
         rose = jnp.where((ticks > 0) & (ticks <= last), at_zero, 0.0)
         return insolvent[last] + rose @ survives[jnp.maximum(last - ticks, 0)]
 
-    first, weights = _cubic(horizon / tick)
+    first, weights = cubic(horizon / tick)
     return weights @ jax.vmap(by_tick)(first + jnp.arange(4))
 
 
 def any_time(process: RiskProcess, capital: Array, horizon: Array, nodes: int) -> tuple[Array, Array]:
     """The probability and its error, for a positive premium and claims that are not negative."""
-    step = lax.stop_gradient(capital + process.premium_rate * horizon) / (nodes - _SPARE)
+    step = process.severity._aligned((capital + process.premium_rate * horizon) / (nodes - _SPARE))
     fine, middle, coarse = (_seal(process, capital, horizon, step * width, nodes // width) for width in (1, 2, 4))
     return extrapolate(fine, middle, coarse)
 
@@ -73,19 +67,29 @@ def dates_range(process: RiskProcess, capital: Array, horizon: Array) -> tuple[A
     return jnp.minimum(jnp.min(ends), 0.0), top
 
 
+def _smooth_step(share: Array) -> Array:
+    """How much of a node's mass lies below a barrier, by cubic interpolation of the cumulative mass.
+
+    `share` is what a straight line would give.
+    """
+    cell = jnp.floor(lax.stop_gradient(share))
+    weights = lagrange_weights(share - cell + 1, 4)
+    return jnp.sum(jnp.where(jnp.arange(4)[:, None] >= 2 - cell[None, :], weights, 0.0), 0)
+
+
 def _recursion(
     process: RiskProcess, capital: Array, horizon: Array, dates: int, step: Array, left: Array, nodes: int, exact: bool
 ) -> Array:
     """Sverdrup's recursion, run forwards: add a period's claims, and drop the paths that are then insolvent."""
     size, interval = 2 * nodes, horizon / dates
-    period = jnp.exp(lattice.log_generating(process.claims(interval), step, size))
+    period = jnp.exp(process.claim_rate * interval * lattice.Claim.of(process.severity, step, size).generating_excess())
     zero = jnp.ceil(-left / step).astype(int)
     position = jnp.arange(nodes) - zero
 
     @jax.checkpoint
     def advance(tilted: Array, date: Array) -> tuple[Array, None]:
         room = (capital + process.premium_rate * interval * date) / step - position
-        kept = jnp.where(room > -1e-7, 1.0, 0.0) if exact else jnp.clip(room + 0.5, 0, 1)
+        kept = jnp.where(room > -1e-7, 1.0, 0.0) if exact else _smooth_step(room + 0.5)
         return jnp.fft.irfft(jnp.fft.rfft(tilted, size) * period, size)[:nodes] * kept, None
 
     tilted = lax.scan(advance, jnp.where(position == 0, 1.0, 0.0), jnp.arange(1, dates + 1))[0]
@@ -99,7 +103,7 @@ def on_dates(
     left, top = lax.stop_gradient(dates_range(process, capital, horizon))
     if span is not None:
         return _recursion(process, capital, horizon, dates, span, left, nodes, True), jnp.zeros(())
-    step = (top - left) / (nodes - _SPARE)
+    step = process.severity._aligned((top - left) / (nodes - _SPARE))
     fine, coarse = (
         _recursion(process, capital, horizon, dates, step * width, left, nodes // width, False) for width in (1, 2)
     )

@@ -4,15 +4,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxact.models.losses.families import Exponential, ExponentialMixture
 from jaxact.models.losses.transforms import Fixed
 from jaxact.models.ruin.process import RiskProcess
+from jaxact.numerics.interpolation import cubic
 from jaxact.numerics.roots import positive_root
 from jaxact.numerics.special import log_factorial
 
+_SPARE = 16
 _PADDING = 4
 _DAMPING = 32.0  # over the padded length: exp(-32) wraps around, and rounding grows by exp(8)
 _STEEPEST = 650.0
@@ -39,8 +40,8 @@ def _growth(masses: Array) -> Array:
     return jnp.nan_to_num(found)
 
 
-def _solve(masses: Array, beyond: Array, growth: Array) -> Array:
-    """ψ at the last node, from ψ(n) = tail(n) + Σj masses(j) (ψ(n - j) + ψ(n - j - 1))/2.
+def _solve(masses: Array, beyond: Array, growth: Array, share: Array) -> Array:
+    """ψ at a `share` of the grid, from ψ(n) = tail(n) + Σj masses(j) (ψ(n - j) + ψ(n - j - 1))/2.
 
     That is a quotient of power series, taken by FFT. Tilting by `growth` makes ψ about level, so that it keeps
     its relative accuracy however small it is.
@@ -51,21 +52,22 @@ def _solve(masses: Array, beyond: Array, growth: Array) -> Array:
     kernel = (padded + jnp.append(0.0, masses)) / 2
     tilt = jnp.exp((growth - _DAMPING / _PADDING) * jnp.arange(count + 1) / count)
     transform = jnp.fft.rfft(jnp.stack([tails - padded * tails[0] / 2, kernel]) * tilt[None, :], size)
-    # Node `count` lies a quarter of the way round, so its phases are the powers of i.
-    phases = np.resize([2, 2j, -2, -2j], size // 2 + 1) * np.pad(np.ones(size // 2 - 1), 1, constant_values=0.5)
-    return jnp.real(transform[0] / (1 - transform[1]) @ phases) / size / tilt[-1]
+    first, weights = cubic(share * count)
+    return weights @ lax.dynamic_slice(
+        jnp.fft.irfft(transform[0] / (1 - transform[1]), size)[: count + 1] / tilt, (first,), (4,)
+    )
 
 
 def by_renewal(process: RiskProcess, capital: Array, nodes: int) -> tuple[Array, Array]:
     """ψ(u) and its error, from the renewal equation cψ(u) = λ∫[u,∞) S + λ∫[0,u] ψ(u - v) S(v) dv."""
-    capital = jnp.where(capital > 0, capital, capital + 1e-12 * lax.stop_gradient(process.severity._scale))
-    areas = process.severity._areas(jnp.append(capital * jnp.arange(nodes + 1) / nodes, jnp.inf))
+    step = process.severity._aligned(jnp.maximum(capital, 1e-3 * process.severity._scale) / (nodes - _SPARE))
+    areas = process.severity._areas(jnp.append(step * jnp.arange(nodes + 1), jnp.inf))
     areas *= process.claim_rate / process.premium_rate
     levels = [jnp.sum(areas[:-1].reshape(-1, width), 1) for width in (1, 2, 4)]
     growth = _growth(lax.stop_gradient(levels[-1]))
     # ψ(u) is at least the tail at u, so a steeper tilt than that would only drown it.
     growth = jnp.minimum(growth, -jnp.log(jnp.maximum(lax.stop_gradient(areas[-1]), 1e-300)))
-    fine, middle, coarse = (_solve(masses, areas[-1], growth) for masses in levels)
+    fine, middle, coarse = (_solve(masses, areas[-1], growth, capital / (step * nodes)) for masses in levels)
     return extrapolate(fine, middle, coarse)
 
 
