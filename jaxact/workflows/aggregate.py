@@ -118,6 +118,11 @@ def _on_lattice(claims: AggregateClaims, at: Array, levels: Array, method: str, 
         nodes, span = (needed, span) if needed <= (nodes or _MOST_REFINED[method]) else (nodes, None)
     scale = 1.0 if is_traced(claims) else sum(float(count.mean * size._scale) for count, size in claims.groups)
 
+    # A stop-loss premium is a difference of terms the size of its retention.
+    rounding = (
+        0.0 if is_traced(at) else np.stack([np.full(len(at), 1e-8), 1e-8 * scale + 1e-10 * np.abs(np.asarray(at))], 1)
+    )
+
     def figures(reading: Callable[..., Any], arguments: Array, floor: Any, scale: Any) -> tuple[Any, Any]:
         def compute(size: int) -> Any:
             return _read(reading, Plan(method, size, span is not None, terms), claims, span or 0.0, arguments)
@@ -127,7 +132,7 @@ def _on_lattice(claims: AggregateClaims, at: Array, levels: Array, method: str, 
         return grids.refine(compute, nodes, first, most if nodes else _MOST_REFINED[method], 1e-4, floor, scale)
 
     return [
-        figures(readings.at_point, at, np.array([1e-8, 1e-8 * scale]), _smaller_tail),
+        figures(readings.at_point, at, rounding, _smaller_tail),
         figures(readings.at_level, levels, 1e-9 * scale, _spread),
     ]
 

@@ -24,7 +24,7 @@ MAX_DATES = 10_000
 # absolute error that rounding leaves.
 _GRIDS = {
     "closed-form": (256, 2**24, 1.0, 0.0),
-    "renewal": (2**14, 2**21, 1e-7, 1e-280),
+    "renewal": (2**14, 2**21, 1e-6, 1e-280),
     "seal": (2**11, 2**15, 1e-6, 1e-9),
     "end": (2**16, 2**24, 1e-5, 1e-9),
     "dates": (2**14, 2**20, 1e-5, 1e-9),
