@@ -59,8 +59,9 @@ _EXPORTS = {
     "workflows.portfolios": ["Portfolios", "simulate_claims"],
     "workflows.prediction": ["reserve"],
     "workflows.reserves": ["Reserve"],
-    "workflows.ruin": ["Ruin", "required_capital", "required_loading", "required_retention", "ruin"],
+    "workflows.ruin": ["Ruin", "ruin"],
     "workflows.ruin_paths": ["RuinPaths", "simulate_ruin"],
+    "workflows.ruin_targets": ["required_capital", "required_loading", "required_retention"],
     "workflows.storage": ["load", "save"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
@@ -133,12 +134,12 @@ if TYPE_CHECKING:
     from jaxact.workflows.prediction import reserve as reserve
     from jaxact.workflows.reserves import Reserve as Reserve
     from jaxact.workflows.ruin import Ruin as Ruin
-    from jaxact.workflows.ruin import required_capital as required_capital
-    from jaxact.workflows.ruin import required_loading as required_loading
-    from jaxact.workflows.ruin import required_retention as required_retention
     from jaxact.workflows.ruin import ruin as ruin
     from jaxact.workflows.ruin_paths import RuinPaths as RuinPaths
     from jaxact.workflows.ruin_paths import simulate_ruin as simulate_ruin
+    from jaxact.workflows.ruin_targets import required_capital as required_capital
+    from jaxact.workflows.ruin_targets import required_loading as required_loading
+    from jaxact.workflows.ruin_targets import required_retention as required_retention
     from jaxact.workflows.storage import load as load
     from jaxact.workflows.storage import save as save
 

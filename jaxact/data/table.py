@@ -223,6 +223,6 @@ def _is_comment(row: list[Any]) -> bool:
 
 
 def _is_note(row: list[Any]) -> bool:
-    """Whether a row at the foot of a table is prose: it does not start with a digit, and no cell is a number."""
+    """Whether a row at the foot of a table is prose: it has no digit, or is one cell that begins with words."""
     filled = [label(cell) for cell in row if cell != ""]
-    return not filled[0][0].isdigit() and not any(map(numbers.is_number, filled))
+    return not re.search(r"\d", "".join(filled)) or (len(filled) == 1 and bool(re.match(r"\D{5,}\s", filled[0])))

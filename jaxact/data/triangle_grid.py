@@ -80,6 +80,8 @@ def lay_out(cells: Cells, entries: np.ndarray, source: str, period: str | None) 
     kept = (lag >= 0) & (~np.isnan(value) | cells.sparse)
     if np.isnan(value[kept]).all():
         raise InputError(f"{source}: the triangle has no values")
+    if (empty := ~np.isin(origin, origin[kept])).any():
+        warn(f"{source}: origin {cells.origins[entries[np.argmax(empty)]]} has no values, and is left out", DataWarning)
     entries, origin, lag, value = entries[kept], origin[kept], lag[kept], value[kept]
 
     if origin_months is not None:

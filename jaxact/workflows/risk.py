@@ -21,7 +21,7 @@ from jaxact.models.losses.compound import AggregateClaims
 from jaxact.models.losses.counts import Poisson
 from jaxact.models.losses.severity import Severity
 from jaxact.models.ruin.process import RiskProcess
-from jaxact.workflows import ruin, storage
+from jaxact.workflows import ruin, ruin_targets, storage
 from jaxact.workflows.aggregate import Aggregate, aggregate
 from jaxact.workflows.ruin_paths import simulate_ruin
 
@@ -131,10 +131,10 @@ def _solver(file: RuinFile, meaning: dict[str, Any]) -> Callable[[RiskProcess], 
     if (target.solve == "retention") != (target.reinsurance_loading is not None):
         raise InputError("target.reinsurance_loading is needed to solve for the retention, and only then")
     if target.solve == "capital":
-        return lambda process: ruin.required_capital(process, [target.probability], **options)
-    solve: Any = ruin.required_loading
+        return lambda process: ruin_targets.required_capital(process, [target.probability], **options)
+    solve: Any = ruin_targets.required_loading
     if target.solve == "retention":
-        solve, options = ruin.required_retention, options | {"reinsurance_loading": target.reinsurance_loading}
+        solve, options = ruin_targets.required_retention, options | {"reinsurance_loading": target.reinsurance_loading}
     return lambda process: jax.numpy.stack([solve(process, target.probability, u, **options) for u in file.capital])
 
 

@@ -1,6 +1,5 @@
-"""The probability of ruin, and the capital, loading or retention that meets a target."""
+"""The probability of ruin."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,7 +13,6 @@ from jaxact.models.base import as_float, with_fields
 from jaxact.models.losses import readings
 from jaxact.models.ruin import finite, ultimate
 from jaxact.models.ruin.process import RiskProcess
-from jaxact.numerics.roots import positive_root
 from jaxact.numerics.tracing import is_traced
 from jaxact.workflows import grids
 from jaxact.workflows.aggregate import aggregate
@@ -22,7 +20,7 @@ from jaxact.workflows.aggregate import aggregate
 MAX_DATES = 10_000
 # For each way to compute: the first and the largest number of nodes, the relative error to aim at, and the
 # absolute error that rounding leaves.
-_GRIDS = {
+GRIDS = {
     "closed-form": (256, 2**24, 1.0, 0.0),
     "renewal": (2**14, 2**21, 1e-6, 1e-280),
     "seal": (2**11, 2**15, 1e-6, 1e-9),
@@ -60,7 +58,8 @@ def meaning_of(process: RiskProcess, capital: Any, horizon: Any, dates: int | No
     return Meaning(horizon is not None, dates)
 
 
-def _way(process: RiskProcess, meaning: Meaning, method: str | None) -> str:
+def choose_way(process: RiskProcess, meaning: Meaning, method: str | None) -> str:
+    """The key of `GRIDS` that serves this process and meaning."""
     if meaning.dates is None and process.severity._negative_part() is not None:
         raise InputError("with negative claims, ruin at any time has no numerical method; simulate it, or give dates")
     if meaning.dates is None and meaning.finite and not is_traced(process.premium_rate) and process.premium_rate <= 0:
@@ -77,7 +76,7 @@ def _way(process: RiskProcess, meaning: Meaning, method: str | None) -> str:
     return "seal" if meaning.dates is None else "end" if meaning.dates == 1 else "dates"
 
 
-def _one(
+def probability_of(
     way: str, dates: int | None, nodes: int, process: RiskProcess, horizon: Any, span: Any, capital: Array
 ) -> tuple[Array, Array]:
     if way == "seal":
@@ -111,7 +110,7 @@ def _one(
 def _each(
     way: str, dates: int | None, nodes: int, process: RiskProcess, horizon: Any, span: Any, capital: Array
 ) -> Any:
-    results = lax.map(partial(_one, way, dates, nodes, process, horizon, span), capital.ravel())
+    results = lax.map(partial(probability_of, way, dates, nodes, process, horizon, span), capital.ravel())
     return tuple(part.reshape(capital.shape) for part in results)
 
 
@@ -152,8 +151,8 @@ def ruin(
     >>> round(float(ruin(RiskProcess(Lomax(2, 1), loading=0.1), 100).probability), 7)
     0.1648591
     """
-    way = _way(process, meaning_of(process, capital, horizon, dates), method)
-    first, most, aim, floor = _GRIDS[way]
+    way = choose_way(process, meaning_of(process, capital, horizon, dates), method)
+    first, most, aim, floor = GRIDS[way]
     if nodes is not None:
         grids.require_nodes(nodes, most)
     capital, horizon, span = as_float(capital), None if horizon is None else as_float(horizon), None
@@ -172,158 +171,4 @@ def ruin(
         *grids.refine(
             lambda size: _each(way, dates, size, process, horizon, span, capital), nodes, first, most, aim, floor
         )
-    )
-
-
-def _log_excess(
-    way: str, dates: int | None, nodes: int, process: RiskProcess, horizon: Any, capital: Array, target: Array
-) -> Array:
-    """log(ψ/target)."""
-    return jnp.log(jnp.maximum(_one(way, dates, nodes, process, horizon, None, capital)[0], 1e-300) / target)
-
-
-def _capital(excess: Any, process: RiskProcess, *_: Any) -> Array:
-    needed = excess(process, jnp.zeros(())) > 0
-    found = positive_root(
-        lambda capital: jnp.where(needed, -excess(process, capital), capital - 1), 10 * process.severity._scale, 1e-11
-    )
-    return jnp.where(needed, found, 0.0)
-
-
-def _loading(excess: Any, process: RiskProcess, capital: Array, _: Any) -> Array:
-    expected = process.claim_rate * process.severity._moment(1)
-    return (
-        positive_root(
-            lambda share: -excess(with_fields(process, premium_rate=share * expected), capital),
-            jnp.array(1.2),
-            1e-12,
-            0.1,
-        )
-        - 1
-    )
-
-
-def _retention(excess: Any, process: RiskProcess, capital: Array, loading: Array) -> Array:
-    """Ruin need not rise with the retention, as cover costs: look for the largest that meets the target."""
-
-    def net(retention: Array) -> Array:
-        return excess(process.reinsured(retention, loading), capital)
-
-    def scan(process: RiskProcess, capital: Array, loading: Array) -> tuple[Array, Array]:
-        candidates = jnp.maximum(capital, process.severity._scale) * np.geomspace(1e4, 1e-4, 65)
-        return candidates, lax.map(
-            lambda retention: excess(process.reinsured(retention, loading), capital), candidates
-        ) <= 0
-
-    candidates, meets = scan(*lax.stop_gradient((process, capital, loading)))
-    found = positive_root(net, candidates[jnp.argmax(meets)], 1e-11, 0.3)
-    return jnp.where(excess(process, capital) <= 0, jnp.inf, jnp.where(jnp.any(meets), found, jnp.nan))
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _solve(
-    unknown: Callable[..., Array],
-    way: str,
-    dates: int | None,
-    nodes: int,
-    process: RiskProcess,
-    horizon: Any,
-    target: Array,
-    *given: Any,
-) -> Array:
-    def one(target: Array) -> Array:
-        return unknown(
-            lambda process, capital: _log_excess(way, dates, nodes, process, horizon, capital, target), process, *given
-        )
-
-    return lax.map(one, target.ravel()).reshape(target.shape)
-
-
-def _required(
-    unknown: Callable[..., Array],
-    process: RiskProcess,
-    probability: Any,
-    capital: Any,
-    loading: Any,
-    options: dict[str, Any],
-) -> Array:
-    horizon, dates, nodes = options["horizon"], options["dates"], options["nodes"]
-    meaning = meaning_of(process, capital, horizon, dates)
-    if not is_traced(probability) and not np.all((np.asarray(probability) > 0) & (np.asarray(probability) < 1)):
-        raise InputError(f"the target probability must lie between 0 and 1, not {probability}")
-    if np.ndim(capital):
-        raise InputError("give one capital at a time")
-    way = _way(process, meaning, "numerical" if unknown is _retention else None)
-    first, most, *_ = _GRIDS[way]
-    if nodes is not None:
-        grids.require_nodes(nodes, most)
-    arguments = (
-        process,
-        None if horizon is None else as_float(horizon),
-        as_float(probability),
-        as_float(capital),
-        as_float(loading),
-    )
-    return _solve(unknown, way, dates, nodes or first, *arguments)
-
-
-def _require_found(result: Array, cause: str) -> Array:
-    if not is_traced(result) and np.isnan(np.asarray(result)).any():
-        raise InputError(cause)
-    return result
-
-
-def required_capital(
-    process: RiskProcess, probability: Any, *, horizon: Any = None, dates: int | None = None, nodes: int | None = None
-) -> Array:
-    """The least capital at which `ruin` is no likelier than `probability`. It is infinite if ruin is certain.
-
-    The grid does not grow by itself here: `ruin` at the result, with the same `nodes`, shows its error.
-    """
-    result = _required(_capital, process, probability, 0.0, 0.0, {"horizon": horizon, "dates": dates, "nodes": nodes})
-    if horizon is None:
-        warn_if_certain(process)
-        result = jnp.where(process._profitable, result, jnp.inf)
-    return _require_found(result, "no capital that the grid can resolve meets the target probability")
-
-
-def required_loading(
-    process: RiskProcess,
-    probability: Any,
-    capital: Any,
-    *,
-    horizon: Any = None,
-    dates: int | None = None,
-    nodes: int | None = None,
-) -> Array:
-    """The loading at which `ruin` has `probability`. The process's own premium is ignored."""
-    result = _required(
-        _loading, process, probability, capital, 0.0, {"horizon": horizon, "dates": dates, "nodes": nodes}
-    )
-    return _require_found(
-        result, "no loading gives the target probability: the mean claim is infinite, or the capital alone meets it"
-    )
-
-
-def required_retention(
-    process: RiskProcess,
-    probability: Any,
-    capital: Any,
-    *,
-    reinsurance_loading: Any,
-    horizon: Any = None,
-    dates: int | None = None,
-    nodes: int | None = None,
-) -> Array:
-    """The largest retention per claim at which `ruin` has `probability`; infinite if no cover is needed."""
-    result = _required(
-        _retention,
-        process,
-        probability,
-        capital,
-        reinsurance_loading,
-        {"horizon": horizon, "dates": dates, "nodes": nodes},
-    )
-    return _require_found(
-        result, "no retention meets the target probability: the cover costs too much for this capital"
     )

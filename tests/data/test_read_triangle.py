@@ -118,6 +118,15 @@ def test_transactions_give_all_three_triangles(write):
         ja.read_triangle(write(TRANSACTIONS), valuation="2022-06-30")
 
 
+def test_no_row_is_lost_in_silence(write):
+    unpaid = ja.read_claims(write(TRANSACTIONS + "f,2022-09-01,2022-09-02,,\nSource: our books of 2022\n"))
+    assert unpaid.counts.latest[-1] == 2
+    with pytest.raises(ja.InputError, match="row 8: '120 kr'"):
+        ja.read_triangle(write(TRANSACTIONS.replace(",120", ",120 kr")))
+    with pytest.warns(ja.DataWarning, match="origin 2022 has no values"):
+        ja.read_triangle(write("origin,first,2,3\n2020,1,2,3\n2021,1,2\n2022,1\n"), cumulative=True)
+
+
 def test_counts_with_no_late_rows_are_widened(write):
     counts = write("origin,development,value\n2020,0,5\n2021,0,6\n2022,0,7\n", "counts.csv")
     assert ja.read_claims(write(PLAIN), counts=counts, cumulative=False).counts.cumulative[0].tolist() == [5, 5, 5]

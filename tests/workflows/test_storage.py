@@ -53,6 +53,13 @@ def test_files_of_format_1_still_open():
     np.testing.assert_allclose(posterior.draws.gamma.mean(), posterior.model.gamma, rtol=0.05)
 
 
+def test_reserving_and_loss_fits_of_format_1_still_open():
+    reserves, losses = (ja.load(SAVED / f"{name}_v1.json") for name in ("reserves", "losses"))
+    assert (reserves.model.delay, reserves.data.paid.origins[0], losses.data.truncation) == (7, "1", 1000)
+    np.testing.assert_allclose(jax.jit(lambda fit: fit.model.outstanding(fit.data).sum())(reserves), 3397079.12382352)
+    np.testing.assert_allclose(jax.jit(lambda fit: fit.model.log_likelihood(fit.data).sum())(losses), losses.loglik)
+
+
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [

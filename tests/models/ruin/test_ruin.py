@@ -106,6 +106,12 @@ def test_inverting_for_capital_loading_and_retention():
         ja.required_retention(process, 0.005, 3, reinsurance_loading=0.4)
 
 
+def test_a_required_capital_on_too_coarse_a_grid_is_flagged():
+    process = ja.RiskProcess(ja.Exponential(1.0), 1000.0, loading=0.05)
+    with pytest.warns(ja.FitWarning, match="too coarse"):
+        ja.required_capital(process, 0.005, horizon=1.0, nodes=256)
+
+
 @pytest.mark.parametrize(
     "meaning", [{}, {"horizon": 8.0, "nodes": 1024}, {"horizon": 8.0, "dates": 4, "nodes": 4096}], ids=str
 )
