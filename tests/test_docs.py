@@ -12,6 +12,7 @@ PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md",
 @pytest.mark.parametrize(
     "page", [page for page, text in PAGES.items() if "```python" in text], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL)), {"__name__": __name__})

@@ -58,6 +58,7 @@ def test_forecast_from_data_and_from_the_saved_fit(jaxact):
     assert "--ages does not apply" in jaxact("mortality forecast o/fit.json --horizon 5 --ages 70-72", 2).stderr
 
 
+@pytest.mark.slow
 def test_forecast_from_a_saved_posterior(jaxact):
     jaxact(f"mortality fit {SMALL} --model lee-carter --uncertainty nuts --out o")
     result = jaxact("mortality forecast o/posterior.nc --horizon 15 --json").json

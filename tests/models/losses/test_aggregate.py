@@ -93,6 +93,7 @@ def test_cumulants_of_a_mixed_poisson():
     )
 
 
+@pytest.mark.slow
 def test_a_million_claims_match_edgeworth():
     claims = ja.AggregateClaims(ja.Poisson(1e6), ja.Lognormal(*FIRE))
     options = {"at": [2.83e6, 2.84e6, 2.85e6], "levels": [0.5, 0.995, 0.999]}
@@ -108,6 +109,7 @@ def test_lattice_claims_of_both_signs_are_exact():
     np.testing.assert_allclose(result.var, 0.7 * law.ppf([0.05, 0.9]))
 
 
+@pytest.mark.slow
 def test_a_layer_keeps_its_atoms_and_negative_claims_mix_with_it(key):
     layer = ja.AggregateClaims(ja.Poisson(4), ja.Lomax(0.8, 1).layer(5.0, 10.0))
     for claims in (layer, layer + ja.AggregateClaims(ja.NegativeBinomial(2, 3), ja.Empirical([-2.5, -1.3]))):

@@ -56,6 +56,7 @@ def test_every_reference_count_fit_whose_data_is_here(reference, shared):
         )
 
 
+@pytest.mark.slow
 def test_truncated_and_censored_gamma_matches_a_direct_search(key):
     rng = np.random.default_rng(0)
     amounts, deductible = rng.gamma(2.5, 2.0, 900), rng.choice([0.0, 1.0, 3.0], 900)

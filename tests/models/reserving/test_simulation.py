@@ -62,6 +62,7 @@ def test_bad_designs(key, options, cause):
         ja.simulate_claims([100, 100], key=key, **options)
 
 
+@pytest.mark.slow
 def test_the_study_reproduces_the_papers_pattern(tmp_path):
     script = Path(__file__).parents[3] / "experiments" / "reserving_study.py"
     subprocess.run([sys.executable, script, "--quick", "--out", tmp_path], check=True, capture_output=True)
