@@ -69,10 +69,11 @@ def _solve(
         return probability_of(way, dates, nodes, process, horizon, None, capital)
 
     def one(target: Array) -> tuple[Array, Array]:
-        value, *setting = unknown(
-            lambda *setting: jnp.log(jnp.maximum(at(*setting)[0], 1e-300) / target), process, *given
-        )
-        return value, jnp.nan_to_num(at(*lax.stop_gradient(setting))[1] / target)
+        def excess(process: RiskProcess, capital: Array) -> Array:
+            return jnp.log(jnp.maximum(at(process, capital)[0], 1e-300) / target)
+
+        value, solved, capital = unknown(excess, process, *given)
+        return value, jnp.nan_to_num(at(lax.stop_gradient(solved), lax.stop_gradient(capital))[1] / target)
 
     values, errors = lax.map(one, target.ravel())
     return values.reshape(target.shape), errors.reshape(target.shape)
