@@ -1,8 +1,9 @@
 """The errors and warnings that jaxact raises, and the wording that their messages share."""
 
+import contextlib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from numbers import Integral
 from types import FrameType
 from typing import Any
@@ -31,6 +32,15 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxact.", "equinox.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def about(subject: object) -> Iterator[None]:
+    """Put a file's name, or whatever else the input came from, before an `InputError` from the block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None
 
 
 def require_count(name: str, value: Any, least: int = 1, most: int | None = None) -> None:

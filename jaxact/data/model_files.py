@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from jaxact.data import examples, files
-from jaxact.errors import InputError, require_choice
+from jaxact.errors import InputError, about, require_choice
 from jaxact.models.losses.counts import FREQUENCIES
 from jaxact.models.losses.families import FAMILIES
 from jaxact.models.losses.transforms import Empirical, Fixed
@@ -143,10 +143,8 @@ def distribution(key: str, table: Mapping[str, Any] | None, families: Mapping[st
             )
     if lacking := [name for name, part in expected.items() if name not in values and part.default is not None]:
         raise InputError(f"the key '{key}.{lacking[0]}' is missing")
-    try:
+    with about(key):
         return family(**values)
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
 
 
 def frequency(key: str, group: Group) -> Any:

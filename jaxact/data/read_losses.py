@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxact.data.numbers import is_number
 from jaxact.data.table import Table, is_total, read_table, simplify
-from jaxact.errors import DataWarning, InputError, warn
+from jaxact.errors import DataWarning, InputError, about, warn
 from jaxact.models.losses.samples import Counts, Losses
 
 _FLAGS = dict.fromkeys(("1", "true", "yes", "y", "ja"), True) | dict.fromkeys(
@@ -94,10 +94,8 @@ def read_losses(
     _refuse(table, (amounts > 0) & (amounts < (0.0 if low is None else low)), amounts, "is below the truncation")
     known = _known(table, amounts)
     low, high = (value[known] if np.ndim(value) else value for value in (low, high))
-    try:
+    with about(table.source):
         return Losses(amounts[known], truncation=low, limit=high)
-    except InputError as error:
-        raise InputError(f"{table.source}: {error}") from None
 
 
 def read_counts(

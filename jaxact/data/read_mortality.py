@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxact.data.mortality import MortalityData, Range, age_label
 from jaxact.data.mortality_layouts import Cells, check, read_cells, sex_name
-from jaxact.errors import InputError, require_choice
+from jaxact.errors import InputError, about, require_choice
 
 _HMD_TITLE = re.compile(r"([^,\n]+),.*Last modified", re.IGNORECASE)
 _FIRST_OF_JANUARY = re.compile(r"Population size|\b1(st)? jan|\bjanuary 1(st)?\b", re.IGNORECASE)
@@ -178,8 +178,6 @@ def read_mortality(
         known["deaths"] = np.where(known["exposure"] == 0, 0.0, known["rates"] * known["exposure"])
     if "exposure" not in known:
         known["exposure"] = known["deaths"] / np.where(known["rates"] > 0, known["rates"], np.nan)
-    try:
+    with about(grid.source):
         data = MortalityData(known["deaths"], known["exposure"], grid.ages, grid.years, grid.widths)
         return data.select(ages=ages, years=years)
-    except InputError as error:
-        raise InputError(f"{grid.source}: {error}") from None

@@ -8,7 +8,7 @@ import numpy as np
 from jaxact.data import periods
 from jaxact.data.triangle import Triangle
 from jaxact.data.triangle_layouts import Cells
-from jaxact.errors import DataWarning, InputError, warn
+from jaxact.errors import DataWarning, InputError, about, warn
 
 MAX_PERIODS = 1200
 _LEAST_LINKS = 6
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
             extra = ((0, 0), (0, max(min(columns, self.elapsed.max() + 1) - values.shape[1], 0)))
             values, absent = np.pad(values, extra, constant_values=np.nan), np.pad(absent, extra, constant_values=True)
             values = np.where(absent & (np.arange(values.shape[1])[None, :] <= self.elapsed[:, None]), 0.0, values)
-        try:
+        with about(self.source):
             return Triangle(
                 cumulative=values if cumulative else None,
                 incremental=None if cumulative else values,
@@ -42,8 +42,6 @@ class Layout(NamedTuple):
                 periods_per_year=self.periods_per_year,
                 elapsed=self.elapsed.tolist(),
             )
-        except InputError as error:
-            raise InputError(f"{self.source}: {error}") from None
 
 
 def _positions(cells: Cells, name: str, entries: np.ndarray) -> tuple[np.ndarray, int | None]:

@@ -1,8 +1,7 @@
 """The studies of `jaxact aggregate` and `jaxact ruin`, from their model files."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from jaxact.data import model_files
 from jaxact.data.model_files import SEVERITIES, AggregateFile, RuinFile, covered, distribution, groups_of
-from jaxact.errors import InputError
+from jaxact.errors import InputError, about
 from jaxact.inference import chunks
 from jaxact.inference.draws import Draws
 from jaxact.inference.estimate import Estimate
@@ -26,14 +25,6 @@ from jaxact.workflows.aggregate import Aggregate, aggregate
 from jaxact.workflows.ruin_paths import simulate_ruin
 
 _MOST_DRAWS = 1000
-
-
-@contextlib.contextmanager
-def _about(source: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
 
 
 def _severity(key: str, table: dict[str, Any] | None, folder: Path) -> tuple[Severity, Any]:
@@ -69,7 +60,7 @@ class AggregateStudy(_Computed):
 
 def aggregate_study(source: str, method: str | None, seed: int) -> AggregateStudy:
     file, folder = model_files.read_model_file(source, AggregateFile)
-    with _about(source):
+    with about(source):
         groups, outer = groups_of(file), [file] if file.groups else []
         parts = [
             AggregateClaims(
@@ -140,7 +131,7 @@ def _solver(file: RuinFile, meaning: dict[str, Any]) -> Callable[[RiskProcess], 
 
 def ruin_study(source: str, seed: int) -> RuinStudy:
     file, folder = model_files.read_model_file(source, RuinFile)
-    with _about(source):
+    with about(source):
         groups, outer, meaning = groups_of(file), [file] if file.groups else [], _meaning(file)
         if not file.capital:
             raise InputError("capital needs at least one amount")
