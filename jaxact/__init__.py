@@ -45,15 +45,23 @@ _EXPORTS = {
     ],
     "models.losses.samples": ["Counts", "Losses"],
     "models.losses.transforms": ["Empirical", "Fixed", "Layer", "Mixture"],
+    "models.mortality.affine": ["Feller", "HullWhite", "OrnsteinUhlenbeck"],
+    "models.mortality.affine_trend": ["FellerTrend", "HullWhiteTrend", "OrnsteinUhlenbeckTrend"],
+    "models.mortality.family": ["APC", "CBD", "M7", "Plat"],
     "models.mortality.laws": ["Gompertz", "Makeham"],
     "models.mortality.lee_carter": ["LeeCarter"],
     "models.mortality.life_table": ["LifeTable"],
+    "models.mortality.renshaw_haberman": ["RenshawHaberman"],
     "models.reserving.collective": ["CollectiveReserving"],
     "models.reserving.odp": ["OverdispersedPoisson"],
     "models.ruin.process": ["RiskProcess"],
     "workflows.aggregate": ["Aggregate", "aggregate", "simulate_aggregate"],
+    "workflows.backtest": ["Backtest", "backtest", "backtest_ages"],
     "workflows.chain_ladder": ["bornhuetter_ferguson", "cape_cod", "chain_ladder", "odp_bootstrap"],
+    "workflows.dus": ["Dus", "dus"],
     "workflows.forecast": ["Forecast", "forecast"],
+    "workflows.intensities": ["simulate_intensity", "simulate_survival"],
+    "workflows.law_trends": ["makeham_trend"],
     "workflows.life_tables": ["life_table"],
     "workflows.losses": ["rank_families"],
     "workflows.portfolios": ["Portfolios", "simulate_claims"],
@@ -111,22 +119,41 @@ if TYPE_CHECKING:
     from jaxact.models.losses.transforms import Fixed as Fixed
     from jaxact.models.losses.transforms import Layer as Layer
     from jaxact.models.losses.transforms import Mixture as Mixture
+    from jaxact.models.mortality.affine import Feller as Feller
+    from jaxact.models.mortality.affine import HullWhite as HullWhite
+    from jaxact.models.mortality.affine import OrnsteinUhlenbeck as OrnsteinUhlenbeck
+    from jaxact.models.mortality.affine_trend import FellerTrend as FellerTrend
+    from jaxact.models.mortality.affine_trend import HullWhiteTrend as HullWhiteTrend
+    from jaxact.models.mortality.affine_trend import OrnsteinUhlenbeckTrend as OrnsteinUhlenbeckTrend
+    from jaxact.models.mortality.family import APC as APC
+    from jaxact.models.mortality.family import CBD as CBD
+    from jaxact.models.mortality.family import M7 as M7
+    from jaxact.models.mortality.family import Plat as Plat
     from jaxact.models.mortality.laws import Gompertz as Gompertz
     from jaxact.models.mortality.laws import Makeham as Makeham
     from jaxact.models.mortality.lee_carter import LeeCarter as LeeCarter
     from jaxact.models.mortality.life_table import LifeTable as LifeTable
+    from jaxact.models.mortality.renshaw_haberman import RenshawHaberman as RenshawHaberman
     from jaxact.models.reserving.collective import CollectiveReserving as CollectiveReserving
     from jaxact.models.reserving.odp import OverdispersedPoisson as OverdispersedPoisson
     from jaxact.models.ruin.process import RiskProcess as RiskProcess
     from jaxact.workflows.aggregate import Aggregate as Aggregate
     from jaxact.workflows.aggregate import aggregate as aggregate
     from jaxact.workflows.aggregate import simulate_aggregate as simulate_aggregate
+    from jaxact.workflows.backtest import Backtest as Backtest
+    from jaxact.workflows.backtest import backtest as backtest
+    from jaxact.workflows.backtest import backtest_ages as backtest_ages
     from jaxact.workflows.chain_ladder import bornhuetter_ferguson as bornhuetter_ferguson
     from jaxact.workflows.chain_ladder import cape_cod as cape_cod
     from jaxact.workflows.chain_ladder import chain_ladder as chain_ladder
     from jaxact.workflows.chain_ladder import odp_bootstrap as odp_bootstrap
+    from jaxact.workflows.dus import Dus as Dus
+    from jaxact.workflows.dus import dus as dus
     from jaxact.workflows.forecast import Forecast as Forecast
     from jaxact.workflows.forecast import forecast as forecast
+    from jaxact.workflows.intensities import simulate_intensity as simulate_intensity
+    from jaxact.workflows.intensities import simulate_survival as simulate_survival
+    from jaxact.workflows.law_trends import makeham_trend as makeham_trend
     from jaxact.workflows.life_tables import life_table as life_table
     from jaxact.workflows.losses import rank_families as rank_families
     from jaxact.workflows.portfolios import Portfolios as Portfolios

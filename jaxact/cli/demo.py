@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from jaxact.cli import mortality, runtime
+from jaxact.cli import mortality_jobs, runtime
 from jaxact.cli.options import Json, Seed
 
 
@@ -20,7 +20,9 @@ def demo(
 ) -> None:
     """Fit and forecast Danish mortality, and write a report with plots."""
     runtime.say(f"Running: jaxact mortality forecast denmark --sex female --horizon 30 --out {out}")
-    mortality.run(mortality.Request("denmark", sex="female"), 30, None, None, seed, as_json, out)
+    mortality_jobs.run(
+        mortality_jobs.Request("denmark", sex="female"), mortality_jobs.Job(30, seed=seed, as_json=as_json, out=out)
+    )
     if show or (show is None and runtime.has_desktop()):
         import webbrowser
 

@@ -1,18 +1,12 @@
-"""`jaxact mortality fit` and `jaxact mortality forecast`."""
+"""`jaxact mortality fit`, `forecast`, `backtest` and `dus`."""
 
-import dataclasses
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
-from jaxact.cli import runtime
-from jaxact.cli.options import Decimal, DrawCount, Engine, Json, Out, Seed, Sheet, parse_range
-from jaxact.errors import InputError, require_choice
-
-if TYPE_CHECKING:
-    from jaxact.workflows.mortality import Study
+from jaxact.cli.mortality_jobs import Job, Request, run, run_backtest, run_dus
+from jaxact.cli.options import Decimal, DrawCount, Engine, Json, Out, Seed, Sheet
 
 app = typer.Typer(no_args_is_help=True, help="Fit and forecast death rates.", rich_markup_mode=None)
 
@@ -30,17 +24,33 @@ Criterion = Annotated[
     Option(
         metavar="C",
         help="likelihood (the default); for a law also pearson, least-squares, cramer-wold or cramer-wold-moments; "
-        "for lee-carter also svd.",
+        "for lee-carter also svd; for an affine model over age also survival or paths.",
     ),
+]
+_MODELS = (
+    "makeham, gompertz, lee-carter, apc, cbd, m7, plat, renshaw-haberman, ornstein-uhlenbeck, feller or hull-white."
+)
+Forecaster = Annotated[str | None, Option(metavar="M", help=f"{_MODELS}  [default: the recommended one]")]
+Over = Annotated[
+    str | None,
+    Option(
+        metavar="age|cohort|time",
+        help="A law or affine model: one curve over age for each year, or for each cohort; or an affine process "
+        "over calendar time for each age.  [default: age; time to forecast an affine model]",
+    ),
+]
+Clip = Annotated[int, Option(metavar="N", min=0, help="Leave out the N earliest and latest cohorts.")]
+Reduced = Annotated[bool, Option("--reduced", help="plat: drop the third period index, as suits old ages.")]
+Smoother = Annotated[str, Option(metavar="spline|logistic", help="makeham, gompertz: the trend of the parameters.")]
+ForecastEngine = Annotated[
+    Engine | None, Option(help="How to measure the parameters' uncertainty.  [default: bootstrap]")
 ]
 
 
 @app.command()
 def fit(
     data: Data,
-    model: Annotated[
-        str | None, Option(metavar="M", help="makeham, gompertz (one fit per year) or lee-carter.")
-    ] = None,
+    model: Annotated[str | None, Option(metavar="M", help=_MODELS)] = None,
     exposure: Exposure = None,
     population: Population = None,
     age_reached: AgeReached = False,
@@ -48,6 +58,9 @@ def fit(
     ages: Ages = None,
     years: Years = None,
     criterion: Criterion = None,
+    over: Over = None,
+    clip: Clip = 0,
+    reduced: Reduced = False,
     uncertainty: Annotated[
         Engine | None, Option(help="Add standard errors and life expectancy. --out implies laplace.")
     ] = None,
@@ -59,17 +72,14 @@ def fit(
     out: Out = None,
 ) -> None:
     """Fit a mortality model to deaths and exposures."""
-    request = Request(data, model, criterion, exposure, population, age_reached, sex, ages, years, decimal, sheet)
-    run(request, None, uncertainty, draws, seed, as_json, out)
+    run(Request.of(locals()), Job.of(locals()))
 
 
 @app.command()
 def forecast(
     data: Data,
     horizon: Annotated[int, Option(metavar="N", help="The number of years to forecast.")],
-    model: Annotated[
-        str | None, Option(metavar="M", help="lee-carter.  [default: the recommended one, lee-carter]")
-    ] = None,
+    model: Forecaster = None,
     exposure: Exposure = None,
     population: Population = None,
     age_reached: AgeReached = False,
@@ -77,9 +87,11 @@ def forecast(
     ages: Ages = None,
     years: Years = None,
     criterion: Criterion = None,
-    uncertainty: Annotated[
-        Engine | None, Option(help="How to measure the parameters' uncertainty.  [default: bootstrap]")
-    ] = None,
+    over: Over = None,
+    clip: Clip = 0,
+    reduced: Reduced = False,
+    smoother: Smoother = "spline",
+    uncertainty: ForecastEngine = None,
     draws: DrawCount = None,
     seed: Seed = 0,
     decimal: Decimal = None,
@@ -88,103 +100,68 @@ def forecast(
     out: Out = None,
 ) -> None:
     """Forecast death rates and life expectancy, with 90% intervals."""
-    request = Request(data, model, criterion, exposure, population, age_reached, sex, ages, years, decimal, sheet)
-    run(request, horizon, uncertainty, draws, seed, as_json, out)
+    run(Request.of(locals()), Job.of(locals()))
 
 
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """The options that say what to fit. Each field is named as its flag."""
-
-    data: str
-    model: str | None = None
-    criterion: str | None = None
-    exposure: str | None = None
-    population: str | None = None
-    age_reached: bool = False
-    sex: str | None = None
-    ages: str | None = None
-    years: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-
-
-def _saved(request: Request) -> tuple[Any, Any]:
-    """A saved fit and no draws, or saved draws and the fit to their data."""
-    import jaxact as ja
-    from jaxact.workflows.mortality import MODELS
-
-    saved = ja.load(request.data)
-    if type(saved.model) not in MODELS.values() or getattr(saved, "_batched", False):
-        raise InputError(f"{request.data}: it does not hold a single mortality fit")
-    given = [name for name, value in vars(request).items() if value and name != "data"]
-    if given := [name for name in given if name != "model" or MODELS.get(str(request.model)) is not type(saved.model)]:
-        raise InputError(
-            f"{request.data}: a saved fit has its own data and model, so --{given[0].replace('_', '-')} does not apply"
-        )
-    return (saved, None) if isinstance(saved, ja.Fit) else (ja.fit(type(saved.model), saved.data), saved)
-
-
-def _fitted(request: Request, horizon: int | None) -> Any:
-    import jaxact as ja
-    from jaxact.workflows.mortality import MODELS, warn_of_open_group
-
-    if request.model is None and horizon is None:
-        raise InputError(f"choose a model with --model: {', '.join(MODELS)}")
-    require_choice("model", name := request.model or "lee-carter", MODELS)
-    data = ja.read_mortality(
-        request.data,
-        exposure=request.exposure,
-        population=request.population,
-        sex=request.sex,
-        ages=parse_range("--ages", request.ages),
-        years=parse_range("--years", request.years),
-        age_definition="reached" if request.age_reached else "at-death",
-        decimal=request.decimal,
-        sheet=request.sheet,
-    )
-    result = ja.fit(MODELS[name], data, criterion=request.criterion or "likelihood")
-    warn_of_open_group(result)
-    return result
-
-
-def _study(
-    request: Request, horizon: int | None, engine: Engine | None, draws: int | None, seed: int, report: bool
-) -> "Study":
-    import jax
-
-    from jaxact.data import examples
-    from jaxact.workflows import storage, uncertainty
-    from jaxact.workflows.forecast import forecast, require_forecastable
-    from jaxact.workflows.mortality import Study
-
-    fitted, source = _saved(request) if storage.is_saved(request.data) else (_fitted(request, horizon), None)
-    subject = ", ".join(filter(None, [Path(request.data).name, request.sex]))
-    study = Study(subject, examples.credit(request.data), fitted)
-    if not study.usable:
-        return study
-    if horizon is None and (engine == Engine.LAPLACE or (engine is None and source is None)):
-        return dataclasses.replace(study, uncertainty=fitted if engine or report or study.is_law else None)
-    if horizon is not None:
-        require_forecastable(type(fitted.model), fitted.data, horizon)
-    engine_key, walk_key = jax.random.split(jax.random.key(seed))
-    if engine or source is None:
-        source = uncertainty.draw(fitted, engine or Engine.BOOTSTRAP, engine_key, draws)
-    future = None if horizon is None else forecast(source, horizon, key=walk_key)
-    return dataclasses.replace(study, uncertainty=source, forecast=future)
-
-
-def run(
-    request: Request,
-    horizon: int | None,
-    engine: Engine | None,
-    draws: int | None,
-    seed: int,
-    as_json: bool,
-    out: Path | None,
+@app.command()
+def backtest(
+    data: Annotated[str, Argument(metavar="DATA", help="A file of deaths, or the example `denmark`.")],
+    holdout: Annotated[int | None, Option(metavar="N", help="Forecast the last N of --years from the rest.")] = None,
+    model: Forecaster = None,
+    exposure: Exposure = None,
+    population: Population = None,
+    age_reached: AgeReached = False,
+    sex: Sex = None,
+    ages: Ages = None,
+    years: Years = None,
+    criterion: Criterion = None,
+    over: Over = None,
+    clip: Clip = 0,
+    reduced: Reduced = False,
+    smoother: Smoother = "spline",
+    uncertainty: ForecastEngine = None,
+    draws: DrawCount = None,
+    seed: Seed = 0,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    as_json: Json = False,
+    out: Out = None,
 ) -> None:
-    """Fit, forecast if there is a horizon, print and write."""
-    with runtime.reporting() as warnings:
-        runtime.require_folder(out)
-        study = _study(request, horizon, engine, draws, seed, report=out is not None)
-        runtime.present("mortality", study, as_json, out, warnings)
+    """Test a model on years that it has not seen; or with --over age and no --holdout, on the older ages."""
+    run_backtest(Request.of(locals()), Job.of(locals()))
+
+
+@app.command()
+def dus(
+    data: Annotated[str, Argument(metavar="POPULATION", help="A file of the population's deaths, or `denmark`.")],
+    insured: Annotated[str, Option(metavar="FILE", help="One portfolio's deaths and exposures by age and year.")],
+    insured_exposure: Annotated[str | None, Option(metavar="FILE", help="Its exposures, if they are apart.")] = None,
+    model: Annotated[str, Option(metavar="M", help="The population's forecaster, such as hull-white.")] = "lee-carter",
+    exposure: Exposure = None,
+    population: Population = None,
+    age_reached: AgeReached = False,
+    sex: Sex = None,
+    ages: Annotated[str, Option(metavar="A-B", help="The population's ages to fit.")] = "30-90",
+    years: Annotated[str, Option(metavar="A-B", help="The population's years to fit.")] = "1985-2020",
+    shock_year: Annotated[int | None, Option(metavar="Y", help="A year to replace by a mean, such as 2020.")] = None,
+    shock_window: Annotated[int, Option(metavar="N", help="The years in that mean.")] = 5,
+    b_window: Annotated[int, Option(metavar="N", help="The ages in the moving average of b.")] = 5,
+    top_age: Annotated[int, Option(metavar="X", help="Where b reaches 0 and the ratio 1.")] = 100,
+    slower_from: Annotated[int, Option(metavar="Y", help="The year from which k falls more slowly.")] = 2065,
+    slower_by: Annotated[float, Option(metavar="F", help="The factor on its slope from then.")] = 0.5,
+    until: Annotated[int, Option(metavar="Y", help="The last year to forecast.")] = 2070,
+    ratio: Annotated[str, Option(metavar="capped|bayes", help="The industry's ratio, or a Bayesian one.")] = "capped",
+    least_deaths: Annotated[float, Option(metavar="N", help="The expected deaths that give an age a ratio.")] = 10,
+    cap: Annotated[float, Option(metavar="R", help="The highest ratio.")] = 1.0,
+    ratio_window: Annotated[int, Option(metavar="N", help="The ages in the moving average of the ratio.")] = 5,
+    seed: Seed = 0,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    as_json: Json = False,
+    out: Out = None,
+) -> None:
+    """Forecast a portfolio's mortality from the population's, by the Swedish DUS method."""
+    options = locals()
+    names = "shock_year shock_window b_window top_age slower_from slower_by until ratio least_deaths cap ratio_window"
+    portfolio = Request(insured, exposure=insured_exposure, sex=sex, decimal=decimal)
+    run_dus(Request.of(options), portfolio, Job.of(options), {name: options[name] for name in names.split()})

@@ -1,12 +1,12 @@
 """The container for deaths and exposures."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxact.errors import DataWarning, InputError, listed, spans, warn
+from jaxact.errors import DataWarning, InputError, listed, require_count, spans, warn
 from jaxact.models.mortality.base import Experience
 from jaxact.numerics.tracing import is_traced
 
@@ -49,6 +49,13 @@ def _within(name: str, labels: np.ndarray, wanted: Range) -> np.ndarray:
     if first < labels[0] or last > labels[-1]:
         warn(f"{name} {asked} were asked for, but the data has only {known}", DataWarning)
     return chosen
+
+
+def _moved(grid: Any, labels: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Each cell of a grid, put in the column of its own label."""
+    result = np.full((len(labels), len(columns)), np.nan)
+    np.put_along_axis(result, (labels - columns[0]).astype(int), np.asarray(grid), 1)
+    return result
 
 
 class MortalityData(Experience):
@@ -99,7 +106,32 @@ class MortalityData(Experience):
             self.deaths if deaths is None else deaths,
             self.exposure if exposure is None else exposure,
         )
-        return MortalityData(deaths, exposure, self.ages, self.years, self.widths)
+        return type(self)(deaths, exposure, self.ages, self.years, self.widths)
+
+    def weighted(self, weights: Any) -> "MortalityData":
+        """A copy whose cells count `weights` times in a fit and its deviance. A weight of 0 leaves a cell out."""
+        weights = _array("weights", weights)
+        if weights.shape != self.deaths.shape or not np.all(np.isfinite(weights) & (weights >= 0)):
+            raise InputError(f"weights must be numbers of 0 or more, of the data's shape {self.deaths.shape}")
+        weights = np.where(weights > 0, weights, np.nan)
+        return self.replace(deaths=np.asarray(self.deaths) * weights, exposure=np.asarray(self.exposure) * weights)
+
+    def clip(self, cohorts: int) -> "MortalityData":
+        """A copy without the cells of the `cohorts` earliest and latest years of birth, which have few."""
+        require_count("clip", cohorts, 0, min(self.deaths.shape) - 1)
+        birth = np.asarray(self.years)[None, :] - np.asarray(self.ages)[:, None]
+        return self.weighted((birth >= birth.min() + cohorts) & (birth <= birth.max() - cohorts))
+
+    def by_cohort(self, least_ages: int = 30) -> "Cohorts":
+        """The cells as ages x years of birth, for the cohorts seen at `least_ages` ages or as many as there can be."""
+        ages, years, widths = map(np.asarray, (self.ages, self.years, self.widths))
+        if np.any(widths[:-1] != 1) or np.any(ages % 1) or np.any(years % 1):
+            raise InputError("cohorts can be followed only through single years of age")
+        births = np.arange(years[0] - ages[-1], years[-1] - ages[0] + 1)
+        deaths, exposure = (_moved(grid, years[None] - ages[:, None], births) for grid in (self.deaths, self.exposure))
+        seen = np.sum(np.isfinite(deaths) & (exposure > 0), 0)
+        kept = seen >= min(least_ages, seen.max())
+        return Cohorts(deaths[:, kept], exposure[:, kept], ages, births[kept], widths)
 
     def select(self, *, ages: Range = None, years: Range = None) -> "MortalityData":
         """The ages and years in a range (both ends included), less those with no observed cell at all.
@@ -129,7 +161,7 @@ class MortalityData(Experience):
                 f"the first is age {all_ages[rows][row]:g} in {all_years[columns][column]:g}",
                 DataWarning,
             )
-        return MortalityData(deaths[cells], exposure[cells], all_ages[rows], all_years[columns], widths[rows])
+        return type(self)(deaths[cells], exposure[cells], all_ages[rows], all_years[columns], widths[rows])
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per cell, with the columns `year`, `age`, `deaths` and `exposure`.
@@ -140,7 +172,7 @@ class MortalityData(Experience):
 
         ages, widths = np.asarray(self.ages), np.asarray(self.widths)
         labels = whole(ages) if (widths == 1).all() else list(map(age_label, ages, widths))
-        index = pd.MultiIndex.from_product([whole(self.years), labels], names=["year", "age"])
+        index = pd.MultiIndex.from_product([whole(self.years), labels], names=[self.column_name, "age"])
         return pd.DataFrame(
             {"deaths": np.ravel(self.deaths, "F"), "exposure": np.ravel(self.exposure, "F")}, index
         ).reset_index()
@@ -151,9 +183,23 @@ class MortalityData(Experience):
         return f"MortalityData({describe(self)}, {np.nansum(np.asarray(self.deaths)):,.0f} deaths)"
 
 
+class Cohorts(MortalityData):
+    """The result of `MortalityData.by_cohort`: its `years` are years of birth."""
+
+    column_name: ClassVar[str] = "cohort"
+
+    def by_period(self) -> MortalityData:
+        """The same cells as ages x calendar years."""
+        ages, births = np.asarray(self.ages), np.asarray(self.years)
+        years = np.arange(births[0] + ages[0], births[-1] + ages[-1] + 1)
+        deaths, exposure = (_moved(grid, births[None] + ages[:, None], years) for grid in (self.deaths, self.exposure))
+        kept = np.isfinite(deaths).any(0)
+        return MortalityData(deaths[:, kept], exposure[:, kept], ages, years[kept], self.widths)
+
+
 def describe(data: Experience) -> str:
     """The ages and years that data covers."""
     ages, width = np.asarray(data.ages), float(np.asarray(data.widths)[-1])
     last = age_label(ages[-1], width)
     span = last if len(ages) == 1 else f"{ages[0]:g}-{last.split('-')[-1]}"
-    return f"ages {span}, years {spans(np.asarray(data.years))}"
+    return f"ages {span}, {data.column_name}s {spans(np.asarray(data.years))}"

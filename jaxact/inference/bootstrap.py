@@ -25,7 +25,7 @@ def _resampling_weights(key: Array, data: Any, model: Model) -> Array:
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _refit_chunk(
-    method: Method, resample: bool, width: int, model: Model, data: Any, key: Array, indices: Array
+    method: Method, resample: bool, width: int, model: Model, data: Any, key: Array, indices: Array, count: Array
 ) -> tuple[Model, Array]:
     def replicate(index: Array) -> tuple[Model, Array]:
         own, start = jax.random.fold_in(key, index), model if method.from_start else None
@@ -40,7 +40,7 @@ def _refit_chunk(
         }
         return refit.model.replace(**values), ok
 
-    return chunks.map_members(replicate, indices, width)
+    return chunks.map_members(replicate, indices, width, count)
 
 
 def bootstrap(
@@ -57,7 +57,7 @@ def bootstrap(
     method = fit._method
     width, chunk = chunks.plan(chunks.size_of(fit.data), chunk_size)
     run = partial(_refit_chunk, method, not can_simulate(method.model), width, fit.model, fit.data, key)
-    draws, ok = chunks.map_chunks(run, np.arange(replicates), chunk, "Bootstrap" if progress else None)
+    draws, ok = chunks.map_chunks(run, np.arange(replicates), chunk, "Bootstrap" if progress else None, counted=True)
     usable = np.asarray(fit.ok).reshape(1, -1)
     ok = np.asarray(ok).reshape(replicates, -1)
     failed, tried = int(np.sum(~ok & usable)), replicates * int(usable.sum())

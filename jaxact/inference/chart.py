@@ -11,6 +11,7 @@ from numpyro.distributions.transforms import AffineTransform, IdentityTransform,
 
 from jaxact.errors import InputError
 from jaxact.models.base import Model
+from jaxact.numerics.constraints import ClosedInterval
 
 Limits = Mapping[str, tuple[Any, Any]]
 
@@ -51,6 +52,8 @@ def _open_piece(constraint: Any, limits: tuple[Any, Any] | None) -> _Piece:
 def _closed_piece(constraint: Any, limits: tuple[Any, Any] | None, dependent: bool) -> _Piece:
     closed = isinstance(constraint, constraints.greater_than_eq | constraints.less_than_eq)
     lower, upper = limits_of(constraint)
+    if isinstance(constraint, ClosedInterval):
+        return _Piece(IdentityTransform(), *_intersect((lower, upper), limits or (None, None)))
     if limits is None and closed:
         return _Piece(AffineTransform(lower, 1.0) if upper is None else AffineTransform(upper, -1.0), 0.0)
     if limits is not None and (closed or dependent):
@@ -89,7 +92,7 @@ class Chart:
         hold: tuple[str, ...] = (),
     ) -> None:
         self.data, self._box, self._limits, self._complete = data, box, limits or {}, complete
-        self._template = model._working(data)
+        self._template = model = self._moved(model)
         rules = {name: model._constraints()[name] for name in searched or model.parameters}
         # Constraints that depend on other parameters come last.
         self._rules = dict(sorted(rules.items(), key=lambda item: not isinstance(item[1], constraints.Constraint)))
@@ -104,7 +107,7 @@ class Chart:
 
     def coordinates(self, model: Model) -> Array:
         """The inverse of `model`."""
-        model = model._working(self.data)
+        model = self._moved(model)
         free = {name: self._piece(name, model, self.data).transform.inv(getattr(model, name)) for name in self._rules}
         return self._join(free, 0.0)
 
@@ -125,6 +128,10 @@ class Chart:
             if not self._box:
                 volume += jnp.sum(transform.log_abs_det_jacobian(free, value))
         return (self._complete(model, data) if self._complete else model), volume
+
+    def _moved(self, model: Model) -> Model:
+        model = model._working(self.data)
+        return model._boxed(self.data) if self._box and not self._limits else model
 
     def _piece(self, name: str, model: Model, data: Any) -> _Piece:
         rule, limits = self._rules[name], self._limits.get(name)

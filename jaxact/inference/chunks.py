@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxact.errors import require_count
 from jaxact.numerics.tracing import is_traced
@@ -74,21 +74,37 @@ def plan(member_size: int, chunk_size: int | None) -> tuple[int, int]:
     return width, chunk_size // width * width
 
 
-def map_members(function: Callable[[Any], Any], members: Any, width: int) -> Any:
-    """Map inside a compiled program, `width` members at a time."""
-    return lax.map(function, members, batch_size=width if width > 1 else None)
+def map_members(function: Callable[[Any], Any], members: Any, width: int, count: Array | None = None) -> Any:
+    """Map inside a compiled program, `width` members at a time. Members past `count` may be skipped."""
+    if count is None:
+        return lax.map(function, members, batch_size=width if width > 1 else None)
+    groups = jax.tree.map(lambda leaf: leaf.reshape(-1, width, *leaf.shape[1:]), members)
+    run = jax.jit(jax.vmap(function) if width > 1 else lambda g: jax.tree.map(lambda x: x[None], function(take(g, 0))))
+
+    def group(numbered: Any) -> Any:
+        first, part = numbered
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, part))
+        return lax.cond(first < count, run, lambda _: blank, part)
+
+    results = lax.map(group, (width * jnp.arange(len(jax.tree.leaves(groups)[0])), groups))
+    return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * width, *leaf.shape[2:]), results)
 
 
-def map_chunks(run: Callable[[Any], Any], members: Any, chunk: int, label: str | None = None) -> Any:
-    """Apply `run`, which maps over a chunk of members, to all of them. The last chunk is padded."""
+def map_chunks(
+    run: Callable[..., Any], members: Any, chunk: int, label: str | None = None, *, counted: bool = False
+) -> Any:
+    """Apply `run`, which maps over a chunk of members, to all of them.
+
+    The last chunk is padded. With `counted`, `run` also gets the number of real members, to skip the rest.
+    """
     members = jax.tree.map(np.asarray, members)
     count = len(jax.tree.leaves(members)[0])
     with progress_bar(label, count) as advance:
 
         def one(first: int) -> Any:
             rows = np.minimum(np.arange(first, first + chunk), count - 1)
-            result = run(jax.tree.map(lambda leaf: leaf[rows], members))
             kept = min(chunk, count - first)
+            result = run(jax.tree.map(lambda leaf: leaf[rows], members), *([kept] if counted else []))
             result = jax.tree.map(lambda leaf: np.asarray(leaf)[:kept], result)
             advance(kept)
             return result

@@ -187,8 +187,8 @@ def _fit(method: Method, data: Any, start: Model | None = None) -> dict[str, Any
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _fit_chunk(method: Method, width: int, datasets: Any) -> dict[str, Any]:
-    return chunks.map_members(partial(_fit, method), datasets, width)
+def _fit_chunk(method: Method, width: int, datasets: Any, count: Array | None = None) -> dict[str, Any]:
+    return chunks.map_members(partial(_fit, method), datasets, width, count)
 
 
 def _bounds(bounds: Bounds | None) -> tuple[tuple[str, float | None, float | None], ...]:
@@ -265,7 +265,7 @@ def fit_batch(
     if is_traced(data, jnp.zeros(())):  # a new array is abstract too inside jit
         fields = run(data)
     else:
-        fields = chunks.map_chunks(run, data, chunk, "Fitting" if progress else None)
+        fields = chunks.map_chunks(run, data, chunk, "Fitting" if progress else None, counted=True)
     return Fit(**fields, data=data, _method=method, _batched=True)
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import constraints
 
 from jaxact.errors import InputError, require_choice, require_count
 from jaxact.inference import newton
@@ -111,6 +112,7 @@ def _optimise(method: Method, start: Model, data: Any, weights: Array | None, go
         budget = jnp.minimum(budget, _CERTIFYING_STEPS)
     plain = method.criterion == LIKELIHOOD and not method.bounds and weights is None
     if plain and start._structured:
+        start = start._working(data)
         found = newton.minimise(lambda model, damping: model.solver_step(data, damping), start, budget, thorough=False)
     else:
         chart = method.chart(start, data)
@@ -128,6 +130,14 @@ def _optimise(method: Method, start: Model, data: Any, weights: Array | None, go
     return found._replace(iterations=found.iterations + spent)
 
 
+def _optimise_blocks(method: Method, start: Model, data: Any, weights: Array | None, go: Array) -> Optimum:
+    blocks = start._blocks(data) if weights is None else None
+    if blocks is None:
+        return _optimise(method, start, data, weights, go)
+    parts, codes, iterations = jax.vmap(lambda model, part: _optimise(method, model, part, None, go))(*blocks)
+    return Optimum(start._from_blocks(parts._reported()), jnp.max(codes), jnp.max(iterations))
+
+
 def _inside_bounds(method: Method, model: Model) -> Model:
     """Move a start value strictly inside the user's bounds."""
     for name, lower, upper in method.bounds:
@@ -143,7 +153,9 @@ def _solve_one(method: Method, data: Any, start: Model | None, weights: Array | 
     start = method.start(data) if start is None else start
     allowed = start._check(data)
     go = allowed < NOT_IDENTIFIED
-    model, code, iterations = _optimise(method, start, data, weights, go)
+    model, code, iterations = _optimise_blocks(method, start, data, weights, go)
+    if method.criterion == LIKELIHOOD:
+        code = jnp.maximum(code, model._assess(data))
     model = model._finish(data)._reported()
     finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(value)) for value in model.parameters.values()]))
     code = jnp.where(finite | (code == NOT_IDENTIFIED), code, NOT_CONVERGED)
@@ -174,6 +186,24 @@ def over_parts(model: type[Model], function: Callable[..., Any], data: Any, *arg
     return function(data, *arguments) if parts is None else jax.vmap(function)(parts, *arguments)
 
 
+def _solve_averaged(method: Method, data: Any, start: Model | None, weights: Array | None) -> Solution:
+    """The mean estimate over the criterion's replicas, geometric for a positive parameter. It fails if half of them do."""
+    assert method.rule.replicas
+    replicas = method.rule.replicas(data, **dict(method.options))
+    models, codes, iterations = jax.vmap(lambda replica: _solve_one(method, replica, start, weights))(replicas)
+    ok = codes < NOT_IDENTIFIED
+
+    def average(values: Array) -> Array:
+        return jnp.sum(jnp.where(ok, values, 0.0)) / jnp.sum(ok)
+
+    positive = [name for name, rule in method.model._constraints().items() if rule is constraints.positive]
+    geometric = {name: jnp.exp(average(jnp.log(getattr(models, name)))) for name in positive}
+    mean = jax.tree.map(average, models).replace(**geometric)
+    code = jnp.max(jnp.where(ok | (jnp.mean(ok) <= 0.5), codes, 0))
+    return Solution(mean, code, jnp.max(iterations))
+
+
 def solve(method: Method, data: Any, start: Model | None = None, weights: Array | None = None) -> Solution:
     """Fit `method.model` to `data`. `weights` multiply the observations' losses."""
-    return over_parts(method.model, partial(_solve_one, method), data, start, weights)
+    one = _solve_averaged if method.rule.replicas else _solve_one
+    return over_parts(method.model, partial(one, method), data, start, weights)

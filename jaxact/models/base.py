@@ -81,6 +81,7 @@ class Criterion(NamedTuple):
         start: improves the model's start value.
         complete: sets in closed form the parameters that are not `searched`.
         searched: the parameters that the optimiser moves; all of them by default.
+        replicas: from the data and the model's options, stacked data sets whose estimates are averaged.
     """
 
     loss: Callable[[Any, Any], Array]
@@ -88,6 +89,7 @@ class Criterion(NamedTuple):
     start: Callable[[Any, Any], Any] | None = None
     complete: Callable[[Any, Any], Any] | None = None
     searched: tuple[str, ...] | None = None
+    replicas: Callable[..., Any] | None = None
 
 
 class Model(eqx.Module):
@@ -185,6 +187,20 @@ class Model(eqx.Module):
         """The best status code that the data allows."""
         return jnp.array(CONVERGED)
 
+    def _assess(self, data: Any) -> Array:
+        """The best status code that this maximum of the likelihood allows, for a flaw that no optimiser sees."""
+        return jnp.array(CONVERGED)
+
+    def _blocks(self, data: Any) -> Any:
+        """The model and the data stacked along a new first axis, if its parts are independent; else None.
+
+        Each part is optimised alone, and `_from_blocks` makes one model of them.
+        """
+        return None
+
+    def _from_blocks(self, parts: Self) -> Self:
+        return self.replace(**{name: value.reshape(-1) for name, value in parts.parameters.items()})
+
     def _explain(self, data: Any) -> str | None:
         """The cause and remedy behind `_check`, or behind a parameter on a bound, for concrete data."""
         return None
@@ -214,8 +230,12 @@ class Model(eqx.Module):
         """The equivalent parameters that the engines move, where those differ from the reported ones."""
         return self
 
+    def _boxed(self, data: Any) -> Self:
+        """The working form for an optimiser that may rest on a bound, such as a variance in place of σ."""
+        return self
+
     def _reported(self) -> Self:
-        """The inverse of `_working`."""
+        """The inverse of `_working` and of `_boxed`."""
         return self
 
     def _log_kernel(self, data: Any) -> Array:

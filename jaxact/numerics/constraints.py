@@ -1,10 +1,10 @@
-"""A linear constraint that NumPyro lacks."""
+"""Constraints that NumPyro lacks."""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions.constraints import Constraint, real_vector
+from numpyro.distributions.constraints import Constraint, interval, real_vector
 from numpyro.distributions.transforms import Transform, biject_to
 
 
@@ -55,3 +55,10 @@ class _SolveOneEntry(Transform):
 
     def tree_flatten(self) -> Any:
         return (self.constraint,), (("constraint",), {})
+
+
+class ClosedInterval(interval):
+    """An interval on whose ends an estimate may lie."""
+
+
+biject_to.register(ClosedInterval, lambda closed: biject_to(interval(closed.lower_bound, closed.upper_bound)))

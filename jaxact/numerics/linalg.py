@@ -5,7 +5,7 @@ thread pool and blocks a thread of that pool while it waits, so as many calls at
 hang the process. `one_at_a_time` turns a `vmap` of a routine into a loop.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap as one_at_a_time
+
+from jaxact.numerics.special import ratio
 
 # With a unit diagonal, a squared pivot is the share of a parameter's information that the others leave it.
 _LEAST_PIVOT = 1e-11
@@ -104,6 +106,21 @@ def solve_scaled(matrix: Array, vector: Array, fixed: Array, damping: Array) -> 
     scaled, scale = _unit_diagonal(matrix, fixed, damping)
     solution, regular = solve_once(scaled, jnp.where(fixed, 0.0, scale * vector))
     return scale * solution, regular
+
+
+def regress(columns: Sequence[Array], values: Array, weights: Array | float = 1.0) -> list[Array]:
+    """Weighted least-squares coefficients along the last axis, by Gram-Schmidt: for a few columns, under any `vmap`."""
+
+    def share(column: Array, target: Array) -> Array:
+        return ratio(jnp.sum(weights * column * target, -1), jnp.sum(weights * column * column, -1))
+
+    if not columns:
+        return []
+    first, *others = columns
+    shares = [share(first, column) for column in (*others, values)]
+    *others, values = (column - s[..., None] * first for column, s in zip((*others, values), shares, strict=True))
+    rest = regress(others, values, weights)
+    return [shares[-1] - sum(s * c for s, c in zip(shares, rest, strict=False)), *rest]
 
 
 def apply_to_rows(function: Callable[[Array], Any], rows: Array) -> Any:

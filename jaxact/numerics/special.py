@@ -1,6 +1,8 @@
 """Special functions that keep their value and gradient where the textbook formula loses them."""
 
 import math
+from collections.abc import Callable
+from functools import partial, wraps
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +24,57 @@ def exprel(x: Array) -> Array:
     small = jnp.abs(x) < 1e-4
     safe = jnp.where(small, 1.0, x)
     return jnp.where(small, 1 + x / 2 * (1 + x / 3 * (1 + x / 4)), jnp.expm1(safe) / safe)
+
+
+def once_per_element(function: Callable[..., Array]) -> Callable[..., Array]:
+    """An elementwise function whose value and partial derivatives are each computed once.
+
+    Left alone, XLA repeats the whole expression for every direction of a Jacobian or Hessian.
+    """
+
+    @jax.custom_jvp
+    @wraps(function)
+    def stored(*arguments: Array) -> Array:
+        return lax.optimization_barrier(function(*arguments))
+
+    def slope(index: int, *arguments: Array) -> Array:
+        def along(x: Array) -> Array:
+            return function(*arguments[:index], x, *arguments[index + 1 :])
+
+        return jax.jvp(along, (arguments[index],), (jnp.ones_like(arguments[index]),))[1]
+
+    @stored.defjvp
+    def tangent(arguments: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Array, Array]:
+        first, *rest = (once_per_element(partial(slope, i))(*arguments) * move for i, move in enumerate(moves))
+        return stored(*arguments), sum(rest, first)
+
+    return stored
+
+
+@once_per_element
+def exp_curvature(x: Array, y: Array) -> Array:
+    """The second divided difference of exp at 0, x and y: (exprel(x) - exprel(y))/(x - y), smooth everywhere."""
+    apart, away = jnp.abs(x - y) > 0.02, jnp.abs(x) > 0.02
+    top = jnp.where(apart, exprel(x), jnp.exp(y) * exprel(jnp.where(apart, 0.0, x - y))) - exprel(y)
+    term = power = jnp.ones_like(x + y)
+    series = term / 2
+    for order in range(1, 8):
+        power = power * y
+        term = term * x + power
+        series += term / math.factorial(order + 2)
+    return jnp.where(apart | away, top / jnp.where(apart, x - y, jnp.where(away, x, 1.0)), series)
+
+
+@once_per_element
+def exprel_square_integral(x: Array) -> Array:
+    """∫ (u exprel(xu))² du over 0 < u < 1, which is (exprel(2x) - 2 exprel(x) + 1)/x²."""
+    small = jnp.abs(x) < 0.1
+    safe = jnp.where(small, 1.0, x)
+    grown = jnp.expm1(safe)
+    series = jnp.zeros_like(x)
+    for order in range(10, -1, -1):
+        series = series * x + (2 ** (order + 2) - 2) / math.factorial(order + 3)
+    return jnp.where(small, series, (grown * (grown / 2 - 1) + safe) / safe**3)
 
 
 @jax.custom_jvp

@@ -6,14 +6,22 @@ from typing import Any
 import numpy as np
 
 from jaxact.data.mortality import age_label, describe, whole
+from jaxact.inference.estimate import Estimate
 from jaxact.inference.status import in_words
+from jaxact.models.mortality.affine import Affine
+from jaxact.models.mortality.affine_trend import AffineTrend
+from jaxact.models.mortality.family import AgePeriodCohort
+from jaxact.report import mortality_checks
 from jaxact.report.document import Summary, Table, number, thinned
 from jaxact.report.uncertainty import uncertainty_facts, uncertainty_record
 from jaxact.workflows.life_tables import life_table
 from jaxact.workflows.mortality import Study
 
-_TITLES = {"makeham": "Makeham", "gompertz": "Gompertz", "lee-carter": "Lee-Carter"}
 _ROWS = 9
+
+
+def title(name: str) -> str:
+    return name.upper() if len(name) <= 3 else name.title()
 
 
 def record(study: Study) -> dict[str, Any]:
@@ -44,10 +52,27 @@ def record(study: Study) -> dict[str, Any]:
         result["uncertainty"] = uncertainty_record(study.uncertainty, study.parameters, study.level)
         expectancy = study.life_expectancy._asdict()
         result["life_expectancy"] = {"ages": study.headline_ages, "years": study.years, **expectancy}
+    if isinstance(fit.model, AgePeriodCohort) and fit.model.known is not None:
+        result["cohorts"] = whole(fit.model.cohorts)
+    if isinstance(fit.model, Affine):
+        result |= _limits(study)
     if forecast:
+        result["ages"] = forecast.ages
         result |= {name: getattr(forecast, name) for name in ("drift", "sigma", "years", "median", "lower", "upper")}
         result["monte_carlo_error"] = forecast.rates.monte_carlo_error
-    return result
+    if forecast and not study.backtest:
+        ages, expectancy = study.cohort_life_expectancy
+        result["cohort_life_expectancy"] = {"ages": ages, "year": forecast.years[0], **expectancy._asdict()}
+    return result | mortality_checks.record(study)
+
+
+def _limits(study: Study) -> dict[str, np.ndarray]:
+    """Where a Gaussian intensity stops making sense."""
+    model, ages = study.fit.model, study.fit.data.ages
+    return {
+        "negative_probability": study.where_ok(np.max(model.negative_probability(ages - ages[0]), 0)),
+        "turning_age": study.where_ok(model.turning_age()),
+    }
 
 
 def _facts(study: Study) -> dict[str, str]:
@@ -55,14 +80,15 @@ def _facts(study: Study) -> dict[str, str]:
     status = in_words(study.status)
     if np.ndim(fit.loglik):
         counts = ", ".join(f"{count} {in_words(name)}" for name, count in Counter(fit.status).items())
-        status += f" (one fit per year: {counts})"
+        status += f" (one fit per {data.column_name}: {counts})"
     deaths = np.asarray(data.deaths)
     observed = np.isfinite(deaths) & (np.asarray(data.exposure) > 0)
     facts = {"Data": f"{describe(data)}, {deaths[observed].sum():,.0f} deaths in {observed.sum():,} cells"}
+    likelihood = "Kalman" if isinstance(fit.model, AffineTrend) else "Poisson"
     if study.credit:
         facts["Source"] = study.credit
     facts |= {
-        "Criterion": "Poisson likelihood" if fit.criterion == "likelihood" else fit.criterion,
+        "Criterion": f"{likelihood} likelihood" if fit.criterion == "likelihood" else fit.criterion,
         "Status": status,
     }
     if np.all(fit.ok):
@@ -78,11 +104,15 @@ def _facts(study: Study) -> dict[str, str]:
             if freedom and deviance > 2 * freedom:
                 facts["Dispersion"] = f"{deviance / freedom:.1f} times Poisson's, so the intervals are too narrow"
         facts |= uncertainty_facts(study.uncertainty)
+    if isinstance(fit.model, Affine) and fit.model._gaussian and study.usable:
+        negative, turning = _limits(study).values()
+        facts["Negative intensity"] = f"a probability of up to {np.nanmax(negative):.2g} within the data's ages"
+        facts["Survival falls"] = "at all ages" if np.isinf(age := np.nanmin(turning)) else f"up to age {age:.1f}"
     if study.forecast:
-        facts["Drift of k"] = (
+        facts["Drift of k" if "kt" in fit.model.parameters else "Drift of log rates"] = (
             f"{number(study.forecast.drift, '.4f')} a year, standard deviation {number(study.forecast.sigma, '.4f')}"
         )
-    return facts
+    return facts | mortality_checks.facts(study)
 
 
 def _parameter_table(study: Study, along: str, labels: list[str], names: list[str]) -> Table:
@@ -105,39 +135,47 @@ def _parameter_table(study: Study, along: str, labels: list[str], names: list[st
 
 def _parameter_tables(study: Study) -> list[Table]:
     data = study.fit.data
-    years = [str(year) for year in whole(data.years)]
-    if not study.is_law:
-        ages = list(map(age_label, np.asarray(data.ages), np.asarray(data.widths)))
+    if not study.is_law or len(data.years) > 1:
+        axes = {name: study.fit.model._axis(name, data) for name in study.estimates}
+        labels = {along: [f"{label:g}" for label in np.asarray(labels)] for along, labels in axes.values()}
+        if "age" in labels:
+            labels["age"] = list(map(age_label, np.asarray(data.ages), np.asarray(data.widths)))
         return [
-            _parameter_table(study, "age", ages, ["ax", "bx"]),
-            _parameter_table(study, "year", years, ["kt"]),
+            _parameter_table(study, along, labels[along], [name for name in axes if axes[name][0] == along])
+            for along in labels
         ]
-    if len(years) > 1:
-        return [_parameter_table(study, "year", years, list(study.estimates))]
     errors = study.parameters[1:4] if study.parameters else ()
     rows = [[name, number(value), *(number(part[name]) for part in errors)] for name, value in study.estimates.items()]
     header = ["", "estimate", "s.e.", f"{(1 - study.level) / 2:.0%}", f"{(1 + study.level) / 2:.0%}"]
     return [Table("Parameters", header[: len(rows[0])], rows)]
 
 
+def _with_interval(result: Estimate, at: Any) -> str:
+    return "{} ({} to {})".format(*(number(part[at], ".2f") for part in (result.estimate, result.lower, result.upper)))
+
+
 def _life_expectancy_table(study: Study) -> Table:
-    result, past = study.life_expectancy, len(study.fit.data.years)
+    past, along = len(study.source.data.years), study.source.data.column_name
     shown = [past - 1 + row for row in thinned(len(study.years) - past + 1, 6)] if study.forecast else thinned(past, 5)
-    rows = []
-    for row in shown:
-        figures = zip(result.estimate[row], result.lower[row], result.upper[row], strict=True)
-        cells = ["{} ({} to {})".format(*(number(value, ".2f") for value in three)) for three in figures]
-        rows.append([str(study.years[row]), *cells])
-    header = ["year", *(f"at age {age:g}" for age in study.headline_ages)]
-    return Table(f"Period life expectancy, with {study.level:.0%} intervals", header, rows)
+    columns = range(len(study.headline_ages))
+    rows = [
+        [str(study.years[row]), *(_with_interval(study.life_expectancy, (row, c)) for c in columns)] for row in shown
+    ]
+    header = [along, *(f"at age {age:g}" for age in study.headline_ages)]
+    kind = "Period" if along == "year" else "Cohort"
+    return Table(f"{kind} life expectancy, with {study.level:.0%} intervals", header, rows)
 
 
 def summary(study: Study) -> Summary:
-    tables = _parameter_tables(study) if study.usable else []
-    if study.parameters:
+    tables = mortality_checks.tables(study) or (_parameter_tables(study) if study.usable else [])
+    if (study.parameters or study.forecast) and not study.backtest:
         tables.append(_life_expectancy_table(study))
-    job = "forecast" if study.forecast else "fit"
-    return Summary(f"{_TITLES[study.model_name]} {job}: {study.subject}", _facts(study), tables)
+    if study.forecast and not study.backtest:
+        ages, result = study.cohort_life_expectancy
+        rows = [[f"{age:g}", _with_interval(result, row)] for row, age in enumerate(ages)]
+        tables.append(Table("Cohort life expectancy", [f"age in {study.forecast.years[0]}", "years left"], rows))
+    job = "back-test" if study.backtest else "DUS forecast" if study.dus else "forecast" if study.forecast else "fit"
+    return Summary(f"{title(study.model_name)} {job}: {study.subject}", _facts(study), tables)
 
 
 def frames(study: Study) -> dict[str, Any]:
@@ -161,4 +199,4 @@ def frames(study: Study) -> dict[str, Any]:
         "life_expectancy": expectancy.reset_index(),
         "life_table": table,
     }
-    return result | ({"forecast": study.forecast.to_frame()} if study.forecast else {})
+    return result | ({"forecast": study.forecast.to_frame()} if study.forecast else {}) | mortality_checks.frames(study)

@@ -9,10 +9,13 @@ from jaxact.models.mortality.base import central_ages
 from jaxact.models.mortality.life_table import LifeTable
 from jaxact.report.document import Plot, thinned
 from jaxact.report.plots import COLOURS, band, heat_map, panels
-from jaxact.workflows.forecast import Forecast
+from jaxact.workflows.backtest import Backtest
+from jaxact.workflows.dus import Dus
+from jaxact.workflows.forecast import Forecast, path_rates
 from jaxact.workflows.mortality import Study
 
 _SYMBOLS = {"ax": "a(x)", "bx": "b(x)", "kt": "k(t)", "alpha": "α", "beta": "β", "gamma": "γ"}
+_SYMBOLS |= {"kt2": "k2(t)", "kt3": "k3(t)", "gc": "g(t - x)", "mu0": "μ0", "sigma": "σ"}
 
 
 def _positive(values: np.ndarray) -> np.ndarray:
@@ -54,7 +57,7 @@ def _residuals(study: Study) -> Plot:
     grid[:, (years - years[0]).astype(int)] = residuals
     top = ages[-1] + (1 if np.isinf(widths[-1]) else widths[-1])
     heat_map(figure, axis, every_year - 0.5, np.append(ages, top) - 0.5, grid, "Deviance residual")
-    axis.set(xlabel="Year", ylabel="Age")
+    axis.set(xlabel=data.column_name.capitalize(), ylabel="Age")
     return Plot(
         "Residuals",
         f"{caption} Red is more deaths than fitted; a diagonal stripe is a cohort effect.",
@@ -68,24 +71,30 @@ def _parameters(study: Study) -> Plot:
     for axis, (name, values) in zip(axes, estimates.items(), strict=True):
         along, labels = study.fit.model._axis(name, data)
         ends = (study.parameters.lower[name], study.parameters.upper[name]) if study.parameters else (values, values)
-        if name == "beta":
+        if name in ("beta", "mu0", "A") and np.nanmin(values) > 0:
             axis.set_yscale("log")
+            ends = (np.maximum(ends[0], values / 10), ends[1])
+        if name == "gc":
+            values, *ends = (np.where(study.fit.model.known, part, np.nan) for part in (values, *ends))
+        if study.is_law and study.forecast:
+            trend = study.forecast.model
+            axis.plot(trend.times, getattr(trend, name), color=COLOURS[1], linewidth=1.2)
         band(axis, np.asarray(labels), values, *ends)
-        axis.set(xlabel=along.capitalize(), title=_SYMBOLS[name])
-    return Plot("Parameters", f"Estimates with {study.level:.0%} intervals.", figure)
+        axis.set(xlabel=along.capitalize(), title=_SYMBOLS.get(name, name))
+    trend_note = " Orange is the smoothed trend." if study.is_law and study.forecast else ""
+    return Plot("Parameters", f"Estimates with {study.level:.0%} intervals.{trend_note}", figure)
 
 
 def _fan(study: Study, forecast: Forecast) -> Plot:
-    data, past = study.fit.data, whole(study.fit.data.years)
+    data, past = forecast.data, whole(forecast.data.years)
     deaths = np.nansum(np.asarray(data.deaths), 1)
     # Ages with few deaths would fill the chart with noise.
     solid = np.flatnonzero(deaths >= min(5 * len(past), np.median(deaths)))
     figure, (axis,) = panels(height=5.0)
-    draws, horizon = jax.device_get(forecast.draws), len(forecast.years)
     for colour, row in zip(COLOURS, solid[thinned(len(solid), 5)], strict=False):
         label = f"Age {age_label(float(data.ages[row]), float(data.widths[row]))}"
-        axis.plot(past, _positive(study.cells["observed_rate"][row]), "o", color=colour, markersize=2.5, alpha=0.6)
-        axis.plot(past, study.cells["fitted_rate"][row], color=colour, linewidth=1)
+        axis.plot(past, _positive(study.history["observed_rate"][row]), "o", color=colour, markersize=2.5, alpha=0.6)
+        axis.plot(past, study.history["fitted_rate"][row], color=colour, linewidth=1)
         band(
             axis,
             forecast.years,
@@ -95,22 +104,24 @@ def _fan(study: Study, forecast: Forecast) -> Plot:
             colour,
             label,
         )
-        inner = empirical_estimate(draws.ax[:, row, None] + draws.bx[:, row, None] * draws.kt[:, -horizon:], None, 0.5)
-        axis.fill_between(
-            forecast.years, np.exp(inner.lower), np.exp(inner.upper), color=colour, alpha=0.25, linewidth=0
-        )
+        inner = empirical_estimate(path_rates(forecast.draws, row, len(forecast.years)), None, 0.5)
+        axis.fill_between(forecast.years, inner.lower, inner.upper, color=colour, alpha=0.25, linewidth=0)
+        if test := study.backtest:
+            axis.plot(test.years, _positive(test.observed[row]), "x", color=colour, markersize=4)
     axis.set(yscale="log", xlabel="Year", ylabel="Deaths per person-year")
     figure.legend(frameon=False, loc="outside right upper", reverse=True)
-    caption = (
-        f"Observed and fitted rates, then the forecast with its 50% and {forecast.level:.0%} intervals. They assume "
-        "that the past trend goes on, and have proved too narrow where it did not."
-    )
+    caption = f"Observed and fitted rates, then the forecast with its 50% and {forecast.level:.0%} intervals."
+    if study.backtest:
+        caption += " Crosses are the rates that came; the bands leave out their Poisson noise."
+    if study.dus:
+        caption += " The points are the population's; the lines are the insured's."
     return Plot("Forecast", caption, figure)
 
 
 def _life_expectancy(study: Study) -> Plot:
-    data, result, ages = study.fit.data, study.life_expectancy, study.headline_ages
-    crude = np.where(np.isnan(study.cells["observed_rate"]), study.cells["fitted_rate"], study.cells["observed_rate"])
+    data, result, ages = study.source.data, study.life_expectancy, study.headline_ages
+    cells = study.history
+    crude = np.where(np.isnan(cells["observed_rate"]), cells["fitted_rate"], cells["observed_rate"])
     observed = np.asarray(jax.jit(lambda table: table.life_expectancy(ages))(LifeTable(data.ages, crude, data.widths)))
     figure, axes = panels(len(ages))
     for column, axis in enumerate(axes):
@@ -122,8 +133,15 @@ def _life_expectancy(study: Study) -> Plot:
             result.upper[:, column],
             label="Model",
         )
-        axis.plot(whole(data.years), observed[column], "o", color=COLOURS[1], markersize=3, label="Observed rates")
-        axis.set(xlabel="Year", ylabel="Years", title=f"At age {ages[column]:g}")
+        axis.plot(
+            whole(data.years),
+            observed[column],
+            "o",
+            color=COLOURS[1],
+            markersize=3,
+            label="Population" if study.dus else "Observed rates",
+        )
+        axis.set(xlabel=data.column_name.capitalize(), ylabel="Years", title=f"At age {ages[column]:g}")
     axes[0].legend(frameon=False)
     caption = f"Remaining life expectancy at each year's rates, with {study.level:.0%} intervals."
     if np.isfinite(np.asarray(data.widths)[-1]):
@@ -133,9 +151,31 @@ def _life_expectancy(study: Study) -> Plot:
     return Plot("Life expectancy", caption, figure)
 
 
+def _coverage(test: Backtest) -> Plot:
+    figure, axes = panels(2, height=3.2)
+    for axis, name, labels, over in zip(axes, ("Year", "Age"), (test.years, test.ages), (0, 1), strict=True):
+        axis.plot(labels, np.ma.masked_invalid(test.inside).mean(over), "o-", color=COLOURS[0], markersize=3)
+        axis.axhline(test.forecast.level, color=COLOURS[1], linewidth=1)
+        axis.set(xlabel=name, ylabel="Share inside", ylim=(-0.02, 1.02))
+    return Plot("Coverage", "The share of held-out rates inside their intervals. Orange is what they promise.", figure)
+
+
+def _ratio(result: Dus) -> Plot:
+    ages, smooth = result.forecast.ages, result.smooth_ratio
+    figure, (axis,) = panels()
+    band(axis, ages, smooth.estimate, smooth.lower, smooth.upper, label="Bayesian smooth")
+    axis.plot(ages, result.ratio, color=COLOURS[1], label="Used in the forecast")
+    axis.plot(ages, result.deaths / _positive(result.expected), "o", color=COLOURS[5], markersize=3, label="Observed")
+    axis.set(xlabel="Age", ylabel="Insured over population", ylim=(0, 1.5 * max(1.0, result.ratio.max())))
+    axis.legend(frameon=False)
+    return Plot("Ratio", "Insured deaths over those expected at population rates.", figure)
+
+
 def plots(study: Study) -> list[Plot]:
     over_time = len(study.fit.data.years) > 1
     return [
+        *([_coverage(study.backtest)] if study.backtest else []),
+        *([_ratio(study.dus)] if study.dus else []),
         _fit(study),
         _residuals(study),
         *([_parameters(study)] if over_time else []),

@@ -1,9 +1,11 @@
 """Mortality forecasts with intervals."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,7 +15,11 @@ from jaxact.inference.bootstrap import bootstrap
 from jaxact.inference.draws import Draws
 from jaxact.inference.estimate import Estimate, empirical_estimate, tails
 from jaxact.inference.fit import Fit
+from jaxact.models.mortality.affine import Feller, HullWhite, OrnsteinUhlenbeck
+from jaxact.models.mortality.affine_trend import FellerTrend, HullWhiteTrend, OrnsteinUhlenbeckTrend
+from jaxact.models.mortality.laws import Law
 from jaxact.models.mortality.random_walk import RandomWalk
+from jaxact.workflows.law_trends import Smoothed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,10 +33,11 @@ class Forecast(Draws):
     """Simulated futures. Each draw is a model whose years run on past the data, so `propagate` works on it.
 
     Attributes:
-        model: the central projection: the point estimate, with k on the line of its drift.
+        model: the central projection: the point estimate, carried on with no noise.
         rates: an `Estimate` of the death rates, as ages x future years.
         level: the probability of the intervals.
-        drift, sigma: the mean and standard deviation of the yearly change in k, at the point estimate.
+        drift, sigma: the mean and standard deviation of the past yearly change in k, at the point
+            estimate. For a model with no k, they are those of the mean log rate.
     """
 
     rates: Estimate
@@ -73,11 +80,23 @@ class Forecast(Draws):
         return f"Forecast({type(self.model).__name__}, {spans(self.years)}, {self.method}, {len(self)} paths)"
 
 
+_OVER_TIME = {OrnsteinUhlenbeck: OrnsteinUhlenbeckTrend, Feller: FellerTrend, HullWhite: HullWhiteTrend}
+
+
+def over_time(model: Any) -> Any:
+    """The class that forecasts for `model`: an affine model is calibrated over calendar time for that."""
+    return _OVER_TIME.get(model, model)
+
+
 def require_forecastable(model: type, data: Any, horizon: int) -> None:
     """Refuse a forecast that cannot be made, before any time goes into the fit."""
     require_count("horizon", horizon, 1, MAX_HORIZON)
-    if not hasattr(model, "project"):
+    if model in _OVER_TIME:
+        raise InputError(f"a fit over age has no trend over time; fit {_OVER_TIME[model].__name__} to forecast")
+    if not hasattr(model, "project") and not issubclass(model, Law):
         raise InputError(f"{model.__name__} has no trend over time to forecast; use Lee-Carter")
+    if issubclass(model, Law) and len(data.years) == 1:
+        raise InputError(f"{model.__name__} of one year has no trend over time to forecast; fit it to several years")
     if len(data.years) < _LEAST_YEARS:
         raise FitError(
             f"too few points: a forecast needs {_LEAST_YEARS} years or more to estimate the drift and its "
@@ -85,12 +104,20 @@ def require_forecastable(model: type, data: Any, horizon: int) -> None:
         )
 
 
-def forecast(source: Fit | Draws, horizon: int, *, key: Array, level: float = 0.9, paths: int = 4000) -> Forecast:
-    """Carry a Lee-Carter model `horizon` years past its data, with k as a random walk with drift.
+def default_draws(fit: Fit, key: Array) -> Draws:
+    """Draws of a fit's parameters, by the engine that its forecasts use unless told otherwise."""
+    return bootstrap(fit, key=key, replicates=500)
 
-    The intervals are for the underlying rates. They hold the uncertainty of the parameters, of the drift
-    and of σ, and the walk's own noise. Pass draws or a posterior to choose how the first is measured; a
-    `Fit` is bootstrapped 500 times. The draws are reused in turn to give at least `paths` futures.
+
+def forecast(
+    source: Fit | Draws, horizon: int, *, key: Array, level: float = 0.9, paths: int = 4000, smoother: str = "spline"
+) -> Forecast:
+    """Carry a mortality model `horizon` years past its data.
+
+    The intervals are for the underlying rates. They hold the uncertainty of the parameters and of the trend,
+    and the future's own noise. Pass draws or a posterior to choose how the first is measured; a `Fit` is
+    bootstrapped 500 times. The draws are reused in turn to give at least `paths` futures. `smoother` applies
+    to a law fitted to several years, as in `makeham_trend`.
     """
     if not isinstance(source, Fit | Draws) or isinstance(source, Forecast):
         raise InputError(f"forecast takes a fit, draws or a posterior, not {type(source).__name__}")
@@ -100,7 +127,7 @@ def forecast(source: Fit | Draws, horizon: int, *, key: Array, level: float = 0.
     if isinstance(source, Fit):
         source._require_single("forecast")
     require_forecastable(type(source.model), source.data, horizon)
-    draws = bootstrap(source, key=bootstrap_key, replicates=500) if isinstance(source, Fit) else source
+    draws = default_draws(source, bootstrap_key) if isinstance(source, Fit) else source
 
     deaths = np.nansum(np.asarray(draws.data.deaths), 1)
     if (thin := np.asarray(draws.data.ages)[deaths < _THIN_DEATHS]).size:
@@ -108,27 +135,43 @@ def forecast(source: Fit | Draws, horizon: int, *, key: Array, level: float = 0.
             f"the forecast is unreliable at {listed('age', thin)}, with under {_THIN_DEATHS} deaths an age",
             DataWarning,
         )
+    rows = np.repeat(np.arange(len(draws)), -(-paths // len(draws)))
+    if isinstance(draws.model, Law):
+        trend = Smoothed(source, horizon, smoother)
+        return from_paths(
+            trend.futures(draws.draws, rows, walk_key), trend.model(trend.central), trend.data, draws, level
+        )
 
     def future(index: Array, model: Any) -> Any:
-        return model.project(horizon, jax.random.fold_in(walk_key, index))
+        return model._given(draws.data).project(horizon, jax.random.fold_in(walk_key, index))
 
-    futures = draws._map(future, np.repeat(np.arange(len(draws)), -(-paths // len(draws))))
-    central, walk = jax.jit(lambda m: (m.project(horizon), RandomWalk.estimate(m.kt, m.years)))(draws.model)
-    rates = _rate_intervals(futures, central, horizon, level, median=draws._bayesian)
-    return Forecast(
-        futures, central, draws.data, draws.method, rates, walk.drift, walk.sigma, level, failed=draws.failed
-    )
+    central = jax.jit(lambda model: model._given(draws.data).project(horizon))(draws.model)
+    return from_paths(draws._map(future, rows), central, draws.data, draws, level)
 
 
-def _rate_intervals(futures: Any, central: Any, horizon: int, level: float, *, median: bool) -> Estimate:
-    """One age at a time, so that paths x ages x years is never in memory."""
+@partial(jax.jit, static_argnums=2)
+def path_rates(models: Any, row: int, horizon: int) -> Array:
+    """One age's rates in the last `horizon` years of one model or a stack of them."""
+    if models.years.ndim > 1:
+        return jax.vmap(lambda model: path_rates(model, row, horizon))(models)
+    count = len(models.years)
+    return jnp.minimum(models._rate(jnp.asarray(row), jnp.arange(count - horizon, count)), 1e100)
 
-    def rates(model: Any, age: int) -> np.ndarray:
-        ax, bx, kt = np.asarray(model.ax), np.asarray(model.bx), np.asarray(model.kt)
-        return np.exp(np.minimum(ax[..., age, None] + bx[..., age, None] * kt[..., -horizon:], 300.0))
 
+@partial(jax.jit, static_argnums=1)
+def _past_walk(model: Any, past: int) -> tuple[Array, Array]:
+    return RandomWalk.estimate(model._index[:past], model.years[:past])[:2]
+
+
+def from_paths(futures: Any, central: Any, data: Any, draws: Draws, level: float) -> Forecast:
+    """A forecast from its paths. Intervals are made an age at a time, so paths x ages x years is never in memory."""
+    horizon = len(central.years) - len(data.years)
     rows = [
-        empirical_estimate(rates(futures, age), None if median else rates(central, age), level)
-        for age in range(len(central.ages))
+        empirical_estimate(
+            path_rates(futures, row, horizon), None if draws._bayesian else path_rates(central, row, horizon), level
+        )
+        for row in range(len(central.ages))
     ]
-    return Estimate(*map(np.stack, zip(*rows, strict=True)))
+    rates = Estimate(*map(np.stack, zip(*rows, strict=True)))
+    walk = (draws.drift, draws.sigma) if isinstance(draws, Forecast) else _past_walk(central, len(data.years))
+    return Forecast(futures, central, data, draws.method, rates, *walk, level, failed=draws.failed)

@@ -13,7 +13,7 @@ from jaxact.inference.estimate import Estimate
 from jaxact.inference.fit import Fit
 from jaxact.inference.propagate import propagate
 from jaxact.models.mortality.base import Experience, MortalityModel, central_ages
-from jaxact.models.mortality.laws import Law
+from jaxact.models.mortality.curve import AgeCurve
 from jaxact.models.mortality.life_table import LifeTable
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 def period_tables(model: Any, data: Experience, approximate: bool = False) -> LifeTable:
     """The tables of a model's fitted rates: one for a law, and one per year for a model over time."""
-    rates = model.hazard(central_ages(data.ages, data.widths)) if isinstance(model, Law) else model.rates(data)
+    rates = model._age_rates(data) if isinstance(model, AgeCurve) else model.rates(data)
     return LifeTable(data.ages, rates, data.widths, approximate=approximate)
 
 
@@ -32,14 +32,22 @@ def life_expectancy_by_year(source: Fit | Draws, ages: np.ndarray, level: float 
     return Estimate(*(np.reshape(figure, (-1, len(ages))) for figure in result))
 
 
+def cohort_life_expectancy(future: Draws, ages: np.ndarray, level: float = 0.9) -> Estimate:
+    """Of those who are `ages` old in the first year after the data; NaN where the forecast ends too soon."""
+    born = future.data.years[-1] + 1 - ages
+    return propagate(lambda model: jnp.diagonal(model.life_expectancy(ages, cohort=born)), future, level=level)
+
+
 def _require_covered(source: Fit | Draws, year: float | None, cohort: float | None) -> None:
     years = np.asarray(getattr(source.model, "years", source.data.years))
     if year is not None and cohort is not None:
         raise InputError("give either year or cohort, not both")
-    if year is not None and not (year in years if isinstance(source.model, Law) else years[0] <= year <= years[-1]):
+    if year is not None and not (
+        year in years if isinstance(source.model, AgeCurve) else years[0] <= year <= years[-1]
+    ):
         raise InputError(f"there is no life table for {year}: the years are {spans(years)}")
     if cohort is not None:
-        if isinstance(source.model, Law):
+        if isinstance(source.model, AgeCurve):
             raise InputError("a cohort table needs a model over time, such as Lee-Carter")
         last = cohort + float(central_ages(source.data.ages, source.data.widths)[-1])
         if not years[0] <= last <= years[-1]:
@@ -79,7 +87,7 @@ def life_table(
     data = source.data
 
     def columns(model: Any) -> dict[str, Array]:
-        if isinstance(model, Law):
+        if isinstance(model, AgeCurve):
             table = period_tables(model, data, approximate)
         else:
             table = model.life_table(year, cohort=cohort, approximate=approximate)

@@ -14,14 +14,39 @@ from jaxact.inference.estimate import Estimate
 from jaxact.inference.fit import Fit
 from jaxact.inference.propagate import parameter_estimates
 from jaxact.inference.status import Status
+from jaxact.models.mortality.affine import Feller, HullWhite, OrnsteinUhlenbeck
+from jaxact.models.mortality.base import central_ages
+from jaxact.models.mortality.curve import AgeCurve
+from jaxact.models.mortality.family import APC, CBD, M7, Plat
 from jaxact.models.mortality.laws import Gompertz, Law, Makeham
 from jaxact.models.mortality.lee_carter import LeeCarter
-from jaxact.workflows.forecast import Forecast
-from jaxact.workflows.life_tables import life_expectancy_by_year
+from jaxact.models.mortality.renshaw_haberman import RenshawHaberman
+from jaxact.workflows.backtest import Backtest
+from jaxact.workflows.dus import Dus
+from jaxact.workflows.forecast import Forecast, over_time
+from jaxact.workflows.life_tables import cohort_life_expectancy, life_expectancy_by_year
 from jaxact.workflows.uncertainty import overall_status, to_save
 
-MODELS: dict[str, Any] = {"makeham": Makeham, "gompertz": Gompertz, "lee-carter": LeeCarter}
+MODELS: dict[str, Any] = {
+    "makeham": Makeham,
+    "gompertz": Gompertz,
+    "lee-carter": LeeCarter,
+    "apc": APC,
+    "cbd": CBD,
+    "m7": M7,
+    "plat": Plat,
+    "renshaw-haberman": RenshawHaberman,
+    "ornstein-uhlenbeck": OrnsteinUhlenbeck,
+    "feller": Feller,
+    "hull-white": HullWhite,
+}
+RECOMMENDED = "lee-carter"
 _HEADLINE_AGE = 65
+
+
+def name_of(model: Any) -> str | None:
+    """A model's name on the command line."""
+    return next((name for name, cls in MODELS.items() if type(model) in (cls, over_time(cls))), None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,14 +65,17 @@ class Study:
     uncertainty: Fit | Draws | None = None
     forecast: Forecast | None = None
     level: float = 0.9
+    backtest: Backtest | None = None
+    dus: Dus | None = None
 
     @property
     def model_name(self) -> str:
-        return next(name for name, model in MODELS.items() if type(self.fit.model) is model)
+        return str(name_of(self.fit.model))
 
     @property
     def is_law(self) -> bool:
-        return isinstance(self.fit.model, Law)
+        """Whether there is one fit over age for each year."""
+        return isinstance(self.fit.model, AgeCurve)
 
     @property
     def usable(self) -> bool:
@@ -83,7 +111,7 @@ class Study:
     @property
     def headline_ages(self) -> np.ndarray:
         """The youngest age, and 65 if the data covers it."""
-        ages = whole(self.fit.data.ages)
+        ages = whole(self.source.data.ages)
         return np.array([ages[0], _HEADLINE_AGE] if ages[0] < _HEADLINE_AGE <= ages[-1] else ages[:1])
 
     @property
@@ -97,6 +125,25 @@ class Study:
         return life_expectancy_by_year(self.source, self.headline_ages, self.level)
 
     @cached_property
+    def cohort_life_expectancy(self) -> tuple[np.ndarray, Estimate]:
+        """Ages in the first forecast year, and their life expectancy. The forecast must follow them to the last age."""
+        assert self.forecast
+        ages = self.forecast.ages
+        followed = ages[np.asarray(central_ages(ages, self.forecast.data.widths))[-1] - ages < len(self.forecast.years)]
+        chosen = np.union1d(followed[:1], np.intersect1d(followed, [*self.headline_ages, 80]))
+        return chosen, cohort_life_expectancy(self.forecast, chosen, self.level)
+
+    @cached_property
+    def history(self) -> dict[str, np.ndarray]:
+        """The observed and fitted rates on the ages and past years of the `source`."""
+        if self.forecast is None:
+            return self.cells
+        data = self.forecast.data
+        fitted = jax.jit(lambda model: model.rates())(self.forecast.model)
+        observed = np.asarray(data.deaths) / np.where(data.observed, data.exposure, np.nan)
+        return {"observed_rate": observed, "fitted_rate": np.asarray(fitted)[:, : len(data.years)]}
+
+    @cached_property
     def cells(self) -> dict[str, np.ndarray]:
         """The observed and fitted rate and the deviance residual of each cell; NaN where there is none."""
         model, data = self.fit.model, self.fit.data
@@ -107,6 +154,22 @@ class Study:
             "fitted_rate": self.where_ok(fitted),
             "residual": self.where_ok(np.where(observed, residuals, np.nan)),
         }
+
+
+@dataclasses.dataclass(frozen=True)
+class AgeBacktest:
+    """A back-test over age, as the command line runs it."""
+
+    subject: str
+    model_name: str
+    table: Any
+    usable: bool = True
+    saved: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def status(self) -> Status:
+        """The best of the fits: those on few ages may well fail, and the table shows which."""
+        return min(self.table["status"], key=list(Status).index)
 
 
 def warn_of_open_group(fit: Fit) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxact import __version__
 from jaxact.data import files
-from jaxact.data.mortality import MortalityData
+from jaxact.data.mortality import Cohorts, MortalityData
 from jaxact.data.triangle import Claims, Triangle
 from jaxact.errors import InputError
 from jaxact.inference.draws import Draws
@@ -27,15 +27,14 @@ from jaxact.models.base import build
 from jaxact.models.losses.counts import FREQUENCIES
 from jaxact.models.losses.families import FAMILIES
 from jaxact.models.losses.samples import Counts, Losses
-from jaxact.models.mortality.laws import Gompertz, Makeham
-from jaxact.models.mortality.lee_carter import LeeCarter
 from jaxact.models.reserving.collective import CollectiveReserving
 from jaxact.models.reserving.odp import OverdispersedPoisson
-from jaxact.workflows.forecast import Forecast
+from jaxact.workflows.forecast import Forecast, over_time
+from jaxact.workflows.mortality import MODELS
 
 FORMAT_VERSION = 1
 _BUILT_IN = (
-    *(Gompertz, LeeCarter, Makeham, MortalityData),
+    *(Cohorts, MortalityData, *MODELS.values(), *map(over_time, MODELS.values())),
     *(Claims, CollectiveReserving, OverdispersedPoisson, Triangle),
     *(Counts, Losses, *FREQUENCIES.values(), *FAMILIES.values()),
 )

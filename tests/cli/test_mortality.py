@@ -117,3 +117,34 @@ def test_a_large_open_group_is_pointed_out(jaxact):
     rows = "".join(f"2000,{age},{deaths},1000\n" for age, deaths in (("80", 50), ("81", 56), ("82", 61), ("83+", 150)))
     Path("in.csv").write_text(f"year,age,deaths,exposure\n{rows}")
     assert "open group 83+ has 47%" in jaxact("mortality fit in.csv --model gompertz").stderr
+
+
+def test_backtest_reports_its_coverage(jaxact, small):
+    line = "mortality backtest denmark --sex male --ages 70-79 --years 1997-2012 --model lee-carter"
+    result = jaxact(f"{line} --holdout 4 --json --out o").json
+    seen = np.asarray(small.deaths / small.exposure)[:, -4:]
+    assert result["years"] == [2009, 2010, 2011, 2012]
+    assert result["coverage90"] == np.mean((np.array(result["lower"]) <= seen) & (seen <= np.array(result["upper"])))
+    assert "--holdout" in jaxact(line, 2).stderr
+    assert "80%" in jaxact(f"mortality backtest {DENMARK} --years 2012 --model gompertz --over age --out a").stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", ["apc --clip 1", "feller", "gompertz --smoother logistic"])
+def test_other_forecasters_report_and_reload(jaxact, options):
+    line = "mortality forecast denmark --sex male --ages 70-79 --years 2001-2012 --horizon 12 --draws 50"
+    result = jaxact(f"{line} --model {options} --json --out o").json
+    assert np.all(np.array(result["lower"]) < np.array(result["upper"]))
+    cohort = result["cohort_life_expectancy"]
+    assert cohort["ages"] == [70] and 10 < cohort["lower"][0] < cohort["upper"][0] < 35
+    assert jaxact("mortality fit o/fit.json --json").json["parameters"] == result["parameters"]
+
+
+@pytest.mark.slow
+def test_dus_with_an_affine_forecast(jaxact, denmark):
+    recent = denmark.select(years=(2008, 2012))
+    recent.replace(deaths=0.7 * recent.deaths).to_frame().to_csv("insured.csv", index=False)
+    line = "mortality dus denmark --sex male --insured insured.csv --ages 70-79 --top-age 95 --until 2020"
+    result = jaxact(f"{line} --model ornstein-uhlenbeck --json --out o").json
+    np.testing.assert_allclose(result["ratio"][:15], 0.7)
+    assert result["makeham"]["year"] == list(range(2013, 2021))

@@ -1,6 +1,6 @@
 """What all mortality models share: deaths are Poisson with mean exposure times rate."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -25,6 +25,8 @@ class Experience(eqx.Module):
     ages: Float[Array, " age"]
     years: Float[Array, " year"]
     widths: Float[Array, " age"]
+
+    column_name: ClassVar[str] = "year"
 
     @property
     def observed(self) -> Bool[Array, "age year"]:

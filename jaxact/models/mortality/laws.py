@@ -9,11 +9,11 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
 from numpyro.distributions import constraints
 
-from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, Criterion, as_float, parameter, with_fields
-from jaxact.models.mortality.base import Experience, MortalityModel, central_ages
+from jaxact.models.base import Criterion, as_float, parameter
+from jaxact.models.mortality.base import Experience, central_ages
+from jaxact.models.mortality.curve import AgeCurve, spread
 from jaxact.models.mortality.law_criteria import CRITERIA, linear_coefficients
 from jaxact.models.mortality.life_table import LifeTable, makeham_expectancy
 from jaxact.numerics.special import exprel, poisson_kernel
@@ -21,7 +21,7 @@ from jaxact.numerics.special import exprel, poisson_kernel
 _START_SLOPES = np.array([-3.0, -1.0, -0.3, -0.1, -0.03, 0.02, 0.05, 0.08, 0.1, 0.12, 0.15, 0.2, 0.35])
 
 
-class Law(MortalityModel):
+class Law(AgeCurve):
     """μ(x) = α + β exp(γx). With arrays for parameters, results have the ages' axes and then theirs."""
 
     _criteria: ClassVar[Mapping[str, Criterion]] = CRITERIA
@@ -70,10 +70,8 @@ class Law(MortalityModel):
         """
         return self.replace(beta=self.beta * jnp.exp(self.gamma * as_float(years)))
 
-    @jax.jit
-    def rates(self, data: Experience) -> Float[Array, "age year"]:
-        rates = self.hazard(central_ages(data.ages, data.widths))
-        return jnp.broadcast_to(rates.reshape(len(rates), -1), data.deaths.shape)
+    def _age_rates(self, data: Experience) -> Array:
+        return self.hazard(central_ages(data.ages, data.widths))
 
     @classmethod
     def priors(cls, data: Experience) -> dict[str, dist.Distribution]:
@@ -85,39 +83,10 @@ class Law(MortalityModel):
         return {name: wide[name] for name in cls._constraints()}
 
     def _spread(self, *arguments: ArrayLike) -> list[Array]:
-        """α, β, γ and the arguments, all broadcast to the arguments' shape followed by the parameters'."""
-        parameters = jnp.broadcast_arrays(self.alpha, self.beta, self.gamma)
-        values = jnp.broadcast_arrays(*map(as_float, arguments))
-        return jnp.broadcast_arrays(*parameters, *(v.reshape(v.shape + (1,) * parameters[0].ndim) for v in values))
-
-    @classmethod
-    def _split(cls, data: Experience) -> Experience | None:
-        if data.years.shape == (1,):
-            return None
-
-        def one_year(deaths: Array, exposure: Array, year: Array) -> Experience:
-            return with_fields(data, deaths=deaths[:, None], exposure=exposure[:, None], years=year[None])
-
-        return jax.vmap(one_year, (1, 1, 0))(data.deaths, data.exposure, data.years)
-
-    def _check(self, data: Experience) -> Array:
-        enough = jnp.sum(data._counts()[0] > 0) >= len(self._constraints())
-        return jnp.where(enough, CONVERGED, NOT_IDENTIFIED)
-
-    def _explain(self, data: Experience) -> str | None:
-        if self._check(data) == CONVERGED:
-            return None
-        return (
-            f"too few points: {type(self).__name__} has {len(self._constraints())} parameters and needs deaths at as "
-            f"many ages, but the data has deaths at {int(jnp.sum(data._counts()[0] > 0))}. Choose more ages"
-        )
-
-    @classmethod
-    def _axis(cls, name: str | None, data: Experience) -> tuple[str, Array]:
-        return "year", data.years
+        return spread((self.alpha, self.beta, self.gamma), arguments)
 
 
-def _gompertz_start(data: Experience) -> tuple[Array, Array]:
+def gompertz_start(data: Experience) -> tuple[Array, Array]:
     """β and γ: the slope of the log rates, weighted by deaths, at the level that matches total deaths."""
     deaths, exposure = data._counts()
     x = central_ages(data.ages, data.widths)[:, None]
@@ -153,7 +122,7 @@ class Makeham(Law):
         """The likeliest of a few laws: a range of slopes, each with α and β from two moment equations."""
         deaths, exposure = data._counts()
         x = central_ages(data.ages, data.widths)[:, None]
-        level, slope = _gompertz_start(data)
+        level, slope = gompertz_start(data)
 
         def given(gamma: Array) -> tuple[Array, Array, Array]:
             growth = jnp.exp(gamma * x)
@@ -183,4 +152,4 @@ class Gompertz(Law):
 
     @classmethod
     def start(cls, data: Experience) -> Self:
-        return cls(*_gompertz_start(data))
+        return cls(*gompertz_start(data))

@@ -3,21 +3,19 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float
 from numpyro.distributions import constraints
 
 from jaxact.errors import InputError, listed
 from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, ON_BOUNDARY, Criterion, Step, as_float, parameter
 from jaxact.models.mortality import bilinear
-from jaxact.models.mortality.base import Experience, MortalityModel, central_ages
-from jaxact.models.mortality.life_table import LifeTable
+from jaxact.models.mortality.base import Experience
 from jaxact.models.mortality.random_walk import RandomWalk
+from jaxact.models.mortality.surface import Surface
 from jaxact.numerics.constraints import WeightedSum
 
 
@@ -44,7 +42,7 @@ def _svd_start(model: "LeeCarter", data: Experience) -> "LeeCarter":
     return model.replace(ax=ax, bx=bx, kt=kt)
 
 
-class LeeCarter(MortalityModel):
+class LeeCarter(Surface):
     """log μ(x, t) = a(x) + b(x) k(t), reported with Σb = 1 and Σk = 0.
 
     `ages`, `widths` and `years` label the parameters, as in `MortalityData`. An age with deaths in fewer
@@ -55,9 +53,6 @@ class LeeCarter(MortalityModel):
     [1.0, 0.0, -1.0, -2.0, -3.0]
     """
 
-    ages: Float[Array, " age"]
-    years: Float[Array, " year"]
-    widths: Float[Array, " age"]
     ax: Float[Array, " age"] = parameter()
     bx: Float[Array, " age"] = parameter(_working_scale)
     kt: Float[Array, " year"] = parameter(constraints.zero_sum(1))
@@ -82,46 +77,17 @@ class LeeCarter(MortalityModel):
         """The standard deviation of the yearly change of k."""
         return RandomWalk.estimate(self.kt, self.years).sigma
 
-    def rates(self, data: Experience | None = None) -> Float[Array, "age year"]:
-        """The death rate at each of the model's ages and years."""
-        return jnp.exp(self.ax[:, None] + jnp.outer(self.bx, self.kt))
+    def _rate(self, row: Array, column: Array) -> Array:
+        return jnp.exp(self.ax[row] + self.bx[row] * self.kt[column])
 
-    @jax.jit
-    def hazard(self, age: ArrayLike, year: ArrayLike) -> Array:
-        """The death rate of the age group that holds `age`; NaN outside the model's ages and years."""
-        age, year = jnp.broadcast_arrays(as_float(age), as_float(year))
-        row = jnp.clip(jnp.searchsorted(self.ages, age, side="right", method="compare_all") - 1, 0)
-        outside = (age < self.ages[0]) | (age >= self.ages[-1] + self.widths[-1])
-        outside |= (year < self.years[0]) | (year > self.years[-1])
-        rate = jnp.exp(self.ax[row] + self.bx[row] * jnp.interp(year, self.years, self.kt))
-        return jnp.where(outside, jnp.nan, rate)
-
-    def life_table(
-        self, year: ArrayLike | None = None, *, cohort: ArrayLike | None = None, approximate: bool = False
-    ) -> LifeTable:
-        """The period table of `year` (by default the last), or the table of those born in `cohort`.
-
-        A cohort is at age x in the year `cohort + x`. Rates outside the model's years are NaN.
-        """
-        if cohort is not None and year is not None:
-            raise InputError("give either year or cohort, not both")
-        when = as_float(cohort if cohort is not None else self.years[-1] if year is None else year)
-        ages, offset = (a.reshape((-1,) + (1,) * when.ndim) for a in (self.ages, central_ages(self.ages, self.widths)))
-        rates = self.hazard(ages, when[None] + (0.0 if cohort is None else offset))
-        return LifeTable(self.ages, rates, self.widths, approximate=approximate)
-
-    def life_expectancy(
-        self, age: ArrayLike, year: ArrayLike | None = None, *, cohort: ArrayLike | None = None
-    ) -> Array:
-        """Complete remaining life expectancy at `age`, from `life_table`."""
-        return self.life_table(year, cohort=cohort).life_expectancy(age)
+    def _between_years(self, row: Array, year: Array) -> Array:
+        return jnp.exp(self.ax[row] + self.bx[row] * jnp.interp(year, self.years, self.kt))
 
     def project(self, horizon: int, key: Array | None = None) -> Self:
         """The model with `horizon` more years of k: on the line of its drift, or with a key, simulated."""
         walk = RandomWalk.estimate(self.kt, self.years)
         change = walk.mean(horizon) if key is None else walk.simulate(key, horizon)
-        future = self.years[-1] + jnp.arange(1.0, horizon + 1)
-        return self.replace(kt=jnp.append(self.kt, self.kt[-1] + change), years=jnp.append(self.years, future))
+        return self.replace(kt=jnp.append(self.kt, self.kt[-1] + change), years=self._longer(horizon))
 
     @classmethod
     def start(cls, data: Experience) -> Self:

@@ -1,4 +1,4 @@
-"""The random walk with drift that carries a period index into the future."""
+"""The time series that carry period indexes and cohort effects into the future."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxact.numerics import samplers
+from jaxact.numerics.special import ratio, root
 
 
 class RandomWalk(NamedTuple):
@@ -40,3 +41,37 @@ class RandomWalk(NamedTuple):
         sigma = self.sigma * jnp.sqrt(half / samplers.gamma(sigma_key, half))
         noise = sigma * jax.random.normal(normal_key, (horizon + 1,))
         return jnp.cumsum(self.drift + noise[0] / jnp.sqrt(self.span) + noise[1:])
+
+
+def joint_walk(indexes: Float[Array, "index year"], years: Array, horizon: int, key: Array | None) -> Array:
+    """The changes of several indexes after 1 to `horizon` years: `RandomWalk`, with their own correlations."""
+    walk = jax.vmap(lambda index: RandomWalk.estimate(index, years)[:2])(indexes)
+    drift, gaps = walk[0][:, None], jnp.diff(years)[None]
+    if key is None:
+        return drift * jnp.arange(1.0, horizon + 1)[None]
+    scale_key, normal_key = jax.random.split(key)
+    # Normal mixtures of the residuals have the residuals' covariance, even where it is singular.
+    residuals = (jnp.diff(indexes) - drift * gaps) / jnp.sqrt(gaps)
+    noise = residuals @ jax.random.normal(normal_key, (gaps.size, horizon + 1))
+    noise /= jnp.sqrt(2 * samplers.gamma(scale_key, (gaps.size - 1) / 2))
+    return jnp.cumsum(drift + noise[:, :1] / jnp.sqrt(years[-1] - years[0]) + noise[:, 1:], 1)
+
+
+def continue_cohorts(effects: Array, known: Array, more: int, key: Array | None) -> Array:
+    """Cohort effects with `more` appended, and the unknown ones filled in, by an ARIMA(1,1,0) with drift."""
+    changes, paired = jnp.diff(effects), known[1:] & known[:-1]
+    count = jnp.maximum(jnp.sum(paired), 2)
+    drift = jnp.sum(jnp.where(paired, changes, 0.0)) / count
+    centred = jnp.where(paired, changes - drift, 0.0)
+    memory = ratio(centred[1:] @ centred[:-1], centred @ centred)
+    sigma = root(centred @ centred * (1 - memory**2) / (count - 1))
+    noise = jnp.zeros(len(effects) + more + 1) if key is None else jax.random.normal(key, (len(effects) + more + 1,))
+    drift += noise[0] * sigma / ((1 - memory) * jnp.sqrt(count))
+    keep = jnp.pad(known | (jnp.cumsum(known) == 0), (0, more))
+
+    def advance(last: tuple[Array, Array], now: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        level, change = last
+        value = jnp.where(now[1], now[0], level + drift + memory * (change - drift) + sigma * now[2])
+        return (value, value - level), value
+
+    return jax.lax.scan(advance, (effects[0], drift), (jnp.pad(effects, (0, more)), keep, noise[1:]))[1]

@@ -1,0 +1,58 @@
+"""Models of mortality over age alone. Data of several years gives one fit per year."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, as_float, with_fields
+from jaxact.models.mortality.base import Experience, MortalityModel
+
+
+def spread(parameters: Sequence[Array], arguments: Sequence[ArrayLike]) -> list[Array]:
+    """The parameters and the arguments, all broadcast to the arguments' shape followed by the parameters'."""
+    parameters = jnp.broadcast_arrays(*parameters)
+    values = jnp.broadcast_arrays(*map(as_float, arguments))
+    return jnp.broadcast_arrays(*parameters, *(v.reshape(v.shape + (1,) * parameters[0].ndim) for v in values))
+
+
+class AgeCurve(MortalityModel):
+    """A death rate by age. With arrays for parameters, results have the ages' axes and then theirs."""
+
+    @jax.jit
+    def rates(self, data: Experience) -> Float[Array, "age year"]:
+        rates = self._age_rates(data)
+        return jnp.broadcast_to(rates.reshape(len(rates), -1), data.deaths.shape)
+
+    def _age_rates(self, data: Experience) -> Array:
+        """The rate in each of the data's age groups."""
+        raise NotImplementedError
+
+    @classmethod
+    def _split(cls, data: Experience) -> Experience | None:
+        if data.years.shape == (1,):
+            return None
+
+        def one_year(deaths: Array, exposure: Array, year: Array) -> Experience:
+            return with_fields(data, deaths=deaths[:, None], exposure=exposure[:, None], years=year[None])
+
+        return jax.vmap(one_year, (1, 1, 0))(data.deaths, data.exposure, data.years)
+
+    def _check(self, data: Experience) -> Array:
+        enough = jnp.sum(data._counts()[0] > 0) >= len(self._constraints())
+        return jnp.where(enough, CONVERGED, NOT_IDENTIFIED)
+
+    def _explain(self, data: Experience) -> str | None:
+        if self._check(data) == CONVERGED:
+            return None
+        return (
+            f"too few points: {type(self).__name__} has {len(self._constraints())} parameters and needs deaths at as "
+            f"many ages, but the data has deaths at {int(jnp.sum(data._counts()[0] > 0))}. Choose more ages"
+        )
+
+    @classmethod
+    def _axis(cls, name: str | None, data: Experience) -> tuple[str, Array]:
+        return data.column_name, data.years

@@ -1,0 +1,94 @@
+"""Models of mortality over age and calendar time."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxact.errors import InputError
+from jaxact.models.base import as_float
+from jaxact.models.mortality.base import Experience, MortalityModel, central_ages
+from jaxact.models.mortality.life_table import LifeTable
+
+
+def _position(labels: Array, value: Array) -> Array:
+    return jnp.clip(jnp.searchsorted(labels, value, side="right", method="compare_all") - 1, 0)
+
+
+class Surface(MortalityModel):
+    """A death rate for each of `ages` and `years`, which are labelled as in `MortalityData`."""
+
+    ages: Float[Array, " age"]
+    years: Float[Array, " year"]
+    widths: Float[Array, " age"]
+
+    def rates(self, data: Experience | None = None) -> Float[Array, "age year"]:
+        """The death rate at each of the model's ages and years."""
+        return self._rate(jnp.arange(len(self.ages))[:, None], jnp.arange(len(self.years))[None, :])
+
+    @jax.jit
+    def hazard(self, age: ArrayLike, year: ArrayLike) -> Array:
+        """The death rate of the age group that holds `age`; NaN outside the model's ages and years."""
+        age, year = jnp.broadcast_arrays(as_float(age), as_float(year))
+        outside = (age < self.ages[0]) | (age >= self.ages[-1] + self.widths[-1])
+        outside |= (year < self.years[0]) | (year > self.years[-1])
+        return jnp.where(outside, jnp.nan, self._between_years(_position(self.ages, age), year))
+
+    def life_table(
+        self, year: ArrayLike | None = None, *, cohort: ArrayLike | None = None, approximate: bool = False
+    ) -> LifeTable:
+        """The period table of `year` (by default the last), or the table of those born in `cohort`.
+
+        A cohort is at age x in the year `cohort + x`. Rates outside the model's years are NaN.
+        """
+        if cohort is not None and year is not None:
+            raise InputError("give either year or cohort, not both")
+        when = as_float(cohort if cohort is not None else self.years[-1] if year is None else year)
+        ages, offset = (a.reshape((-1,) + (1,) * when.ndim) for a in (self.ages, central_ages(self.ages, self.widths)))
+        rates = self.hazard(ages, when[None] + (0.0 if cohort is None else offset))
+        return LifeTable(self.ages, rates, self.widths, approximate=approximate)
+
+    def life_expectancy(
+        self, age: ArrayLike, year: ArrayLike | None = None, *, cohort: ArrayLike | None = None
+    ) -> Array:
+        """Complete remaining life expectancy at `age`, from `life_table`."""
+        return self.life_table(year, cohort=cohort).life_expectancy(age)
+
+    def project(self, horizon: int, key: Array | None = None) -> Self:
+        """The model with `horizon` more years: its central projection, or with a key, one simulated future."""
+        raise NotImplementedError(f"{type(self).__name__} is a finished projection")
+
+    def _rate(self, row: Array, column: Array) -> Array:
+        """The rates at positions of age and year, which broadcast."""
+        raise NotImplementedError
+
+    def _given(self, data: Experience) -> Self:
+        """A draw of the parameters, with any hidden state set from the real data."""
+        return self
+
+    @property
+    def _index(self) -> Array:
+        """The level of mortality in each year."""
+        return self.parameters["kt"] if "kt" in self.parameters else jnp.mean(jnp.log(self.rates()), 0)
+
+    def _between_years(self, row: Array, year: Array) -> Array:
+        position = jnp.interp(year, self.years, jnp.arange(float(len(self.years))))
+        column = jnp.floor(position).astype(int)
+        before, after = self._rate(row, column), self._rate(row, jnp.minimum(column + 1, len(self.years) - 1))
+        return before + (position - column) * (after - before)
+
+    def _longer(self, horizon: int) -> Array:
+        return jnp.append(self.years, self.years[-1] + jnp.arange(1.0, horizon + 1))
+
+
+class Scaled(Surface):
+    """Another model's rates times a ratio for each age."""
+
+    base: Surface
+    ratio: Float[Array, " age"]
+
+    def _rate(self, row: Array, column: Array) -> Array:
+        return self.ratio[row] * self.base._rate(row, column)
