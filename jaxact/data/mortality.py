@@ -188,6 +188,9 @@ class Cohorts(MortalityData):
 
     column_name: ClassVar[str] = "cohort"
 
+    def __init__(self, deaths: Any, exposure: Any, ages: Any, years: Any = 0, widths: Any = 1) -> None:
+        super().__init__(deaths, exposure, ages, years, widths)
+
     def by_period(self) -> MortalityData:
         """The same cells as ages x calendar years."""
         ages, births = np.asarray(self.ages), np.asarray(self.years)

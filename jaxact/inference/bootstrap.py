@@ -57,7 +57,7 @@ def bootstrap(
     method = fit._method
     width, chunk = chunks.plan(chunks.size_of(fit.data), chunk_size)
     run = partial(_refit_chunk, method, not can_simulate(method.model), width, fit.model, fit.data, key)
-    draws, ok = chunks.map_chunks(run, np.arange(replicates), chunk, "Bootstrap" if progress else None, counted=True)
+    draws, ok = chunks.map_chunks(run, np.arange(replicates), chunk, "Bootstrap" if progress else None, width=width)
     usable = np.asarray(fit.ok).reshape(1, -1)
     ok = np.asarray(ok).reshape(replicates, -1)
     failed, tried = int(np.sum(~ok & usable)), replicates * int(usable.sum())

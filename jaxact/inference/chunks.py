@@ -33,10 +33,13 @@ def progress_bar(label: str | None, total: int) -> Iterator[Callable[[int], None
         yield lambda steps: bar.advance(task, steps)
 
 
+def _threads() -> int:
+    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, _MOST_THREADS)
+
+
 def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """Map over threads. A compiled JAX call releases the interpreter, and a small one uses only one core."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    pool = ThreadPoolExecutor(min(cores, _MOST_THREADS))
+    pool = ThreadPoolExecutor(_threads())
     try:
         return list(pool.map(function, items))
     finally:
@@ -91,24 +94,26 @@ def map_members(function: Callable[[Any], Any], members: Any, width: int, count:
 
 
 def map_chunks(
-    run: Callable[..., Any], members: Any, chunk: int, label: str | None = None, *, counted: bool = False
+    run: Callable[..., Any], members: Any, chunk: int, label: str | None = None, *, width: int | None = None
 ) -> Any:
     """Apply `run`, which maps over a chunk of members, to all of them.
 
-    The last chunk is padded. With `counted`, `run` also gets the number of real members, to skip the rest.
+    The last chunk is padded. With a `width`, `run` also gets the number of real members and skips the rest,
+    that many at a time; a small batch is then shared out among the cores.
     """
     members = jax.tree.map(np.asarray, members)
     count = len(jax.tree.leaves(members)[0])
+    stride = chunk if width is None else min(chunk, width * -(-count // (width * _threads())))
     with progress_bar(label, count) as advance:
 
         def one(first: int) -> Any:
-            rows = np.minimum(np.arange(first, first + chunk), count - 1)
-            kept = min(chunk, count - first)
-            result = run(jax.tree.map(lambda leaf: leaf[rows], members), *([kept] if counted else []))
+            rows, kept = np.minimum(np.arange(first, first + chunk), count - 1), min(stride, count - first)
+            result = run(jax.tree.map(lambda leaf: leaf[rows], members), *([] if width is None else [kept]))
             result = jax.tree.map(lambda leaf: np.asarray(leaf)[:kept], result)
             advance(kept)
             return result
 
-        # The first chunk runs alone, so that the program is compiled once.
-        results = [one(0), *in_threads(one, range(chunk, count, chunk))]
+        # One call runs alone, so that the program is compiled once.
+        alone = one(0 if width is None else count)
+        results = [alone, *in_threads(one, range(chunk if width is None else 0, count, stride))]
     return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *results))

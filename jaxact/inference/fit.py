@@ -265,7 +265,7 @@ def fit_batch(
     if is_traced(data, jnp.zeros(())):  # a new array is abstract too inside jit
         fields = run(data)
     else:
-        fields = chunks.map_chunks(run, data, chunk, "Fitting" if progress else None, counted=True)
+        fields = chunks.map_chunks(run, data, chunk, "Fitting" if progress else None, width=width)
     return Fit(**fields, data=data, _method=method, _batched=True)
 
 

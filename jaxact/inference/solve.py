@@ -187,7 +187,7 @@ def over_parts(model: type[Model], function: Callable[..., Any], data: Any, *arg
 
 
 def _solve_averaged(method: Method, data: Any, start: Model | None, weights: Array | None) -> Solution:
-    """The mean estimate over the criterion's replicas, geometric for a positive parameter. It fails if half of them do."""
+    """The mean estimate over the replicas, geometric for a positive parameter. It fails if half of them do."""
     assert method.rule.replicas
     replicas = method.rule.replicas(data, **dict(method.options))
     models, codes, iterations = jax.vmap(lambda replica: _solve_one(method, replica, start, weights))(replicas)

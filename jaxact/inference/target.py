@@ -68,7 +68,8 @@ def locate(method: Method, data: Any, priors: dict[str, Distribution]) -> Target
         value, (lower, upper) = getattr(start, name), limits_of(prior.support)
         outside = (value <= (-jnp.inf if lower is None else lower)) | (value >= (jnp.inf if upper is None else upper))
         if lower is not None or upper is not None:
-            typical = jnp.median(prior.sample(jax.random.key(0), (25,)), 0)
+            with jax.numpy_rank_promotion("allow"):
+                typical = jnp.median(prior.sample(jax.random.key(0), (25,)), 0)
             start = start.replace(**{name: jnp.where(outside, typical, value)})
     chart = _chart(start, data, priors)
     energy = partial(_energy, chart, priors)

@@ -26,11 +26,11 @@ def spline_smoother(knots: np.ndarray, weights: np.ndarray, penalty: float) -> n
     return np.linalg.solve(np.diag(weights) + penalty * _roughness(knots), np.diag(weights))
 
 
-def cross_validated_penalty(knots: np.ndarray, weights: np.ndarray, series: np.ndarray) -> float:
+def cross_validated_penalty(knots: np.ndarray, weights: np.ndarray, series: np.ndarray, least: float = 0.1) -> float:
     """The penalty with the least generalised cross-validation score, multiplied over the rows of `series`."""
     scale = np.sqrt(weights)
     stiffness, vectors = np.linalg.eigh(_roughness(knots) / np.outer(scale, scale))
-    penalties = np.logspace(-1, 7, 161)
+    penalties = np.geomspace(least, 1e7, 161)
     removed = 1 - 1 / (1 + np.outer(penalties, np.maximum(stiffness, 0)))
     errors = removed**2 @ (((series * scale) @ vectors) ** 2).T
     scores = np.log(errors + 1e-300).mean(1) - 2 * np.log(removed.sum(1))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def ratio(top: Array, bottom: Array, default: float = 0.0) -> Array:
+def ratio(top: Array | float, bottom: Array, default: float = 0.0) -> Array:
     """top/bottom, or `default` where bottom is zero, with a finite gradient there."""
     return jnp.where(bottom == 0, default, top / jnp.where(bottom == 0, 1.0, bottom))
 
@@ -35,7 +35,8 @@ def once_per_element(function: Callable[..., Array]) -> Callable[..., Array]:
     @jax.custom_jvp
     @wraps(function)
     def stored(*arguments: Array) -> Array:
-        return lax.optimization_barrier(function(*arguments))
+        # Stored arguments also keep two copies of a test, rounded differently, from taking different branches.
+        return lax.optimization_barrier(function(*lax.optimization_barrier(arguments)))
 
     def slope(index: int, *arguments: Array) -> Array:
         def along(x: Array) -> Array:

@@ -61,8 +61,8 @@ def record(study: Study) -> dict[str, Any]:
         result |= {name: getattr(forecast, name) for name in ("drift", "sigma", "years", "median", "lower", "upper")}
         result["monte_carlo_error"] = forecast.rates.monte_carlo_error
     if forecast and not study.backtest:
-        ages, expectancy = study.cohort_life_expectancy
-        result["cohort_life_expectancy"] = {"ages": ages, "year": forecast.years[0], **expectancy._asdict()}
+        ages, lives = study.cohort_life_expectancy
+        result["cohort_life_expectancy"] = {"ages": ages, "year": forecast.years[0], **lives._asdict()}
     return result | mortality_checks.record(study)
 
 

@@ -1,5 +1,7 @@
 """The plots of a mortality report."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -70,7 +72,9 @@ def _parameters(study: Study) -> Plot:
     figure, axes = panels(len(estimates), height=3.0)
     for axis, (name, values) in zip(axes, estimates.items(), strict=True):
         along, labels = study.fit.model._axis(name, data)
-        ends = (study.parameters.lower[name], study.parameters.upper[name]) if study.parameters else (values, values)
+        ends: Any = (
+            (study.parameters.lower[name], study.parameters.upper[name]) if study.parameters else (values, values)
+        )
         if name in ("beta", "mu0", "A") and np.nanmin(values) > 0:
             axis.set_yscale("log")
             ends = (np.maximum(ends[0], values / 10), ends[1])

@@ -95,8 +95,8 @@ def split_years(data: MortalityData, holdout: int) -> tuple[MortalityData, Morta
         raise InputError(f"holding out {holdout} of the years {spans(years)} leaves fewer than 3 to fit")
     past = data.select(years=(years[0], years[-1] - holdout))
     cells = np.ix_(np.isin(data.ages, past.ages), years > years[-1] - holdout)
-    grids = (np.asarray(grid)[cells] for grid in (data.deaths, data.exposure))
-    return past, MortalityData(*grids, past.ages, years[cells[1][0]], past.widths)
+    deaths, exposure = (np.asarray(grid)[cells] for grid in (data.deaths, data.exposure))
+    return past, MortalityData(deaths, exposure, past.ages, years[cells[1][0]], past.widths)
 
 
 @jax.jit

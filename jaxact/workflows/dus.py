@@ -163,8 +163,8 @@ def _at_ages(data: MortalityData, ages: Any, years: Any) -> MortalityData:
     ages, years = np.asarray(ages), np.asarray(years)
     rows, columns = ages[:, None] == np.asarray(data.ages), np.asarray(data.years)[:, None] == years
     known = rows @ np.asarray(data.observed) @ columns
-    grids = (np.where(known, rows @ np.asarray(grid) @ columns, np.nan) for grid in data._counts())
-    return MortalityData(*grids, ages, years)
+    deaths, exposure = (np.where(known, rows @ np.asarray(grid) @ columns, np.nan) for grid in data._counts())
+    return MortalityData(deaths, exposure, ages, years)
 
 
 def _experience(population: MortalityData, insured: MortalityData, model: Any, top: int) -> list[np.ndarray]:

@@ -96,7 +96,9 @@ def require_forecastable(model: type, data: Any, horizon: int) -> None:
     if not hasattr(model, "project") and not issubclass(model, Law):
         raise InputError(f"{model.__name__} has no trend over time to forecast; use Lee-Carter")
     if issubclass(model, Law) and len(data.years) == 1:
-        raise InputError(f"{model.__name__} of one year has no trend over time to forecast; fit it to several years")
+        raise InputError(
+            f"{model.__name__} of one year has no trend over time to forecast; fit several years, or use Lee-Carter"
+        )
     if len(data.years) < _LEAST_YEARS:
         raise FitError(
             f"too few points: a forecast needs {_LEAST_YEARS} years or more to estimate the drift and its "
@@ -173,5 +175,5 @@ def from_paths(futures: Any, central: Any, data: Any, draws: Draws, level: float
         for row in range(len(central.ages))
     ]
     rates = Estimate(*map(np.stack, zip(*rows, strict=True)))
-    walk = (draws.drift, draws.sigma) if isinstance(draws, Forecast) else _past_walk(central, len(data.years))
-    return Forecast(futures, central, data, draws.method, rates, *walk, level, failed=draws.failed)
+    drift, sigma = (draws.drift, draws.sigma) if isinstance(draws, Forecast) else _past_walk(central, len(data.years))
+    return Forecast(futures, central, data, draws.method, rates, drift, sigma, level, failed=draws.failed)

@@ -18,6 +18,7 @@ from jaxact.numerics import samplers, smoothing
 
 SMOOTHERS = ("spline", "logistic")
 _LEAST_FITS = 5
+_LEAST_PENALTY = 300.0  # about four years each way: with less, the last year or two would set the whole forecast
 
 
 def _series(law: Any) -> np.ndarray:
@@ -49,7 +50,9 @@ class Smoothed:
         self.times = np.arange(first, last + 1)
         level = self.series[1] + self.series[2] * np.mean(ages)
         centred = np.stack([self.series[0], level, self.series[2]])
-        self.penalty = smoothing.cross_validated_penalty(self.knots, self.weights, centred[np.ptp(centred, 1) > 0])
+        self.penalty = smoothing.cross_validated_penalty(
+            self.knots, self.weights, centred[np.ptp(centred, 1) > 0], _LEAST_PENALTY
+        )
         self.smoother = smoothing.spline_smoother(self.knots, self.weights, self.penalty)
         self.operator = smoothing.natural_spline(self.knots, self.times) @ self.smoother
         if smoother == "spline":

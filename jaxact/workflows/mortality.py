@@ -129,7 +129,10 @@ class Study:
         """Ages in the first forecast year, and their life expectancy. The forecast must follow them to the last age."""
         assert self.forecast
         ages = self.forecast.ages
-        followed = ages[np.asarray(central_ages(ages, self.forecast.data.widths))[-1] - ages < len(self.forecast.years)]
+        followed = ages[
+            np.asarray(central_ages(self.forecast.data.ages, self.forecast.data.widths))[-1] - ages
+            < len(self.forecast.years)
+        ]
         chosen = np.union1d(followed[:1], np.intersect1d(followed, [*self.headline_ages, 80]))
         return chosen, cohort_life_expectancy(self.forecast, chosen, self.level)
 

@@ -4,6 +4,7 @@ from scipy.interpolate import make_smoothing_spline
 
 import jaxact as ja
 from jaxact.numerics import smoothing
+from jaxact.workflows.insured_ratio import log_ratio_draws
 
 
 def test_the_spline_is_scipys_and_linear_beyond_its_ends():
@@ -41,8 +42,10 @@ def test_a_backtest_holds_its_level_where_the_model_is_true(small, key):
         data = ja.MortalityData(random.poisson(2e4 * rates), np.full((10, 16), 2e4), small.ages, np.arange(16))
         test = ja.backtest(ja.LeeCarter, data, 4, key=key)
         inside.append(np.mean((test.lower <= test.observed) & (test.observed <= test.upper)))
-    assert test.coverage == inside[-1] and 0.85 < np.mean(inside) < 0.97
-    assert test.years.tolist() == [12, 13, 14, 15] and len(test.to_frame()) == 40
+    assert test.coverage == inside[-1]
+    assert 0.85 < np.mean(inside) < 0.97
+    assert test.years.tolist() == [12, 13, 14, 15]
+    assert len(test.to_frame()) == 40
     with pytest.raises(ja.InputError, match="leaves fewer than 3"):
         ja.backtest(ja.LeeCarter, data, 14, key=key)
 
@@ -65,23 +68,34 @@ def test_dus_recovers_a_ratio_and_follows_its_steps(denmark, key):
     insured, ratio = portfolio(denmark, 20.0)
     result = ja.dus(denmark, insured, key=key, shock_year=2012)
     np.testing.assert_allclose(result.ratio[2:58], ratio[2:58], atol=0.015)
-    assert result.ratio[-1] == 1 and result.forecast.ages[-1] == 100 and result.forecast.years[-1] == 2070
+    assert result.ratio[-1] == 1
+    assert result.forecast.ages[-1] == 100
+    assert result.forecast.years[-1] == 2070
     np.testing.assert_allclose(result.forecast.median, result.ratio[:, None] * result.population.median, rtol=1e-12)
     model = result.population.model
     steps = np.diff(model.kt)
     np.testing.assert_allclose(steps, steps[0] * np.where(model.years[1:] > 2065, 0.5, 1), rtol=1e-9)
-    np.testing.assert_allclose(model.bx[[20, 65, 70]], [result.fit.model.bx[18:23].mean(), model.bx[60] / 2, 0])
+    np.testing.assert_allclose(
+        np.take(model.bx, [20, 65, 70]), [result.fit.model.bx[18:23].mean(), model.bx[60] / 2, 0]
+    )
     assert np.all(result.makeham.ok)
     assert result.makeham.model.hazard(80.0)[0] == pytest.approx(result.forecast.median[50, 0], rel=0.05)
 
 
 def test_dus_on_a_thin_portfolio_with_empty_ages(denmark, key):
-    insured, ratio = portfolio(denmark, 0.01)
+    insured, ratio = portfolio(denmark, 0.004)
     lives = np.asarray((insured.ages < 60) | (insured.ages > 63))[:, None]
     result = ja.dus(denmark, insured.replace(deaths=insured.deaths * lives, exposure=insured.exposure * lives), key=key)
     assert np.any((result.deaths == 0) & (result.expected > 0))
     assert np.mean(np.abs(result.ratio[25:58] - ratio[25:58])) < 0.08
-    smooth = result.smooth_ratio
-    assert np.mean((smooth.lower[:61] < ratio) & (ratio < smooth.upper[:61])) > 0.85
     with pytest.raises(ja.InputError, match="odd number"):
         ja.dus(denmark, insured, key=key, b_window=4)
+
+
+def test_the_smooth_ratio_holds_its_level_over_many_portfolios(key):
+    ages, random, held = np.arange(101), np.random.default_rng(0), []
+    expected, truth = np.where(ages % 10, 0.01 * 1.09**ages, 0) * (ages < 90), -0.6 + 0.2 * np.sin(ages / 20)
+    for _ in range(60):
+        draws = log_ratio_draws(random.poisson(expected * np.exp(truth)), expected, key, 400)
+        held.append(np.abs(np.mean(draws < truth, 0) - 0.5)[40:90] < 0.45)
+    assert 0.83 < np.mean(held) < 0.98

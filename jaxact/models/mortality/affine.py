@@ -182,7 +182,7 @@ class _Exponential(Affine):
     def start(cls, data: Experience, paths: int = 100, seed: int = 0) -> Self:
         """Gompertz's law. The options are the number of fits, and the seed, of the criterion `paths`."""
         level, slope = gompertz_start(data)
-        return cls(level * jnp.exp(slope * data.ages[0]) / exprel(slope), slope, 0.0, age=data.ages[0])
+        return cls(level * jnp.exp(slope * data.ages[0]) / exprel(slope), slope, jnp.zeros(()), age=data.ages[0])
 
     def _drift(self, mu: Array, t: ArrayLike) -> Array:
         return self.a * mu
@@ -244,7 +244,7 @@ class HullWhite(Affine):
         B, b = slopes[:, None, None], jnp.asarray(_REVERSIONS)[None, :, None]
         decay, rates = jnp.exp(-b * t), ratio(deaths, exposure)[None, None]
         columns = [decay, (jnp.exp(B * t) - decay) / (B + b), -((t * exprel(-b * t)) ** 2) / 2]
-        free, plain = regress(columns, rates, weights), [*regress(columns[:2], rates, weights), 0.0]
+        free, plain = regress(columns, rates, weights), [*regress(columns[:2], rates, weights), jnp.zeros(())]
         mu0, A, variance = (jnp.where(free[2] > 0, *pair) for pair in zip(free, plain, strict=True))
         mu0 = jnp.maximum(mu0, 0.0)
         fitted = sum(c[..., None] * column for c, column in zip((mu0, A, variance), columns, strict=True))
@@ -253,7 +253,7 @@ class HullWhite(Affine):
         best = jnp.unravel_index(jnp.argmin(error), error.shape)
         found = (mu0[best], A[best], slopes[best[0]], jnp.asarray(_REVERSIONS)[best[1]], root(variance[best]))
         law = OrnsteinUhlenbeck.start(data)
-        fallback = (law.mu0, law.mu0 * (jnp.abs(law.a) + 0.1), law.a, 0.1, 0.0)
+        fallback: Any = (law.mu0, law.mu0 * (jnp.abs(law.a) + 0.1), law.a, 0.1, 0.0)
         values = (jnp.where(jnp.isfinite(error[best]), *pair) for pair in zip(found, fallback, strict=True))
         return cls(*values, age=data.ages[0])
 

@@ -65,7 +65,9 @@ class AffineTrend(Surface):
         level, slope = regress([jnp.ones_like(t), t], jnp.log(ratio(deaths + 0.5, exposure, 1.0)), deaths)
         noise = jnp.exp(level) / jnp.sqrt(1 + jnp.mean(deaths, 1))
         sigma = 0.3 * noise / (1.0 if cls._over_age._gaussian else jnp.exp(level / 2))
-        own = {"B": slope, "b": jnp.full_like(slope, _USUAL_REVERSION)} if cls._over_age is HullWhite else {"a": slope}
+        own: Any = (
+            {"B": slope, "b": jnp.full_like(slope, _USUAL_REVERSION)} if cls._over_age is HullWhite else {"a": slope}
+        )
         blank = (jnp.zeros_like(deaths), jnp.zeros_like(level), jnp.zeros(()))
         return cls(data.ages, data.years, data.widths, *blank, jnp.exp(level), sigma, **own)
 
@@ -78,6 +80,7 @@ class AffineTrend(Surface):
         wide = {"mu0": dist.LogNormal(-5.0, 5.0), "sigma": dist.HalfNormal(scale), "b": dist.Exponential(1.0)}
         return wide | dict.fromkeys(("a", "B"), dist.Normal(0.0, 0.1))
 
+    @jax.jit
     def log_likelihood(self, data: Experience) -> Array:
         """The normal density of each cell's deaths, given the years before it."""
         found, exposure = self._filter(data), jnp.where(data.observed, data.exposure, 1.0)

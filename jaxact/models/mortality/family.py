@@ -91,7 +91,7 @@ class AgePeriodCohort(Surface):
 
     def _predictor(self, cells: Values, row: Any, column: Any) -> Array:
         """log μ from each parameter's entry for the cells."""
-        period = sum(f[row] * cells[name] for f, name in zip(self._loadings, self._indexes, strict=True))
+        period: Any = sum(f[row] * cells[name] for f, name in zip(self._loadings, self._indexes, strict=True))
         return cells.get("ax", 0.0) + cells.get("bx", 1.0) * period + cells.get("gc", 0.0)
 
     def _log_rate(self, row: Any, column: Any) -> Array:
@@ -178,7 +178,7 @@ class AgePeriodCohort(Surface):
         if self.known is not None and self._cohort_degree is not None:
             birth = jnp.linspace(-1.0, 1.0, len(self.gc))
             powers = [birth**power for power in range(self._cohort_degree + 1)]
-            trend = sum(c * power for c, power in zip(regress(powers, self.gc, self.known), powers, strict=True))
+            trend: Any = sum(c * power for c, power in zip(regress(powers, self.gc, self.known), powers, strict=True))
             later = continue_cohorts(self.gc - trend, self.known > 0, 0, None)
             fields["gc"] = continue_cohorts(later[::-1], jnp.cumsum(self.known)[::-1] > 0, 0, None)[::-1]
             left = trend[positions(len(self.ages), *np.indices((len(self.ages), len(self.years))))["cohort"]]

@@ -11,10 +11,13 @@ from jaxtyping import Float
 from jaxact.errors import InputError
 from jaxact.models.base import as_float
 from jaxact.numerics.special import exprel
+from jaxact.numerics.tracing import is_traced
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 _EXTINCT = 36.0  # a cumulative hazard beyond which survival is below rounding
+CERTAIN_DEATH = 36.0  # the rate that stands for a q of 1
 _TAIL_YEARS = 10  # the ages that close a table
+_EXTENSION = 60
 _TAIL_SLOPES = (0.05, 0.15)  # the range of adult human ageing, per year; it keeps sparse tails in check
 
 
@@ -57,6 +60,31 @@ class LifeTable(eqx.Module):
         if self.ages.ndim != 1 or self.rates.shape[:1] != self.ages.shape:
             raise InputError(f"rates of shape {self.rates.shape} do not match ages of shape {self.ages.shape}")
         self.widths = jnp.ones_like(self.ages) if widths is None else as_float(widths)
+
+    @classmethod
+    def from_q(cls, ages: ArrayLike, q: ArrayLike) -> "LifeTable":
+        """The table with these yearly probabilities of death, and a constant force within each year."""
+        if not is_traced(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
+            raise InputError("every q must lie from 0 to 1")
+        q = as_float(q)
+        return cls(ages, jnp.where(q < 1, -jnp.log1p(-jnp.where(q < 1, q, 0.0)), CERTAIN_DEATH))
+
+    @jax.jit
+    def extended(self) -> "LifeTable":
+        """The table continued to the end of life, as `life_expectancy` continues it."""
+        in_open, level, slope = self._tail(self.rates)
+        more, is_open = jnp.arange(_EXTENSION), jnp.isinf(self.widths[-1])
+        rates = jnp.where(
+            is_open, in_open[None], level[None] * jnp.exp(slope[None] * self._by_age(more)) * exprel(slope)[None]
+        )
+        last = jnp.where(is_open, in_open, self.rates[-1])
+        widths = jnp.concatenate(
+            [self.widths[:-1], self._steps.ravel()[-1:], jnp.ones(_EXTENSION - 1), jnp.full(1, jnp.inf)]
+        )
+        ages = jnp.append(self.ages, self.ages[-1] + widths[len(self.ages) - 1] + more)
+        return LifeTable(
+            ages, jnp.concatenate([self.rates[:-1], last[None], rates]), widths, approximate=self.approximate
+        )
 
     @property
     @jax.jit
@@ -119,9 +147,14 @@ class LifeTable(eqx.Module):
 
     def _closure(self, rates: Array) -> Array:
         """Life expectancy in the open interval, or else after the last one."""
+        in_open, level, slope = self._tail(rates)
+        return jnp.where(jnp.isinf(self.widths[-1]), 1 / in_open, makeham_expectancy(0 * level, level, slope))
+
+    def _tail(self, rates: Array) -> tuple[Array, Array, Array]:
+        """The rate of an open interval, and the level and slope of Gompertz's law at the end of a closed one."""
         tail = self._by_age(self.ages >= self.ages[-1] - _TAIL_YEARS)
-        rates = jnp.maximum(rates, 1e-8)
-        in_open = 1 / jnp.max(jnp.where(tail, rates, 0.0), 0)
+        rates = jnp.maximum(jnp.where(tail & ~jnp.isnan(rates), rates, rates[-1:]), 1e-8)
+        in_open = jnp.max(jnp.where(tail, rates, 0.0), 0)
         x = self._by_age(self.ages - self.ages[-1]) + self._steps / 2 - self._steps[-1:]
         weight = tail / jnp.sum(tail)
         mean_x = jnp.sum(weight * x)
@@ -129,4 +162,4 @@ class LifeTable(eqx.Module):
         slope = jnp.sum(weight * (x - mean_x) * jnp.log(rates), 0) / jnp.maximum(spread, 1e-12)
         slope = jnp.where(spread > 0, jnp.clip(slope, *_TAIL_SLOPES), sum(_TAIL_SLOPES) / 2)
         level = jnp.exp(jnp.sum(weight * jnp.log(rates), 0) - slope * mean_x)
-        return jnp.where(jnp.isinf(self.widths[-1]), in_open, makeham_expectancy(0 * level, level, slope))
+        return in_open, level, slope

@@ -50,7 +50,7 @@ def test_closed_forms_and_gradients_hold_at_their_limits(model):
             assert here.survival(20.0) == pytest.approx(riccati(here, 20), rel=1e-11)
         for name, value in case.items():
             up, down = (here.replace(**{name: value + step}).survival(20.0) for step in (1e-6, -1e-6))
-            assert getattr(gradient(here), name) == pytest.approx((up - down) / 2e-6, rel=1e-6)
+            assert getattr(gradient(here), name) == pytest.approx(float(up - down) / 2e-6, rel=1e-6)
 
 
 def test_a_gaussian_intensity_reports_where_it_fails():
@@ -86,16 +86,17 @@ def curve(model, exposure):
 @pytest.mark.parametrize("truth", [ja.Feller(0.001, 0.09, 0.003), ja.HullWhite(0.002, 2e-4, 0.09, 0.2, 0.004)])
 def test_parameters_are_recovered_and_sigma_is_covered_or_flagged(truth, key):
     datasets = [
-        truth.replace(age=30).simulate(k, curve(truth, e)) for e in (1e4, 1e9) for k in jax.random.split(key, 50)
+        truth.replace(age=30).simulate(k, curve(truth, e)) for e in (1e4, 1e9) for k in jax.random.split(key, 300)
     ]
     fits = ja.fit_batch(type(truth), datasets)
-    assert np.all(fits.ok) and set(fits.status[50:]) == {"converged"}
+    assert np.all(fits.ok)
+    assert set(fits.status[300:]) == {"converged"}
     for name, value in truth.parameters.items():
-        assert np.mean(fits.model.parameters[name][50:]) == pytest.approx(value, rel=0.01)
+        assert np.mean(fits.model.parameters[name][300:]) == pytest.approx(float(value), rel=0.01)
     if isinstance(truth, ja.Feller):
         sigma = ja.propagate(lambda model: model.sigma, fits)
         held = (sigma.lower < truth.sigma) & (truth.sigma < sigma.upper)
-        assert np.mean(held | (fits.status == "on_boundary")) > 0.88
+        assert np.mean(held | (fits.status == "on_boundary")) > 0.87  # 2.5 standard errors below 0.9
 
 
 @flagged
@@ -140,8 +141,8 @@ def test_nuts_agrees_with_the_fit(model, one_year, small, key):
     data = one_year if model in (ja.OrnsteinUhlenbeck, ja.HullWhite) else small
     posterior = ja.sample(model, data, key=key, draws=400, chains=2, warmup=400)
     assert posterior.status == "converged"
-    rate = ja.propagate(lambda m: m.rates(data)[5, -1], posterior, level=0.99)
-    assert rate.lower < ja.fit(model, data).model.rates(data)[5, -1] < rate.upper
+    rate = ja.propagate(lambda m: m.rates(data)[-5, -1], posterior, level=0.99)
+    assert rate.lower < ja.fit(model, data).model.rates(data)[-5, -1] < rate.upper
 
 
 @pytest.mark.slow
