@@ -17,9 +17,11 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 _EXPORTS = {
+    "data.life_files": ["read_life_table"],
     "data.mortality": ["MortalityData"],
     "data.read_losses": ["read_counts", "read_losses"],
     "data.read_mortality": ["read_mortality"],
+    "data.read_prices": ["read_prices"],
     "data.read_triangle": ["read_claims", "read_triangle"],
     "data.triangle": ["Claims", "Triangle"],
     "errors": ["DataWarning", "FitError", "FitWarning", "InputError"],
@@ -31,7 +33,12 @@ _EXPORTS = {
     "inference.posterior": ["Posterior", "compare", "sample"],
     "inference.propagate": ["propagate"],
     "inference.status": ["Status"],
+    "models.alm.company": ["Company", "Line"],
+    "models.alm.market": ["Market"],
     "models.base": ["Model", "Step", "parameter"],
+    "models.life.contract": ["Contract", "Yearly"],
+    "models.life.interest": ["YieldCurve"],
+    "models.life.portfolio": ["LifePortfolio"],
     "models.losses.compound": ["AggregateClaims"],
     "models.losses.counts": ["NegativeBinomial", "Poisson"],
     "models.losses.families": [
@@ -56,8 +63,13 @@ _EXPORTS = {
     "models.reserving.odp": ["OverdispersedPoisson"],
     "models.ruin.process": ["RiskProcess"],
     "workflows.aggregate": ["Aggregate", "aggregate", "simulate_aggregate"],
+    "workflows.allocation": ["Allocation", "efficient_frontier", "optimise_allocation"],
+    "workflows.alm": ["Alm", "alm", "risk_shares", "simulate_result"],
     "workflows.backtest": ["Backtest", "backtest", "backtest_ages"],
+    "workflows.bases": ["mortality_bases"],
     "workflows.chain_ladder": ["bornhuetter_ferguson", "cape_cod", "chain_ladder", "odp_bootstrap"],
+    "workflows.companies": ["read_company"],
+    "workflows.contracts": ["Valuation", "present_value", "value_contract"],
     "workflows.dus": ["Dus", "dus"],
     "workflows.forecast": ["Forecast", "forecast"],
     "workflows.intensities": ["simulate_intensity", "simulate_survival"],
@@ -70,16 +82,19 @@ _EXPORTS = {
     "workflows.ruin": ["Ruin", "ruin"],
     "workflows.ruin_paths": ["RuinPaths", "simulate_ruin"],
     "workflows.ruin_targets": ["required_capital", "required_loading", "required_retention"],
+    "workflows.stop_loss": ["StopLoss", "stop_loss"],
     "workflows.storage": ["load", "save"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOME)
 
 if TYPE_CHECKING:
+    from jaxact.data.life_files import read_life_table as read_life_table
     from jaxact.data.mortality import MortalityData as MortalityData
     from jaxact.data.read_losses import read_counts as read_counts
     from jaxact.data.read_losses import read_losses as read_losses
     from jaxact.data.read_mortality import read_mortality as read_mortality
+    from jaxact.data.read_prices import read_prices as read_prices
     from jaxact.data.read_triangle import read_claims as read_claims
     from jaxact.data.read_triangle import read_triangle as read_triangle
     from jaxact.data.triangle import Claims as Claims
@@ -100,9 +115,16 @@ if TYPE_CHECKING:
     from jaxact.inference.posterior import sample as sample
     from jaxact.inference.propagate import propagate as propagate
     from jaxact.inference.status import Status as Status
+    from jaxact.models.alm.company import Company as Company
+    from jaxact.models.alm.company import Line as Line
+    from jaxact.models.alm.market import Market as Market
     from jaxact.models.base import Model as Model
     from jaxact.models.base import Step as Step
     from jaxact.models.base import parameter as parameter
+    from jaxact.models.life.contract import Contract as Contract
+    from jaxact.models.life.contract import Yearly as Yearly
+    from jaxact.models.life.interest import YieldCurve as YieldCurve
+    from jaxact.models.life.portfolio import LifePortfolio as LifePortfolio
     from jaxact.models.losses.compound import AggregateClaims as AggregateClaims
     from jaxact.models.losses.counts import NegativeBinomial as NegativeBinomial
     from jaxact.models.losses.counts import Poisson as Poisson
@@ -140,13 +162,25 @@ if TYPE_CHECKING:
     from jaxact.workflows.aggregate import Aggregate as Aggregate
     from jaxact.workflows.aggregate import aggregate as aggregate
     from jaxact.workflows.aggregate import simulate_aggregate as simulate_aggregate
+    from jaxact.workflows.allocation import Allocation as Allocation
+    from jaxact.workflows.allocation import efficient_frontier as efficient_frontier
+    from jaxact.workflows.allocation import optimise_allocation as optimise_allocation
+    from jaxact.workflows.alm import Alm as Alm
+    from jaxact.workflows.alm import alm as alm
+    from jaxact.workflows.alm import risk_shares as risk_shares
+    from jaxact.workflows.alm import simulate_result as simulate_result
     from jaxact.workflows.backtest import Backtest as Backtest
     from jaxact.workflows.backtest import backtest as backtest
     from jaxact.workflows.backtest import backtest_ages as backtest_ages
+    from jaxact.workflows.bases import mortality_bases as mortality_bases
     from jaxact.workflows.chain_ladder import bornhuetter_ferguson as bornhuetter_ferguson
     from jaxact.workflows.chain_ladder import cape_cod as cape_cod
     from jaxact.workflows.chain_ladder import chain_ladder as chain_ladder
     from jaxact.workflows.chain_ladder import odp_bootstrap as odp_bootstrap
+    from jaxact.workflows.companies import read_company as read_company
+    from jaxact.workflows.contracts import Valuation as Valuation
+    from jaxact.workflows.contracts import present_value as present_value
+    from jaxact.workflows.contracts import value_contract as value_contract
     from jaxact.workflows.dus import Dus as Dus
     from jaxact.workflows.dus import dus as dus
     from jaxact.workflows.forecast import Forecast as Forecast
@@ -167,6 +201,8 @@ if TYPE_CHECKING:
     from jaxact.workflows.ruin_targets import required_capital as required_capital
     from jaxact.workflows.ruin_targets import required_loading as required_loading
     from jaxact.workflows.ruin_targets import required_retention as required_retention
+    from jaxact.workflows.stop_loss import StopLoss as StopLoss
+    from jaxact.workflows.stop_loss import stop_loss as stop_loss
     from jaxact.workflows.storage import load as load
     from jaxact.workflows.storage import save as save
 

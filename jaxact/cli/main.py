@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from jaxact import __version__
-from jaxact.cli import demo, losses, mortality, reserve, risk
+from jaxact.cli import alm, demo, life, losses, mortality, reserve, risk
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(demo.demo)
@@ -16,6 +16,9 @@ app.add_typer(reserve.app, name="reserve")
 app.add_typer(losses.app, name="losses")
 app.command()(risk.aggregate)
 app.command()(risk.ruin)
+app.command()(life.life)
+app.command()(life.stop_loss)
+app.command()(alm.alm)
 
 
 def _print_version(asked: bool) -> None:

@@ -94,10 +94,10 @@ def unknown_key(key: str, known: Iterable[str]) -> str:
     return f"unknown key {key!r}; " + (f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(known)}")
 
 
-def _cause(schema: Any, error: ValidationError) -> str:
+def _cause(schema: Any, error: ValidationError, prefix: str = "") -> str:
     """An unknown key comes first: it is often the misspelling of a missing one."""
     fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-    key = ".".join(str(part + 1) if isinstance(part, int) else part for part in fault["loc"])
+    key = prefix + ".".join(str(part + 1) if isinstance(part, int) else part for part in fault["loc"])
     if fault["type"] == "missing":
         return f"the key {key!r} is missing"
     if fault["type"] != "extra_forbidden":
@@ -105,6 +105,14 @@ def _cause(schema: Any, error: ValidationError) -> str:
     for part in fault["loc"][:-1]:
         schema = get_args(schema.model_fields[part].annotation)[0] if isinstance(part, str) else schema
     return unknown_key(key, schema.model_fields)
+
+
+def checked(schema: type[File], table: Mapping[str, Any], prefix: str) -> File:
+    """A table within a file, whose kind shows only from its own keys."""
+    try:
+        return schema.model_validate(table)
+    except ValidationError as error:
+        raise InputError(_cause(schema, error, prefix)) from None
 
 
 def read_model_file(source: str, schema: type[File]) -> tuple[File, Path]:
@@ -120,18 +128,18 @@ def read_model_file(source: str, schema: type[File]) -> tuple[File, Path]:
         raise InputError(f"{source}: {_cause(schema, error)}") from None
 
 
-def distribution(key: str, table: Mapping[str, Any] | None, families: Mapping[str, Any]) -> Any:
+def distribution(key: str, table: Mapping[str, Any] | None, families: Mapping[str, Any], kind: str = "family") -> Any:
     """The distribution that a table such as `{ family = "gamma", shape = 2, rate = 1 }` describes."""
     if table is None:
         raise InputError(f"the key {key!r} is missing")
-    if "family" not in table:
-        raise InputError(f"the key '{key}.family' is missing; choose from {', '.join(families)}")
-    require_choice(f"{key}.family", table["family"], families)
-    family, values = families[table["family"]], {name: value for name, value in table.items() if name != "family"}
+    if kind not in table:
+        raise InputError(f"the key '{key}.{kind}' is missing; choose from {', '.join(families)}")
+    require_choice(f"{key}.{kind}", table[kind], families)
+    family, values = families[table[kind]], {name: value for name, value in table.items() if name != kind}
     expected = {
         name: part
         for name, part in inspect.signature(family.__init__).parameters.items()
-        if name not in ("self", "signed")
+        if name not in ("self", "signed", "_squared")
     }
     for name, value in values.items():
         if name not in expected:

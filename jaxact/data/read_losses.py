@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxact.data.numbers import is_number
+from jaxact.data.read_prices import year_of
 from jaxact.data.table import Table, is_total, read_table, simplify
 from jaxact.errors import DataWarning, InputError, about, warn
 from jaxact.models.losses.samples import Counts, Losses
@@ -65,6 +66,7 @@ def read_losses(
     truncation: float | str | None = None,
     limit: float | str | None = None,
     censored: str | None = None,
+    index: tuple[str, Any, Any] | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Losses:
@@ -75,10 +77,11 @@ def read_losses(
         column: the column of amounts, if there are several.
         truncation, limit: as for `Losses`: a number, or the name of a column, in which an empty cell is none.
         censored: a column that marks, by 1 or true, the claims known only to be at least their amount.
+        index: a column of dates, a yearly rate of inflation, and the year whose prices to bring all amounts to.
         decimal, sheet: the decimal mark and the sheet, where the file leaves them in doubt.
     """
-    table, index = _open(source, column, sheet)
-    amounts = table.numbers([index], decimal)[:, 0]
+    table, position = _open(source, column, sheet)
+    amounts = table.numbers([position], decimal)[:, 0]
 
     def per_claim(given: float | str | None, absent: float) -> Any:
         if not isinstance(given, str):
@@ -92,10 +95,20 @@ def read_losses(
         high = np.minimum(np.inf if high is None else high, np.where(marked, amounts, np.inf))
     _refuse(table, amounts < 0, amounts, "is a negative claim")
     _refuse(table, (amounts > 0) & (amounts < (0.0 if low is None else low)), amounts, "is below the truncation")
+    if index is not None:
+        factor = (1.0 + index[1]) ** (index[2] - np.array(table.parse(table.column(index[0]), year_of)))
+        amounts = amounts * factor
+        low, high = (None if value is None else value * factor for value in (low, high))
     known = _known(table, amounts)
     low, high = (value[known] if np.ndim(value) else value for value in (low, high))
     with about(table.source):
         return Losses(amounts[known], truncation=low, limit=high)
+
+
+def read_years(source: Any, column: str, sheet: str | None = None) -> np.ndarray:
+    """The year of each row's date."""
+    table, index = _open(source, column, sheet)
+    return np.array(table.parse(index, year_of))
 
 
 def read_counts(

@@ -38,7 +38,7 @@ def cohort_life_expectancy(future: Draws, ages: np.ndarray, level: float = 0.9) 
     return propagate(lambda model: jnp.diagonal(model.life_expectancy(ages, cohort=born)), future, level=level)
 
 
-def _require_covered(source: Fit | Draws, year: float | None, cohort: float | None) -> None:
+def require_covered(source: Fit | Draws, year: float | None, cohort: float | None) -> None:
     years = np.asarray(getattr(source.model, "years", source.data.years))
     if year is not None and cohort is not None:
         raise InputError("give either year or cohort, not both")
@@ -83,7 +83,7 @@ def life_table(
         )
     if isinstance(source, Fit):
         source._require_single("life_table")
-    _require_covered(source, year, cohort)
+    require_covered(source, year, cohort)
     data = source.data
 
     def columns(model: Any) -> dict[str, Array]:

@@ -27,7 +27,7 @@ from jaxact.workflows.ruin_paths import simulate_ruin
 _MOST_DRAWS = 1000
 
 
-def _severity(key: str, table: dict[str, Any] | None, folder: Path) -> tuple[Severity, Any]:
+def severity_of(key: str, table: dict[str, Any] | None, folder: Path) -> tuple[Severity, Any]:
     """A severity, and the saved fit or posterior behind it if it is given as `{ fit = "path" }`."""
     if not table or "fit" not in table:
         return distribution(f"{key}severity", table, SEVERITIES), None
@@ -39,7 +39,7 @@ def _severity(key: str, table: dict[str, Any] | None, folder: Path) -> tuple[Sev
     return saved.model, saved
 
 
-class _Computed:
+class Computed:
     """A study with no fit: it has succeeded if it exists."""
 
     status = Status.CONVERGED
@@ -51,7 +51,7 @@ class _Computed:
 
 
 @dataclasses.dataclass(frozen=True)
-class AggregateStudy(_Computed):
+class AggregateStudy(Computed):
     subject: str
     claims: AggregateClaims
     names: list[str]
@@ -64,7 +64,7 @@ def aggregate_study(source: str, method: str | None, seed: int) -> AggregateStud
         groups, outer = groups_of(file), [file] if file.groups else []
         parts = [
             AggregateClaims(
-                model_files.frequency(key, group), covered(_severity(key, group.severity, folder)[0], group, *outer)
+                model_files.frequency(key, group), covered(severity_of(key, group.severity, folder)[0], group, *outer)
             )
             for key, group in groups.items()
         ]
@@ -83,7 +83,7 @@ def aggregate_study(source: str, method: str | None, seed: int) -> AggregateStud
 
 
 @dataclasses.dataclass(frozen=True)
-class RuinStudy(_Computed):
+class RuinStudy(Computed):
     """`meaning` holds `horizon` and `dates`. `interval`, of the log probability, and
     `required_interval` come from a saved fit of the claim size."""
 
@@ -135,7 +135,9 @@ def ruin_study(source: str, seed: int) -> RuinStudy:
         groups, outer, meaning = groups_of(file), [file] if file.groups else [], _meaning(file)
         if not file.capital:
             raise InputError("capital needs at least one amount")
-        severities, fits = zip(*(_severity(key, group.severity, folder) for key, group in groups.items()), strict=True)
+        severities, fits = zip(
+            *(severity_of(key, group.severity, folder) for key, group in groups.items()), strict=True
+        )
 
         def build(severities: Any) -> RiskProcess:
             parts = [

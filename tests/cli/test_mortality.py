@@ -136,7 +136,8 @@ def test_other_forecasters_report_and_reload(jaxact, options):
     result = jaxact(f"{line} --model {options} --json --out o").json
     assert np.all(np.array(result["lower"]) < np.array(result["upper"]))
     cohort = result["cohort_life_expectancy"]
-    assert cohort["ages"] == [70] and 10 < cohort["lower"][0] < cohort["upper"][0] < 35
+    assert cohort["ages"] == [70]
+    assert 10 < cohort["lower"][0] < cohort["upper"][0] < 35
     assert jaxact("mortality fit o/fit.json --json").json["parameters"] == result["parameters"]
 
 

@@ -9,7 +9,7 @@ CREDITS = {
     "vnj-motor": "Verrall, Nielsen and Jessen (2010)",
     "simulated-claims": "simulated data",
 }
-MODELS = ("fire-portfolio", "two-lines", "heavy-tailed-ruin")
+MODELS = ("fire-portfolio", "two-lines", "heavy-tailed-ruin", "company", "life", "stop-loss")
 
 
 def is_example(source: object, names: Iterable[str] = CREDITS) -> bool:

@@ -1,0 +1,140 @@
+"""The keys of contract and stop-loss files, and the tables that they point to."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from jaxact.data.model_files import Numbers, Positive, Section
+from jaxact.data.table import Table, is_total, label, read_table
+from jaxact.errors import InputError, about
+from jaxact.models.mortality.life_table import LifeTable
+
+Amount = Annotated[float, Field(ge=0)]
+_HEADINGS = {
+    "age": ("age", "x", "alder", "current age", "attained age"),
+    "q": ("q", "qx", "q x", "dodsrisk", "dodssannolikhet", "death probability"),
+    "term": ("term", "n", "duration", "loptid", "forsakringstid"),
+    "annuity": ("annuity", "pension", "livranta"),
+    "death_benefit": ("death benefit", "dodsfallsbelopp"),
+    "endowment": ("endowment", "maturity benefit"),
+    "deferral": ("deferral", "deferment", "uppskov"),
+    "premium_rate": ("premium rate",),
+    "premium_term": ("premium term", "premietid"),
+    "count": ("count", "lives", "number", "antal"),
+    "sum_at_risk": ("sum at risk", "risksumma"),
+    "issue_age": ("issue age", "entry age", "age at issue", "teckningsalder"),
+    "sum_insured": ("sum insured", "sum assured", "forsakringsbelopp"),
+}
+
+
+class Curve(Section):
+    maturities: Numbers
+    rates: Numbers
+    compounding: Literal["effective", "continuous", "simple"] = "effective"
+
+
+class Interest(Section):
+    interest: float | None = None
+    force_of_interest: float | None = None
+    yield_curve: Curve | None = None
+
+
+class TableBasis(Section):
+    table: str
+    column: str | None = None
+    extend: bool = False
+    decimal: str | None = None
+    sheet: str | None = None
+
+
+class FittedBasis(Section):
+    fit: str
+    year: int | None = None
+    cohort: int | None = None
+    interval: Annotated[float, Field(gt=0, lt=1)] | None = None
+
+
+class Policies(Interest):
+    mortality: dict[str, Any]
+    policies: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+
+class LifeFile(Policies):
+    age: Amount | None = None
+    term: Positive | None = None
+    annuity: Numbers = Field(default=[0.0], min_length=1)
+    death_benefit: Numbers = Field(default=[0.0], min_length=1)
+    premium_rate: Numbers = Field(default=[0.0], min_length=1)
+    endowment: Amount = 0.0
+    deferral: Amount = 0.0
+    premium_term: Amount | None = None
+    premium: Literal["single", "level"] = "single"
+    yearly: bool = False
+
+
+class Tariff(Interest):
+    mortality: dict[str, Any]
+    loading: Amount = 0.0
+
+
+class StopLossFile(Policies):
+    period: Positive = 1.0
+    loading: float
+    available: float | None = None
+    safety_fund: float | None = None
+    tariff: Tariff | None = None
+    method: str = "fft"
+
+
+def _open(source: Any, roles: Sequence[str], sheet: str | None) -> tuple[Table, dict[str, int]]:
+    table = read_table(source, lambda cells: bool(set(cells) & set(_HEADINGS["age"])), "a column 'age'", sheet=sheet)
+    table = table.keep(i for i, row in enumerate(table.rows) if not is_total(label(next(c for c in row if c != ""))))
+    return table, table.find({role: _HEADINGS[role] for role in roles})
+
+
+def read_policies(
+    source: Any, roles: Mapping[str, float | None], *, decimal: str | None = None, sheet: str | None = None
+) -> tuple[dict[str, np.ndarray], Table]:
+    """The columns that a file has of `roles`, each with the value that an empty cell stands for, if any."""
+    table, columns = _open(source, list(roles), sheet)
+    values = dict(zip(columns, table.numbers(list(columns.values()), decimal).T, strict=True))
+    for role, column in values.items():
+        if (default := roles[role]) is not None:
+            column[np.isnan(column)] = default
+        if (wrong := np.isnan(column) | ((column < 0) & (role != "sum_at_risk"))).any():
+            cause = "missing" if np.isnan(column[wrong][0]) else "negative"
+            raise table.error(int(np.argmax(wrong)), f"the {role.replace('_', ' ')} is {cause}")
+    return values, table
+
+
+def _age(text: str) -> float:
+    if not (found := re.fullmatch(r"(\d{1,3})(?:[.,]0+)?\s*(\+|år|years?)?", text)):
+        raise ValueError(f"{text!r} is not a single year of age")
+    return float(found[1])
+
+
+def read_life_table(
+    source: Any, column: str | None = None, *, decimal: str | None = None, sheet: str | None = None
+) -> LifeTable:
+    """Read yearly probabilities of death by age, from the column `q` or `qx`, or another that is named."""
+    table, columns = _open(source, ("age", "q"), sheet)
+    if column is None and "q" not in columns:
+        raise InputError(f"{table.source}: there is no column 'q'; name one of {', '.join(table.header)} with `column`")
+    ages = np.array(table.parse(columns["age"], _age))
+    q = table.numbers([columns["q"] if column is None else table.column(column)], decimal)[:, 0]
+    if (wrong := ~((q >= 0) & (q <= 1))).any():
+        raise table.error(
+            int(np.argmax(wrong)), f"q is {q[wrong][0]:g}, and must lie from 0 to 1 (not per cent or per mille)"
+        )
+    order = np.argsort(ages, kind="stable")
+    if (wrong := np.diff(ages[order]) != 1).any():
+        before, after = ages[order][np.argmax(wrong) :][:2]
+        cause = f"age {after:g} comes twice" if before == after else f"the ages jump from {before:g} to {after:g}"
+        raise table.error(int(order[np.argmax(wrong) + 1]), cause)
+    with about(table.source):
+        return LifeTable.from_q(ages[order], q[order])

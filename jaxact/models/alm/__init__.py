@@ -1,0 +1,1 @@
+"""The one-year asset-liability model of a non-life insurer."""

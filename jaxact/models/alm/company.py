@@ -1,0 +1,204 @@
+"""A non-life insurer for one year: result = earned premium + investment return - claims - expenses."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxact.errors import InputError
+from jaxact.models.alm.market import Market
+from jaxact.models.base import as_float, with_fields
+from jaxact.models.losses.compound import AggregateClaims
+from jaxact.models.losses.counts import Frequency
+from jaxact.models.losses.families import Lognormal
+from jaxact.models.losses.severity import Severity, require, require_positive
+from jaxact.numerics.special import root
+from jaxact.numerics.tracing import is_traced
+
+
+class Line(eqx.Module):
+    """One line of business: a count of claims, each net of a `retention`.
+
+    `draws` is a pair of the same two distributions with a leading axis of draws, such as the `.draws` of two
+    bootstraps of equal length. The line's claims are then mixed over them.
+    """
+
+    frequency: Frequency | None
+    severity: Severity
+    retention: Array | None
+    draws: Any
+
+    def __init__(
+        self, frequency: Frequency, severity: Severity, retention: ArrayLike | None = None, *, draws: Any = None
+    ) -> None:
+        if not (isinstance(frequency, Frequency) and isinstance(severity, Severity)):
+            raise InputError("Line takes a count distribution and then a distribution of claim size")
+        if retention is not None:
+            require_positive(self, retention=retention)
+        self.frequency, self.severity, self.draws = frequency, severity, draws
+        self.retention = None if retention is None else as_float(retention)
+
+    def _average(self, function: Callable[[Any, Severity], Any]) -> Any:
+        """The mean over the draws of a function of the count and the net claim."""
+
+        def net(parts: Any) -> Any:
+            return function(parts[0], parts[1] if self.retention is None else parts[1].limited(self.retention))
+
+        if self.draws is None:
+            return net((self.frequency, self.severity))
+        count, own = len(jax.tree.leaves(self.draws)[0]), jax.checkpoint(net)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(net, (self.frequency, self.severity)))
+
+        def add(total: Any, parts: Any) -> tuple[Any, None]:
+            return jax.tree.map(lambda so_far, value: so_far + value / count, total, own(parts)), None
+
+        return jax.lax.scan(add, blank, self.draws)[0]
+
+    def _cumulants(self) -> Array:
+        """The first three, of the line's total."""
+
+        def moments(frequency: Frequency | None, claim: Severity) -> Array:
+            if frequency is None:
+                return jnp.stack([claim._moment(order) for order in (1, 2, 3)])
+            k1, k2, k3 = AggregateClaims(frequency, claim).cumulants(3)
+            return jnp.stack([k1, k2 + k1**2, k3 + 3 * k2 * k1 + k1**3])
+
+        m1, m2, m3 = self._average(moments)
+        return jnp.stack([m1, m2 - m1**2, m3 - 3 * m2 * m1 + 2 * m1**3])
+
+
+def over_lines(function: Callable[..., Any], lines: Sequence[Line], *arguments: Array) -> Any:
+    """`function(line, *entries)` stacked. Lines of one kind share one compiled loop."""
+    kinds: dict[Any, list[int]] = {}
+    for index, line in enumerate(lines):
+        leaves, structure = jax.tree.flatten(line)
+        kinds.setdefault((structure, *map(jnp.shape, leaves)), []).append(index)
+    results = []
+    for rows in kinds.values():
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(lines[row] for row in rows))
+        members = (stacked, *(values[np.array(rows)] for values in arguments))
+        results.append(jax.lax.map(lambda member: function(*member), members))
+    order = np.argsort(np.concatenate(list(kinds.values())))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *results)
+
+
+def require_weights(weights: Any, count: int) -> None:
+    if np.shape(weights)[-1:] != (count,):
+        raise InputError(f"there must be one weight for each of the {count} assets, not shape {np.shape(weights)}")
+    if not is_traced(weights) and (wrong := ~(np.abs((totals := np.ravel(np.sum(weights, -1))) - 1) < 1e-6)).any():
+        raise InputError(f"the weights must add up to 1, not to {totals[wrong][0]:.7g}")
+
+
+class Company(eqx.Module):
+    """An insurer's lines, assets and budget.
+
+    Args:
+        lines: `Line`s by name. They are independent, of each other and of the assets.
+        assets: the value of each asset by name, in the order of the `market`.
+        market, periods: the returns, and the number of their periods in the year.
+        premium_earned, premium_written: net of reinsurance at the lines' retentions.
+        expenses, capital: for the year, and at its start.
+        reinsurance_loading: what the reinsurer adds to expected claims. It prices a change of retention.
+        run_off: the claims reserve and the standard error of its result for the year. The run-off is then one
+            more line, lognormal, whose mean is set against the reserve.
+    """
+
+    lines: tuple[Line, ...]
+    values: Array
+    market: Market
+    periods: Array
+    premium_earned: Array
+    premium_written: Array
+    expenses: Array
+    capital: Array
+    reinsurance_loading: Array
+    reserve: Array
+    line_names: tuple[str, ...] = eqx.field(static=True)
+    asset_names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        lines: Mapping[str, Line],
+        assets: Mapping[str, ArrayLike],
+        market: Market,
+        *,
+        premium_earned: ArrayLike,
+        expenses: ArrayLike,
+        capital: ArrayLike,
+        premium_written: ArrayLike | None = None,
+        periods: ArrayLike = 1.0,
+        reinsurance_loading: ArrayLike = 0.0,
+        run_off: tuple[ArrayLike, ArrayLike] | None = None,
+    ) -> None:
+        if not lines or not all(isinstance(line, Line) for line in lines.values()):
+            raise InputError("a company needs one Line or more, by name")
+        if len(assets) != len(market.log_mean):
+            raise InputError(f"there are {len(assets)} assets, but the market has {len(market.log_mean)}")
+        premium_written = premium_earned if premium_written is None else premium_written
+        self.values = as_float(list(assets.values()))
+        require_positive(self, premium_written=premium_written, periods=periods, assets=jnp.sum(self.values))
+        require(self, "reinsurance_loading", reinsurance_loading, lambda x: x >= 0, "zero or more")
+        lines, self.reserve = dict(lines), as_float(0.0 if run_off is None else run_off[0])
+        if run_off is not None:
+            require_positive(self, run_off=as_float(run_off))
+            spread = jnp.log1p((as_float(run_off[1]) / self.reserve) ** 2)
+            outcome = Lognormal(jnp.log(self.reserve) - spread / 2, jnp.sqrt(spread))
+            fields = {"frequency": None, "severity": outcome, "retention": None, "draws": None}
+            lines["run-off"] = with_fields(next(iter(lines.values())), **fields)
+        self.lines, self.line_names, self.asset_names = tuple(lines.values()), tuple(lines), tuple(assets)
+        self.market, self.periods, self.reinsurance_loading = market, as_float(periods), as_float(reinsurance_loading)
+        self.premium_earned, self.premium_written = as_float(premium_earned), as_float(premium_written)
+        self.expenses, self.capital = as_float(expenses), as_float(capital)
+
+    @property
+    def weights(self) -> Array:
+        """Each asset's share of the total."""
+        return self.values / jnp.sum(self.values)
+
+    @property
+    def retentions(self) -> Array:
+        """Those of the lines that have one, in order."""
+        return jnp.array([line.retention for line in self.lines if line.retention is not None])
+
+    def replace(self, *, weights: Any = None, retentions: Any = None) -> Self:
+        """A copy with other `weights`, or other `retentions` (one, or one for each line that has one).
+
+        The premiums change by the reinsurer's price for the difference. It works under `grad`.
+        """
+        company = self
+        if weights is not None:
+            require_weights(weights, len(self.values))
+            company = with_fields(company, values=as_float(weights) * jnp.sum(self.values))
+        if retentions is None:
+            return company
+        if np.shape(retentions) not in ((), shape := self.retentions.shape) or shape == (0,):
+            raise InputError(
+                f"{shape[0]} lines have a retention to change, but retentions has shape {np.shape(retentions)}"
+            )
+        require_positive(self, retentions=retentions)
+        new = iter(jnp.broadcast_to(as_float(retentions), shape))
+        lines = tuple(line if line.retention is None else with_fields(line, retention=next(new)) for line in self.lines)
+        saved = (1 + self.reinsurance_loading) * jnp.sum(line_cumulants(lines)[:, 0] - line_cumulants(self.lines)[:, 0])
+        premiums = {name: getattr(self, name) + saved for name in ("premium_earned", "premium_written")}
+        return with_fields(company, lines=lines, **premiums)
+
+    @property
+    def _income(self) -> Array:
+        """The technical result with no claims."""
+        return self.premium_earned - self.expenses + self.reserve
+
+    def _investment(self, values: Array) -> tuple[Array, Array]:
+        """The mean and standard deviation of the return on `values`."""
+        mean, covariance = self.market.moments(self.periods)
+        return values @ mean, root(jnp.maximum(values @ covariance @ values, 0.0))
+
+
+@jax.jit
+def line_cumulants(lines: Sequence[Line]) -> Array:
+    """As lines x 3."""
+    return over_lines(Line._cumulants, lines)

@@ -1,0 +1,1 @@
+"""Life contracts: interest, mortality bases and Thiele's equation."""

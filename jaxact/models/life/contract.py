@@ -1,0 +1,107 @@
+"""A life contract, or many."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxact.errors import InputError
+from jaxact.models.base import as_float
+from jaxact.models.life.basis import LAST_AGE
+from jaxact.numerics.tracing import is_traced
+
+NUMBERS = ("age", "term", "deferral", "premium_term", "endowment")
+AMOUNTS = ("annuity", "death_benefit", "premium_rate")
+
+
+class Yearly(eqx.Module):
+    """An amount for each year of a contract. The last one goes on to the term."""
+
+    amounts: Array = eqx.field(converter=lambda values: as_float(values).reshape(-1))
+
+    def __call__(self, t: Array) -> Array:
+        return self.amounts[jnp.clip(jnp.floor(t).astype(int), 0, len(self.amounts) - 1)]
+
+
+class Contract(eqx.Module):
+    """Benefits on one life. With arrays of one length in place of numbers, it is a portfolio of policies.
+
+    `annuity`, `death_benefit` and `premium_rate` may vary with the time t since the start: give a `Yearly`, or
+    a JAX function of t that is smooth within each year.
+
+    Args:
+        age: the exact age at the start.
+        term: the years of cover; for life by default.
+        annuity: paid a year while the insured lives, after `deferral` whole years.
+        death_benefit: paid on death within the term.
+        endowment: paid on survival to the term.
+        premium_rate: received a year, for `premium_term` whole years or else to the term.
+        yearly: pay annuities and premiums at the start of each year and the death benefit at its end, and not
+            continuously and at the moment of death.
+    """
+
+    age: Any
+    term: Any
+    deferral: Any
+    premium_term: Any
+    endowment: Any
+    annuity: Any
+    death_benefit: Any
+    premium_rate: Any
+    yearly: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        age: Any,
+        term: Any = None,
+        *,
+        annuity: Any = 0.0,
+        death_benefit: Any = 0.0,
+        endowment: Any = 0.0,
+        deferral: Any = 0.0,
+        premium_rate: Any = 0.0,
+        premium_term: Any = None,
+        yearly: bool = False,
+    ) -> None:
+        def array(value: Any) -> Any:
+            # NumPy stays concrete inside jit, where the term then still sets the number of steps.
+            return value if callable(value) else as_float(value) if is_traced(value) else np.asarray(value, float)
+
+        self.age, self.deferral, self.endowment = map(array, (age, deferral, endowment))
+        self.annuity, self.death_benefit, self.premium_rate = map(array, (annuity, death_benefit, premium_rate))
+        self.term = array(-((self.age - LAST_AGE) // 1) if term is None else term)
+        self.premium_term, self.yearly = array(LAST_AGE if premium_term is None else premium_term), yearly
+        if len({value.shape for value in self._arrays.values()} - {()}) > 1 or len(self.shape) > 1:
+            raise InputError("a contract's figures must be numbers, or arrays with one entry for each policy")
+        for name, value in self._arrays.items():
+            if not is_traced(value):
+                _require(name, value, name in ("deferral", "premium_term") or (yearly and name == "term"))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return max((value.shape for value in self._arrays.values()), key=len)
+
+    @property
+    def _arrays(self) -> dict[str, Any]:
+        return {name: value for name in (*NUMBERS, *AMOUNTS) if not callable(value := getattr(self, name))}
+
+    def _amount(self, name: str, t: Array) -> Array:
+        amount = getattr(self, name)
+        amount = amount(t) if callable(amount) else amount + 0 * t
+        return amount * (t >= self.deferral) if name == "annuity" else amount
+
+
+def _require(name: str, value: np.ndarray, whole: bool) -> None:
+    if name == "age":
+        right, wanted = (value >= 0) & (value < LAST_AGE), f"from 0 to below {LAST_AGE:g}"
+    elif name == "term":
+        right, wanted = (value > 0) & (value <= LAST_AGE), f"above 0 and at most {LAST_AGE:g}"
+    else:
+        right, wanted = (value >= 0) & np.isfinite(value), "zero or more"
+    if whole:
+        right, wanted = right & (np.floor(value) == value), f"{wanted}, in whole years"
+    if not right.all():
+        where = f" (policy {np.argmin(right) + 1})" if value.ndim else ""
+        raise InputError(f"the {name} must be {wanted}, not {value.flat[np.argmin(right)]:g}{where}")
