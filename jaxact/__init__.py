@@ -9,7 +9,7 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)
@@ -22,16 +22,18 @@ _EXPORTS = {
     "data.read_losses": ["read_counts", "read_losses"],
     "data.read_mortality": ["read_mortality"],
     "data.read_prices": ["read_prices"],
-    "data.read_triangle": ["read_claims", "read_triangle"],
+    "data.read_triangle": ["read_claims", "read_squares", "read_triangle"],
     "data.triangle": ["Claims", "Triangle"],
     "errors": ["DataWarning", "FitError", "FitWarning", "InputError"],
+    "inference.batch": ["Fits", "fit_batch"],
     "inference.bootstrap": ["bootstrap"],
     "inference.draws": ["Draws"],
     "inference.estimate": ["Estimate"],
-    "inference.fit": ["Fit", "fit", "fit_batch"],
+    "inference.fit": ["Fit", "fit"],
     "inference.laplace": ["laplace"],
     "inference.posterior": ["Posterior", "compare", "sample"],
     "inference.propagate": ["propagate"],
+    "inference.sample_batch": ["sample_batch"],
     "inference.status": ["Status"],
     "models.alm.company": ["Company", "Line"],
     "models.alm.market": ["Market"],
@@ -52,6 +54,7 @@ _EXPORTS = {
     ],
     "models.losses.samples": ["Counts", "Losses"],
     "models.losses.transforms": ["Empirical", "Fixed", "Layer", "Mixture"],
+    "models.mortality.adaptive": ["AdaptiveTrend"],
     "models.mortality.affine": ["Feller", "HullWhite", "OrnsteinUhlenbeck"],
     "models.mortality.affine_trend": ["FellerTrend", "HullWhiteTrend", "OrnsteinUhlenbeckTrend"],
     "models.mortality.family": ["APC", "CBD", "M7", "Plat"],
@@ -67,6 +70,7 @@ _EXPORTS = {
     "workflows.alm": ["Alm", "alm", "risk_shares", "simulate_result"],
     "workflows.backtest": ["Backtest", "backtest", "backtest_ages"],
     "workflows.bases": ["mortality_bases"],
+    "workflows.bayes": ["bayes_reserve"],
     "workflows.chain_ladder": ["bornhuetter_ferguson", "cape_cod", "chain_ladder", "odp_bootstrap"],
     "workflows.companies": ["read_company"],
     "workflows.contracts": ["Valuation", "present_value", "value_contract"],
@@ -78,6 +82,7 @@ _EXPORTS = {
     "workflows.losses": ["rank_families"],
     "workflows.portfolios": ["Portfolios", "simulate_claims"],
     "workflows.prediction": ["reserve"],
+    "workflows.reserve_backtest": ["ReserveBacktest", "reserve_backtest"],
     "workflows.reserves": ["Reserve"],
     "workflows.ruin": ["Ruin", "ruin"],
     "workflows.ruin_paths": ["RuinPaths", "simulate_ruin"],
@@ -96,6 +101,7 @@ if TYPE_CHECKING:
     from jaxact.data.read_mortality import read_mortality as read_mortality
     from jaxact.data.read_prices import read_prices as read_prices
     from jaxact.data.read_triangle import read_claims as read_claims
+    from jaxact.data.read_triangle import read_squares as read_squares
     from jaxact.data.read_triangle import read_triangle as read_triangle
     from jaxact.data.triangle import Claims as Claims
     from jaxact.data.triangle import Triangle as Triangle
@@ -103,17 +109,19 @@ if TYPE_CHECKING:
     from jaxact.errors import FitError as FitError
     from jaxact.errors import FitWarning as FitWarning
     from jaxact.errors import InputError as InputError
+    from jaxact.inference.batch import Fits as Fits
+    from jaxact.inference.batch import fit_batch as fit_batch
     from jaxact.inference.bootstrap import bootstrap as bootstrap
     from jaxact.inference.draws import Draws as Draws
     from jaxact.inference.estimate import Estimate as Estimate
     from jaxact.inference.fit import Fit as Fit
     from jaxact.inference.fit import fit as fit
-    from jaxact.inference.fit import fit_batch as fit_batch
     from jaxact.inference.laplace import laplace as laplace
     from jaxact.inference.posterior import Posterior as Posterior
     from jaxact.inference.posterior import compare as compare
     from jaxact.inference.posterior import sample as sample
     from jaxact.inference.propagate import propagate as propagate
+    from jaxact.inference.sample_batch import sample_batch as sample_batch
     from jaxact.inference.status import Status as Status
     from jaxact.models.alm.company import Company as Company
     from jaxact.models.alm.company import Line as Line
@@ -141,6 +149,7 @@ if TYPE_CHECKING:
     from jaxact.models.losses.transforms import Fixed as Fixed
     from jaxact.models.losses.transforms import Layer as Layer
     from jaxact.models.losses.transforms import Mixture as Mixture
+    from jaxact.models.mortality.adaptive import AdaptiveTrend as AdaptiveTrend
     from jaxact.models.mortality.affine import Feller as Feller
     from jaxact.models.mortality.affine import HullWhite as HullWhite
     from jaxact.models.mortality.affine import OrnsteinUhlenbeck as OrnsteinUhlenbeck
@@ -173,6 +182,7 @@ if TYPE_CHECKING:
     from jaxact.workflows.backtest import backtest as backtest
     from jaxact.workflows.backtest import backtest_ages as backtest_ages
     from jaxact.workflows.bases import mortality_bases as mortality_bases
+    from jaxact.workflows.bayes import bayes_reserve as bayes_reserve
     from jaxact.workflows.chain_ladder import bornhuetter_ferguson as bornhuetter_ferguson
     from jaxact.workflows.chain_ladder import cape_cod as cape_cod
     from jaxact.workflows.chain_ladder import chain_ladder as chain_ladder
@@ -193,6 +203,8 @@ if TYPE_CHECKING:
     from jaxact.workflows.portfolios import Portfolios as Portfolios
     from jaxact.workflows.portfolios import simulate_claims as simulate_claims
     from jaxact.workflows.prediction import reserve as reserve
+    from jaxact.workflows.reserve_backtest import ReserveBacktest as ReserveBacktest
+    from jaxact.workflows.reserve_backtest import reserve_backtest as reserve_backtest
     from jaxact.workflows.reserves import Reserve as Reserve
     from jaxact.workflows.ruin import Ruin as Ruin
     from jaxact.workflows.ruin import ruin as ruin

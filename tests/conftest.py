@@ -26,6 +26,14 @@ def _compilation_cache(tmp_path_factory, worker_id):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Each compiled program maps memory, and Linux ends a process that has about 65,000 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+
+
 @pytest.fixture(scope="session")
 def shared():
     if not SHARED.is_dir():

@@ -1,6 +1,7 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -24,3 +25,7 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
 def test_links():
     links = [page.parent / link for page, text in PAGES.items() for link in re.findall(r"\]\(([^):#]+)[)#]", text)]
     assert [link for link in links if not link.exists()] == []
+
+
+def test_the_api_reference_is_current():
+    assert runpy.run_path(str(ROOT / "docs/api.py"))["page"]() == PAGES[ROOT / "docs/api.md"], "run docs/api.py"

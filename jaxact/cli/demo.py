@@ -1,29 +1,67 @@
 """`jaxact demo`."""
 
+import contextlib
+import io
+import json
 from pathlib import Path
 from typing import Annotated
 
+import typer
 from typer import Option
 
-from jaxact.cli import mortality_jobs, runtime
+from jaxact.cli import runtime
 from jaxact.cli.options import Json, Seed
+
+# For each report: its folder, and the command that makes it.
+REPORTS = {
+    "Mortality": ("", "mortality forecast denmark --sex female --model lee-carter --horizon 30"),
+    "Life contract": ("life", "life life"),
+    "Stop-loss cover": ("stop-loss", "stop-loss stop-loss"),
+    "Reserves": ("reserves", "reserve fit vnj-motor --model crm"),
+    "Claim sizes": ("losses", "losses fit simulated-claims --family lomax"),
+    "Aggregate claims": ("aggregate", "aggregate fire-portfolio"),
+    "Ruin": ("ruin", "ruin heavy-tailed-ruin"),
+    "Assets and liabilities": ("alm", "alm company"),
+}
 
 
 def demo(
-    out: Annotated[Path, Option(metavar="DIR", help="Where to write the report.")] = Path("jaxact-demo"),
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write the reports.")] = Path("jaxact-demo"),
     show: Annotated[
         bool | None,
-        Option("--open/--no-open", help="Open the report in a browser.  [default: if run from a terminal]"),
+        Option("--open/--no-open", help="Open the reports in a browser.  [default: if run from a terminal]"),
     ] = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
-    """Fit and forecast Danish mortality, and write a report with plots."""
-    runtime.say(f"Running: jaxact mortality forecast denmark --sex female --horizon 30 --out {out}")
-    mortality_jobs.run(
-        mortality_jobs.Request("denmark", sex="female"), mortality_jobs.Job(30, seed=seed, as_json=as_json, out=out)
-    )
+    """Run an example of every area, and write a linked set of reports."""
+    from jaxact.cli.main import app
+
+    with runtime.reporting():
+        runtime.require_folder(out)
+    from jaxact.report import html
+
+    pages = {title: str(Path(folder, "report.html").as_posix()) for title, (folder, _) in REPORTS.items()}
+    printed = []
+    for number, (folder, line) in enumerate(REPORTS.values(), 1):
+        runtime.say(f"[{number}/{len(REPORTS)}] jaxact {line}")
+        up = "../" * bool(folder)
+        links = {"All reports": f"{up}index.html"} | {title: up + page for title, page in pages.items()}
+        arguments = [*line.split(), "--out", str(out / folder), "--seed", str(seed), *["--json"] * as_json]
+        with html.linked(links), contextlib.redirect_stdout(io.StringIO()) as text:
+            status = app(arguments, standalone_mode=False)
+        if status:
+            raise typer.Exit(status)
+        printed.append(text.getvalue())
+        if not as_json:
+            typer.echo(printed[-1])
+    with runtime.reporting():
+        index = html.write_index(out, {title: (pages[title], f"jaxact {line}") for title, (_, line) in REPORTS.items()})
+    runtime.say(f"All reports: {index}")
+    if as_json:
+        first, *others = map(json.loads, printed)
+        typer.echo(json.dumps(first | {"areas": dict(zip((f for f, _ in REPORTS.values() if f), others, strict=True))}))
     if show or (show is None and runtime.has_desktop()):
         import webbrowser
 
-        webbrowser.open((out / "report.html").resolve().as_uri())
+        webbrowser.open(index.resolve().as_uri())

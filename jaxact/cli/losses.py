@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from jaxact.cli import runtime
-from jaxact.cli.options import Decimal, DrawCount, Engine, Json, Out, Seed, Sheet
+from jaxact.cli.options import By, Decimal, DrawCount, Engine, Json, Out, Seed, Sheet
 from jaxact.errors import FitWarning, InputError, require_choice, warn
 
 app = typer.Typer(no_args_is_help=True, help="Fit distributions of claim size and claim count.", rich_markup_mode=None)
@@ -43,6 +43,7 @@ def fit(
     ] = None,
     components: Annotated[int | None, Option(metavar="N", help="Of an exponential-mixture.  [default: 2]")] = None,
     exposure: Annotated[str | None, Option(metavar="C", help="For counts: the column of exposures.")] = None,
+    by: By = None,
     uncertainty: Annotated[Engine, Option(help="The source of the standard errors.")] = Engine.LAPLACE,
     draws: DrawCount = None,
     seed: Seed = 0,
@@ -58,7 +59,9 @@ def fit(
 
         import jaxact as ja
         from jaxact.data import examples
+        from jaxact.data.read_losses import open_column
         from jaxact.workflows import losses
+        from jaxact.workflows.segments import fit_segments
         from jaxact.workflows.uncertainty import draw
 
         families = losses.FAMILIES | losses.FREQUENCIES
@@ -70,16 +73,26 @@ def fit(
         for name, value in (unused | ({} if family == "exponential-mixture" else {"components": components})).items():
             if value is not None:
                 raise InputError(f"--{name} does not apply to --family {family}")
-        data: Any
-        if counting:
-            data = ja.read_counts(file, column, exposure=exposure, decimal=decimal, sheet=sheet)
-        else:
+
+        def read(source: Any) -> Any:
+            if counting:
+                return ja.read_counts(source, column, exposure=exposure, decimal=decimal, sheet=sheet)
             low, high = _number_or_column(truncation), _number_or_column(limit)
-            data = ja.read_losses(
-                file, column, truncation=low, limit=high, censored=censored, decimal=decimal, sheet=sheet
+            return ja.read_losses(
+                source, column, truncation=low, limit=high, censored=censored, decimal=decimal, sheet=sheet
             )
+
+        options: dict[str, Any] = {} if components is None else {"components": components}
+        subject = ", ".join(filter(None, [Path(file).name, column]))
+        if by:
+            if family not in families or uncertainty != Engine.LAPLACE:
+                raise InputError("--by gives point fits of one --family, with no --uncertainty")
+            table = open_column(file, column, sheet)[0]
+            study = fit_segments(subject, family, families[family], table.split(by), read, **options)
+            runtime.present("segments", study, as_json, out, warnings)
+            return
+        data = read(file)
         if family in families:
-            options: dict[str, Any] = {} if components is None else {"components": components}
             fits = {family: ja.fit(families[family], data, **options)}
         elif message := next(iter((fits := losses.fit_all(data)).values())).message:
             warn(message, FitWarning)
@@ -91,5 +104,4 @@ def fit(
             if uncertainty == Engine.LAPLACE
             else draw(best, uncertainty, jax.random.key(seed), draws)
         )
-        subject = ", ".join(filter(None, [Path(file).name, column]))
         runtime.present("losses", losses.Study(subject, examples.credit(file), fits, source), as_json, out, warnings)

@@ -1,6 +1,7 @@
 """The `jaxact` command."""
 
 import gc
+import signal
 import sys
 from typing import Annotated
 
@@ -44,6 +45,8 @@ def run() -> None:
     from jaxact.cli.runtime import use_compilation_cache
 
     use_compilation_cache()
+    # As an exception, a request to stop removes any temporary file on its way out.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # Loading JAX makes a million long-lived objects, and collecting among them costs half a second.
     gc.set_threshold(1_000_000, 50, 50)
     for stream in (sys.stdout, sys.stderr):

@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from jaxact.cli.mortality_jobs import Job, Request, run, run_backtest, run_dus
-from jaxact.cli.options import Decimal, DrawCount, Engine, Json, Out, Seed, Sheet
+from jaxact.cli.mortality_jobs import Job, Request, run, run_backtest, run_dus, run_segments
+from jaxact.cli.options import By, Decimal, DrawCount, Engine, Json, Out, Seed, Sheet
 
 app = typer.Typer(no_args_is_help=True, help="Fit and forecast death rates.", rich_markup_mode=None)
 
@@ -28,9 +28,10 @@ Criterion = Annotated[
     ),
 ]
 _MODELS = (
-    "makeham, gompertz, lee-carter, apc, cbd, m7, plat, renshaw-haberman, ornstein-uhlenbeck, feller or hull-white."
+    "adaptive-trend, makeham, gompertz, lee-carter, apc, cbd, m7, plat, renshaw-haberman, ornstein-uhlenbeck, "
+    "feller or hull-white."
 )
-Forecaster = Annotated[str | None, Option(metavar="M", help=f"{_MODELS}  [default: the recommended one]")]
+Forecaster = Annotated[str | None, Option(metavar="M", help=f"{_MODELS}  [default: adaptive-trend]")]
 Over = Annotated[
     str | None,
     Option(
@@ -43,7 +44,8 @@ Clip = Annotated[int, Option(metavar="N", min=0, help="Leave out the N earliest 
 Reduced = Annotated[bool, Option("--reduced", help="plat: drop the third period index, as suits old ages.")]
 Smoother = Annotated[str, Option(metavar="spline|logistic", help="makeham, gompertz: the trend of the parameters.")]
 ForecastEngine = Annotated[
-    Engine | None, Option(help="How to measure the parameters' uncertainty.  [default: bootstrap]")
+    Engine | None,
+    Option(help="How to measure the parameters' uncertainty.  [default: laplace for adaptive-trend, or bootstrap]"),
 ]
 
 
@@ -61,6 +63,7 @@ def fit(
     over: Over = None,
     clip: Clip = 0,
     reduced: Reduced = False,
+    by: By = None,
     uncertainty: Annotated[
         Engine | None, Option(help="Add standard errors and life expectancy. --out implies laplace.")
     ] = None,
@@ -72,7 +75,8 @@ def fit(
     out: Out = None,
 ) -> None:
     """Fit a mortality model to deaths and exposures."""
-    run(Request.of(locals()), Job.of(locals()))
+    request, job = Request.of(locals()), Job.of(locals())
+    run_segments(request, job, by) if by else run(request, job)
 
 
 @app.command()

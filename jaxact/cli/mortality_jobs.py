@@ -40,20 +40,36 @@ class Request:
     def subject(self) -> str:
         return ", ".join(filter(None, [Path(self.data).name, self.sex]))
 
-    def read(self) -> Any:
+    def read(self, **instead: Any) -> Any:
         from jaxact.data.read_mortality import read_mortality
 
-        return read_mortality(
-            self.data,
-            exposure=self.exposure,
-            population=self.population,
-            sex=self.sex,
-            ages=parse_range("--ages", self.ages),
-            years=parse_range("--years", self.years),
-            age_definition="reached" if self.age_reached else "at-death",
-            decimal=self.decimal,
-            sheet=self.sheet,
-        )
+        options: dict[str, Any] = {
+            name: getattr(self, name) for name in ("exposure", "population", "sex", "decimal", "sheet")
+        }
+        options |= {name: parse_range(f"--{name}", getattr(self, name)) for name in ("ages", "years")}
+        options |= {"source": self.data, "age_definition": "reached" if self.age_reached else "at-death"}
+        return read_mortality(**options | instead)
+
+    def segments(self, by: list[str]) -> dict[str, dict[str, Any]]:
+        """For each segment, what `read` takes in place of the whole files. A second file need not have the columns."""
+        from jaxact.data.mortality_layouts import open_table
+        from jaxact.data.table import simplify
+
+        paths = {"source": self.data, "exposure": self.exposure, "population": self.population}
+        tables = {role: open_table(path, self.sheet) for role, path in paths.items() if path}
+        if [simplify(name) for name in by] == ["sex"] and "sex" not in map(simplify, tables["source"].header):
+            return {sex: tables | {"sex": sex} for sex in ("female", "male")}
+        wanted = set(map(simplify, by))
+        parts = {
+            role: t.split(by)
+            for role, t in tables.items()
+            if role == "source" or wanted <= set(map(simplify, t.header))
+        }
+        for role, own in parts.items():
+            if lacking := parts["source"].keys() - own.keys():
+                raise InputError(f"{tables[role].source}: there is no segment {min(lacking)!r}")
+        sexes = {name: {"sex": name} if wanted == {"sex"} else {} for name in parts["source"]}
+        return {name: tables | {role: own[name] for role, own in parts.items()} | sex for name, sex in sexes.items()}
 
     def model_class(self, forecasting: bool) -> Any:
         from jaxact.models.mortality.curve import AgeCurve
@@ -62,7 +78,9 @@ class Request:
 
         if self.model is None and not forecasting:
             raise InputError(f"choose a model with --model: {', '.join(MODELS)}")
-        require_choice("model", name := self.model or RECOMMENDED, MODELS)
+        require_choice(
+            "model", name := self.model or ("lee-carter" if self.criterion == "svd" else RECOMMENDED), MODELS
+        )
         model = MODELS[name]
         if self.over is not None:
             require_choice("--over", self.over, ("age", "cohort", "time"))
@@ -129,7 +147,7 @@ def study(request: Request, job: Job) -> "Study":
 
     from jaxact.data import examples
     from jaxact.workflows import backtest, storage, uncertainty
-    from jaxact.workflows.forecast import forecast, require_forecastable
+    from jaxact.workflows.forecast import default_engine, forecast, require_forecastable
     from jaxact.workflows.mortality import Study
 
     horizon, held_out, engine = job.horizon, None, job.uncertainty
@@ -150,7 +168,7 @@ def study(request: Request, job: Job) -> "Study":
         require_forecastable(type(fitted.model), fitted.data, horizon)
     engine_key, walk_key = jax.random.split(jax.random.key(job.seed))
     if engine or source is None:
-        source = uncertainty.draw(fitted, engine or Engine.BOOTSTRAP, engine_key, job.draws)
+        source = uncertainty.draw(fitted, engine or default_engine(fitted), engine_key, job.draws)
     future = None if horizon is None else forecast(source, horizon, key=walk_key, smoother=job.smoother)
     test = (
         backtest.score(fitted, future, held_out, jax.random.fold_in(walk_key, 1 << 30)) if future and held_out else None
@@ -162,6 +180,28 @@ def run(request: Request, job: Job) -> None:
     with runtime.reporting() as warnings:
         runtime.require_folder(job.out)
         runtime.present("mortality", study(request, job), job.as_json, job.out, warnings)
+
+
+def run_segments(request: Request, job: Job, by: list[str]) -> None:
+    with runtime.reporting() as warnings:
+        if job.uncertainty is not None:
+            raise InputError("--by gives point fits, with no --uncertainty")
+        from jaxact.workflows.segments import fit_segments
+
+        runtime.require_folder(job.out)
+        options: dict[str, Any] = {"criterion": request.criterion or "likelihood"} | (
+            {"reduced": True} if request.reduced else {}
+        )
+        model, segments = request.model_class(False), request.segments(by)
+        result = fit_segments(
+            request.subject,
+            str(request.model),
+            model,
+            segments,
+            lambda own: request.arranged(request.read(**own)),
+            **options,
+        )
+        runtime.present("segments", result, job.as_json, job.out, warnings)
 
 
 def run_backtest(request: Request, job: Job) -> None:

@@ -24,6 +24,7 @@ DrawCount = Annotated[
     int | None,
     Option("--draws", min=10, max=100_000, metavar="N", help="Bootstrap replicates, or draws for each of four chains."),
 ]
+By = Annotated[list[str] | None, Option(metavar="C", help="A column that names segments. May be repeated.")]
 Decimal = Annotated[str | None, Option(metavar=".|,", help="The decimal mark, if the file leaves it in doubt.")]
 DayFirst = Annotated[
     bool | None, Option("--day-first/--month-first", help="How to read 03/04/2020, if the file leaves it in doubt.")

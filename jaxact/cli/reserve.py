@@ -1,4 +1,4 @@
-"""`jaxact reserve fit`."""
+"""`jaxact reserve fit` and `backtest`."""
 
 import math
 from pathlib import Path
@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from jaxact.cli import runtime
-from jaxact.cli.options import DayFirst, Decimal, DrawCount, Engine, Json, Out, Seed, Sheet
+from jaxact.cli.options import By, DayFirst, Decimal, DrawCount, Engine, Json, Out, Seed, Sheet
 from jaxact.errors import InputError, require_choice
 
 app = typer.Typer(no_args_is_help=True, help="Estimate outstanding claims from triangles.", rich_markup_mode=None)
@@ -22,9 +22,15 @@ _MODELS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
         ("counts", "payments", "delay", "unconstrained", "severity", "tail_from"),
         ("laplace", "bootstrap", "nuts", "svi"),
     ),
+    "bayes": (("premium",), ("nuts",)),
     "bornhuetter-ferguson": ((*_SELECTIONS, "premium", "loss_ratio"), ()),
     "cape-cod": ((*_SELECTIONS, "premium"), ()),
 }
+
+Cumulative = Annotated[
+    bool | None, Option("--cumulative/--incremental", help="What the values are, if the data leaves it in doubt.")
+]
+Column = Annotated[str | None, Option(metavar="C", help="The column of amounts, if there are several.")]
 
 
 @app.command()
@@ -35,11 +41,9 @@ def fit(
     model: Annotated[str, Option(metavar="M", help=f"{', '.join(_MODELS)}.")] = "chain-ladder",
     counts: Annotated[str | None, Option(metavar="FILE", help="crm: the claims reported.")] = None,
     payments: Annotated[str | None, Option(metavar="FILE", help="crm: the number of payments, if known.")] = None,
-    cumulative: Annotated[
-        bool | None, Option("--cumulative/--incremental", help="What the values are, if the data leaves it in doubt.")
-    ] = None,
-    column: Annotated[str | None, Option(metavar="C", help="The column of amounts, if there are several.")] = None,
-    by: Annotated[list[str] | None, Option(metavar="C", help="A column that names segments. May be repeated.")] = None,
+    cumulative: Cumulative = None,
+    column: Column = None,
+    by: By = None,
     period: Annotated[
         str | None, Option(metavar="P", help="year, half-year, quarter or month, for transactions or plain lags.")
     ] = None,
@@ -92,7 +96,7 @@ def fit(
 
         from jaxact.data import examples, read_triangle
         from jaxact.workflows.chain_ladder import each_segment
-        from jaxact.workflows.reserving import Study, run_segment
+        from jaxact.workflows.reserving import Study, bayes_segments, run_segment
 
         reading = {name: given.get(name) for name in ("column", "by", "period", "valuation", "decimal", "sheet")}
         reading |= {"cumulative": cumulative, "day_first": day_first}
@@ -108,8 +112,46 @@ def fit(
             own = {} if premiums is None else {"premium": premiums.get(name, {})}
             return run_segment(model, segment, engine, draws, keys[name], options | own)
 
-        study = Study(Path(paid).name, examples.credit(paid), model, engine, interest, each_segment(job, data))
+        segments = (
+            bayes_segments(data, premiums, draws, jax.random.key(seed)) if model == "bayes" else each_segment(job, data)
+        )
+        study = Study(Path(paid).name, examples.credit(paid), model, engine, interest, segments)
         runtime.present("reserving", study, as_json, out, warnings)
+
+
+@app.command()
+def backtest(
+    squares: Annotated[str, Argument(metavar="SQUARES", help="Fully developed triangles, one below another.")],
+    model: Annotated[str, Option(metavar="M", help="bayes, chain-ladder or odp.")] = "bayes",
+    cumulative: Cumulative = None,
+    column: Column = None,
+    by: Annotated[
+        list[str] | None,
+        Option(metavar="C", help="A column that names the squares.  [default: those before the origin]"),
+    ] = None,
+    draws: DrawCount = None,
+    seed: Seed = 0,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    as_json: Json = False,
+    out: Out = None,
+) -> None:
+    """Reserve the upper triangles, and see how often the intervals held what was then paid."""
+    with runtime.reporting() as warnings:
+        runtime.require_folder(out)
+        import jax
+
+        from jaxact.data.read_triangle import read_squares
+        from jaxact.workflows.reserve_backtest import reserve_backtest
+        from jaxact.workflows.reserving import BacktestStudy
+
+        data, premium = read_squares(
+            squares, cumulative=cumulative, column=column, by=by or None, decimal=decimal, sheet=sheet
+        )
+        result = reserve_backtest(
+            data, key=jax.random.key(seed), model=model, premium=premium, draws=draws, progress=True
+        )
+        runtime.present("reserve_backtest", BacktestStudy(Path(squares).name, result), as_json, out, warnings)
 
 
 def _engine(model: str, given: dict[str, Any]) -> str | None:
@@ -127,7 +169,7 @@ def _engine(model: str, given: dict[str, Any]) -> str | None:
         flag = f"--{name.replace('_', '-')}"
         if name in given and name not in applicable:
             raise InputError(f"{flag} does not apply to {setting}")
-        if name in ("premium", "loss_ratio") and name in applicable and name not in given:
+        if name in ("premium", "loss_ratio") and name in applicable and name not in given and model != "bayes":
             raise InputError(f"{setting} needs {flag}")
     return None if engine is None else str(engine)
 

@@ -53,6 +53,9 @@ def reporting() -> Iterator[list[str]]:
         warnings.showwarning = show
         try:
             yield shown
+        except MemoryError:
+            say("error: there is not enough memory for this job; choose less data, or fewer draws")
+            raise typer.Exit(BAD_INPUT) from None
         except (InputError, FitError) as error:
             say(f"error: {error}")
             raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED_FIT) from None

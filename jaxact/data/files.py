@@ -7,18 +7,18 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+from jaxact import limits
 from jaxact.errors import InputError
 
-MAX_BYTES = 500_000_000
 PathLike = str | os.PathLike[str]
 
 
 def read_bytes(path: PathLike) -> bytes:
     try:
         with open(path, "rb") as file:
-            content = b"" if os.fstat(file.fileno()).st_size > MAX_BYTES else file.read()
+            content = b"" if os.fstat(file.fileno()).st_size > limits.FILE_BYTES else file.read()
             if not content and file.read(1):
-                raise InputError(f"{path}: the file is larger than the limit of {MAX_BYTES // 10**6} MB")
+                raise InputError(f"{path}: the file is larger than the limit of {limits.FILE_BYTES // 10**6} MB")
             return content
     except OSError as error:
         raise InputError(f"{path}: cannot read the file: {error.strerror}") from None

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxact.display import as_html
 from jaxact.errors import DataWarning, InputError, listed, require_count, spans, warn
 from jaxact.models.mortality.base import Experience
 from jaxact.numerics.tracing import is_traced
@@ -162,6 +163,8 @@ class MortalityData(Experience):
                 DataWarning,
             )
         return type(self)(deaths[cells], exposure[cells], all_ages[rows], all_years[columns], widths[rows])
+
+    _repr_html_ = as_html
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per cell, with the columns `year`, `age`, `deaths` and `exposure`.

@@ -147,9 +147,13 @@ def _without_totals(table: Table, keys: dict[str, int]) -> Table:
     return table.keep(np.flatnonzero(~(dropped | unknown)).tolist())
 
 
+def open_table(source: Any, sheet: str | None) -> Table:
+    return read_table(source, _is_header, "an age column, and a year column or a column per year", sheet=sheet)
+
+
 def read_cells(source: Any, role: str, decimal: str | None, sheet: str | None) -> dict[str, Cells]:
     """Every quantity in a file. One that neither a heading nor the title names is taken to be `role`."""
-    table = read_table(source, _is_header, "an age column, and a year column or a column per year", sheet=sheet)
+    table = open_table(source, sheet)
     title = simplify(table.title)
     if re.search(r"\bcohort \d+x\d+", title):
         raise InputError(f"{table.source}: the file is by birth cohort; download the period file instead")

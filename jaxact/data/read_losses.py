@@ -15,7 +15,7 @@ _FLAGS = dict.fromkeys(("1", "true", "yes", "y", "ja"), True) | dict.fromkeys(
 )
 
 
-def _open(source: Any, column: str | None, sheet: str | None) -> tuple[Table, int]:
+def open_column(source: Any, column: str | None, sheet: str | None) -> tuple[Table, int]:
     """The table without its totals and its rows with no value, and the column of values."""
 
     def is_header(cells: list[str]) -> bool:
@@ -80,7 +80,7 @@ def read_losses(
         index: a column of dates, a yearly rate of inflation, and the year whose prices to bring all amounts to.
         decimal, sheet: the decimal mark and the sheet, where the file leaves them in doubt.
     """
-    table, position = _open(source, column, sheet)
+    table, position = open_column(source, column, sheet)
     amounts = table.numbers([position], decimal)[:, 0]
 
     def per_claim(given: float | str | None, absent: float) -> Any:
@@ -107,7 +107,7 @@ def read_losses(
 
 def read_years(source: Any, column: str, sheet: str | None = None) -> np.ndarray:
     """The year of each row's date."""
-    table, index = _open(source, column, sheet)
+    table, index = open_column(source, column, sheet)
     return np.array(table.parse(index, year_of))
 
 
@@ -120,7 +120,7 @@ def read_counts(
     sheet: str | None = None,
 ) -> Counts:
     """Read numbers of claims from a column of a table, and their exposures from another if it is named."""
-    table, index = _open(source, column, sheet)
+    table, index = open_column(source, column, sheet)
     values = table.numbers([index] if exposure is None else [index, table.column(exposure)], decimal)
     counts, sizes = values[:, 0], np.ones(len(values)) if exposure is None else values[:, 1]
     _refuse(table, (counts < 0) | (np.nan_to_num(counts) % 1 != 0), counts, "is not a number of claims")

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxact import limits
 from jaxact.data.mortality import MortalityData, Range, age_label
 from jaxact.data.mortality_layouts import Cells, check, read_cells, sex_name
 from jaxact.errors import InputError, about, require_choice
@@ -76,6 +77,10 @@ def _grid(cells: Cells, sex: str | None, skip_border: str = "-") -> _Grid:
     if overlaps.any():
         index = chosen[np.argmax(overlaps)]
         raise cells.table.error(cells.row[index], f"{cells.describe(index)} overlaps another age group")
+    with about(source):
+        limits.require_within(
+            len(ages) * len(years), limits.MORTALITY_CELLS, "cells of ages x years", "check both columns"
+        )
     values = np.full((len(parts), len(ages), len(years)), np.nan)
     values[np.searchsorted(parts, cells.sex[chosen]), rows, columns] = cells.value[chosen]
     return _Grid(source, values.sum(0), ages, widths, years.astype(float))

@@ -170,6 +170,35 @@ def read_claims(
     return result if by else result[""]
 
 
+def read_squares(
+    source: Any,
+    *,
+    cumulative: bool | None = None,
+    column: str | None = None,
+    by: By = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> tuple[dict[str, Triangle], dict[str, dict[str, float]] | None]:
+    """Read fully developed squares by name for `reserve_backtest`, and their premiums if there is such a column.
+
+    By default the columns to the left of the origin name the squares. The options are those of `read_triangle`.
+    """
+    table = open_table(source, sheet)
+    keys = table.find({"origin": ORIGIN, "premium": _PREMIUM})
+    if by is None:
+        by = [
+            heading
+            for index, heading in enumerate(table.header[: keys.get("origin", 0)])
+            if heading and index != keys.get("premium")
+        ]
+    premiums = read_premiums(table, by, decimal) if len(keys) == 2 else None
+    header = ["" if index == keys.get("premium") else heading for index, heading in enumerate(table.header)]
+    found = read_triangle(
+        dataclasses.replace(table, header=header), cumulative=cumulative, column=column, by=by, decimal=decimal
+    )
+    return found if by else {"": found}, premiums
+
+
 def read_premiums(source: Any, by: By = None, decimal: str | None = None) -> dict[str, dict[str, float]]:
     """Premiums by segment and origin, from a table with the columns origin and premium."""
     table = read_table(

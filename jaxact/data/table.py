@@ -1,18 +1,21 @@
 """One reader for every table: delimited text, spreadsheets, DataFrames and the bundled examples."""
 
+import contextlib
 import csv
 import dataclasses
 import io
 import re
 import unicodedata
+import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxact import limits
 from jaxact.data import examples, files, numbers
-from jaxact.errors import InputError
+from jaxact.errors import InputError, about
 
 _HEADER_WITHIN = 60
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -87,6 +90,14 @@ class Table:
             self, rows=[self.rows[row] for row in rows], row_numbers=[self.row_numbers[row] for row in rows]
         )
 
+    def split(self, by: Sequence[str]) -> dict[str, "Table"]:
+        """A table for each segment that the columns `by` name, in which those columns have lost their headings."""
+        columns, rows = [self.column(name) for name in by], {}  # type: ignore[var-annotated]
+        for index, row in enumerate(self.rows):
+            rows.setdefault(", ".join(label(row[column]) for column in columns), []).append(index)
+        header = ["" if column in columns else heading for column, heading in enumerate(self.header)]
+        return {name: dataclasses.replace(self.keep(kept), header=header) for name, kept in rows.items()}
+
     def parse(self, column: int, parser: Callable[[str], Any]) -> list[Any]:
         """A column of labels through `parser`, whose `ValueError` becomes an error that names the row."""
         known: dict[Any, Any] = {}
@@ -118,6 +129,8 @@ def read_table(
     What stands above it is the title. `expected` describes the header, for the error when there is none.
     With `ragged`, a row may stop short, as the rows of a triangle do.
     """
+    if isinstance(source, Table):
+        return source
     if hasattr(source, "columns"):
         return _required(_table("the DataFrame", _frame_rows(source), is_header, ragged), "the DataFrame", expected, [])
     if not isinstance(source, str | Path) and not hasattr(source, "__fspath__"):
@@ -137,8 +150,29 @@ def read_table(
     text = files.decode(content, name).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if not text.strip():
         raise InputError(f"{name}: the file is empty")
+    _require_size(name, text.count("\n"), max(map(text.count, _DELIMITERS[:-1])))
     tried = (_table(name, _text_rows(name, text, delimiter), is_header, ragged, delimiter) for delimiter in _DELIMITERS)
     return _required(next(filter(None, tried), None), name, expected, text.strip().split("\n", 1)[:1])
+
+
+def _require_size(name: str, rows: int, cells: int) -> None:
+    with about(name):
+        limits.require_within(rows, limits.TABLE_ROWS, "rows", "sum or split the data first")
+        limits.require_within(cells, limits.TABLE_CELLS, "cells", "keep only the columns that are needed")
+
+
+def _require_small_workbook(name: str, content: bytes) -> None:
+    """A small archive can unpack to any size, and one far cell makes a sheet of billions."""
+    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        with about(name):
+            unpacked = sum(part.file_size for part in archive.infolist())
+            limits.require_within(unpacked, limits.FILE_BYTES, "bytes unpacked", "save the table as CSV")
+        for part in archive.namelist():
+            if part.startswith("xl/worksheets/") and part.endswith(".xml"):
+                filled = re.findall(rb'<c r="([A-Z]{1,3})(\d+)"[^>]*[^/]>', archive.read(part)) or [(b"A", b"1")]
+                letters = max({column for column, _ in filled}, key=lambda column: (len(column), column))
+                columns = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+                _require_size(name, int(filled[-1][1]), int(filled[-1][1]) * columns)
 
 
 def _required(table: Table | None, name: str, expected: str, first_line: list[str]) -> Table:
@@ -165,6 +199,7 @@ def _text_rows(name: str, text: str, delimiter: str) -> Iterator[Row]:
 def _sheets(name: str, content: bytes, sheet: str | None) -> dict[str, Iterator[Row]]:
     from python_calamine import CalamineError, CalamineWorkbook
 
+    _require_small_workbook(name, content)
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         if sheet is not None and sheet not in book.sheet_names:

@@ -10,6 +10,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, IdentityTransform, Transform, biject_to
 
 from jaxact.errors import InputError
+from jaxact.limits import DENSE_PARAMETERS, require_within
 from jaxact.models.base import Model
 from jaxact.numerics.constraints import ClosedInterval
 
@@ -100,6 +101,7 @@ class Chart:
         free = {name: piece.transform.inv(getattr(self._template, name)) for name, piece in pieces.items()}
         self._shapes = {name: value.shape for name, value in free.items()}
         self.origin = self._join(free, 0.0)
+        require_within(len(self.origin), DENSE_PARAMETERS, "parameters", "use fewer, or less data")
         self.lower = jnp.fmax(self._join({name: piece.lower for name, piece in pieces.items()}, -np.inf), -np.inf)
         self.upper = jnp.fmin(self._join({name: piece.upper for name, piece in pieces.items()}, np.inf), np.inf)
         self.held = self._join(model._held(data) | dict.fromkeys(hold, True), False)

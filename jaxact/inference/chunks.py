@@ -1,4 +1,4 @@
-"""Large batches, run a chunk at a time on every core."""
+"""Large batches, run a chunk at a time on every core, device and host."""
 
 import contextlib
 import os
@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxact.errors import require_count
+from jaxact.errors import InputError, require_count
 from jaxact.numerics.tracing import is_traced
 
-_VECTOR_VALUES = 8192  # values that one vectorised call should hold, to stay in the processor's cache
+# Values that one vectorised call should hold: few enough for a processor's cache, or enough to fill a GPU.
+_VECTOR_VALUES = {"cpu": 8192}
+_WIDEST = {"cpu": 16}
 _MOST_THREADS = 8
 
 
@@ -34,14 +36,24 @@ def progress_bar(label: str | None, total: int) -> Iterator[Callable[[int], None
 
 
 def _threads() -> int:
-    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, _MOST_THREADS)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(min(cores, _MOST_THREADS) if jax.default_backend() == "cpu" else 1, jax.local_device_count())
 
 
 def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """Map over threads. A compiled JAX call releases the interpreter, and a small one uses only one core."""
+    """Map over threads, and over this host's devices in turn.
+
+    A compiled JAX call releases the interpreter, and a small one uses only one core.
+    """
+    devices = jax.local_devices()
+
+    def on_device(index: int) -> Any:
+        with jax.default_device(devices[index % len(devices)]) if len(devices) > 1 else contextlib.nullcontext():
+            return function(items[index])
+
     pool = ThreadPoolExecutor(_threads())
     try:
-        return list(pool.map(function, items))
+        return list(pool.map(on_device, range(len(items))))
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -69,9 +81,10 @@ def plan(member_size: int, chunk_size: int | None) -> tuple[int, int]:
 
     Neither depends on the number of members, so one compiled program serves a batch of any length.
     """
-    width = min(max(_VECTOR_VALUES // max(member_size, 1), 1), 16)
+    backend = jax.default_backend()
+    width = min(max(_VECTOR_VALUES.get(backend, 2**22) // max(member_size, 1), 1), _WIDEST.get(backend, 4096))
     if chunk_size is None:
-        return width, max(16 * width, 25)
+        return width, max(16 * width, 25) if backend == "cpu" else width
     require_count("chunk_size", chunk_size)
     width = min(width, chunk_size)
     return width, chunk_size // width * width
@@ -82,7 +95,11 @@ def map_members(function: Callable[[Any], Any], members: Any, width: int, count:
     if count is None:
         return lax.map(function, members, batch_size=width if width > 1 else None)
     groups = jax.tree.map(lambda leaf: leaf.reshape(-1, width, *leaf.shape[1:]), members)
-    run = jax.jit(jax.vmap(function) if width > 1 else lambda g: jax.tree.map(lambda x: x[None], function(take(g, 0))))
+
+    def alone(group: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], group)))
+
+    run = jax.jit(jax.vmap(function) if width > 1 else alone)
 
     def group(numbered: Any) -> Any:
         first, part = numbered
@@ -99,21 +116,57 @@ def map_chunks(
     """Apply `run`, which maps over a chunk of members, to all of them.
 
     The last chunk is padded. With a `width`, `run` also gets the number of real members and skips the rest,
-    that many at a time; a small batch is then shared out among the cores.
+    that many at a time; a small batch is then shared out among the cores. Under `jax.distributed` each host
+    takes a share of the members, and all get the whole result.
     """
     members = jax.tree.map(np.asarray, members)
-    count = len(jax.tree.leaves(members)[0])
+    total, hosts = len(jax.tree.leaves(members)[0]), jax.process_count()
+    count = -(-total // hosts)
+    offset = count * jax.process_index()
     stride = chunk if width is None else min(chunk, width * -(-count // (width * _threads())))
     with progress_bar(label, count) as advance:
 
         def one(first: int) -> Any:
-            rows, kept = np.minimum(np.arange(first, first + chunk), count - 1), min(stride, count - first)
+            rows, kept = np.minimum(offset + np.arange(first, first + chunk), total - 1), min(stride, count - first)
             result = run(jax.tree.map(lambda leaf: leaf[rows], members), *([] if width is None else [kept]))
-            result = jax.tree.map(lambda leaf: np.asarray(leaf)[:kept], result)
             advance(kept)
-            return result
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[:kept], result)
 
         # One call runs alone, so that the program is compiled once.
         alone = one(0 if width is None else count)
         results = [alone, *in_threads(one, range(chunk if width is None else 0, count, stride))]
-    return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *results))
+    results = jax.tree.map(lambda *leaves: np.concatenate(leaves), *results)
+    if hosts > 1:
+        from jax.experimental.multihost_utils import process_allgather
+
+        results = jax.tree.map(lambda leaf: np.asarray(leaf)[:total], process_allgather(results, tiled=True))
+    return jax.device_put(results)
+
+
+def run_batch(
+    kernel: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    members: Any,
+    member_size: int,
+    *,
+    chunk_size: int | None = None,
+    memory_limit: float | None = None,
+    label: str | None = None,
+) -> Any:
+    """`kernel(width, *arguments, chunk of members, count)`, a jitted function, for all members.
+
+    `memory_limit` caps the bytes that the chunks in flight work in, by the compiler's own account of them.
+    """
+    width, chunk = plan(member_size, chunk_size)
+    while memory_limit is not None:
+        like = jax.tree.map(lambda leaf, n=chunk: jax.ShapeDtypeStruct((n, *leaf.shape[1:]), leaf.dtype), members)
+        use = kernel.lower(width, *arguments, like, 0).compile().memory_analysis()  # type: ignore[attr-defined]
+        needed = _threads() * (use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes)
+        if needed <= memory_limit:
+            break
+        if chunk == 1:
+            raise InputError(f"memory_limit is {memory_limit:,.0f} bytes, but one member a thread needs {needed:,}")
+        share = 0.9 * memory_limit / needed
+        width = max(int(width * share), 1)
+        chunk = max(int(chunk * share) // width, 1) * width
+    return map_chunks(lambda *part: kernel(width, *arguments, *part), members, chunk, label, width=width)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxact.display import as_html
 from jaxact.errors import InputError, require_count
 from jaxact.inference import chunks
 from jaxact.models.base import Model
@@ -48,6 +49,12 @@ class Draws(eqx.Module):
         from jaxact.inference.propagate import summarise
 
         return summarise(self, level)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """`summary`, with its labels as columns."""
+        return self.summary().reset_index()
+
+    _repr_html_ = as_html
 
     def predictive(self, key: Array, draws: int | None = None) -> Array:
         """Responses simulated anew, one for each draw or for `draws` evenly spaced ones."""

@@ -1,12 +1,16 @@
 """A quantity with its uncertainty."""
 
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxact.display import as_html
 from jaxact.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SECTIONS = 10
 
@@ -27,6 +31,23 @@ class Estimate(NamedTuple):
     lower: Any
     upper: Any
     monte_carlo_error: Any
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each number in the quantity, named by its place."""
+        import pandas as pd
+
+        leaves = jax.tree_util.tree_leaves_with_path(self.estimate)
+        names = [
+            jax.tree_util.keystr(path, simple=True, separator=".") + (str(list(at)) if at else "")
+            for path, leaf in leaves
+            for at in np.ndindex(np.shape(leaf))
+        ]
+        columns = {
+            name: np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(part)]) for name, part in self._asdict().items()
+        }
+        return pd.DataFrame({"quantity": names} | columns)
+
+    _repr_html_ = as_html
 
 
 def tails(level: float) -> tuple[float, float]:

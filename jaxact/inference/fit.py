@@ -1,4 +1,4 @@
-"""Point fits, one or many."""
+"""Point fits."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxact.display import as_html
 from jaxact.errors import FitError, FitWarning, InputError, listed, warn
 from jaxact.inference import chunks
 from jaxact.inference.chart import Chart
@@ -108,6 +109,12 @@ class Fit(eqx.Module):
 
         return summarise(self, level)
 
+    def to_frame(self) -> "pd.DataFrame":
+        """`summary`, with its labels as columns."""
+        return self.summary().reset_index()
+
+    _repr_html_ = as_html
+
     def __getitem__(self, index: Any) -> "Fit":
         """A member, or a selection of members, of the result of `fit_batch`."""
         if not self._batched:
@@ -171,27 +178,24 @@ def as_data(model: type[Model], data: Any) -> Any:
         raise InputError(f"data must be arrays of numbers, or a dict or tuple of them: {error}") from None
 
 
-def _goodness(data: Any, model: Model) -> tuple[Array, Array | None]:
-    deviance = jnp.sum(model.residuals(data) ** 2) if model._defines("residuals") else None
-    return jnp.sum(model.log_likelihood(data)), deviance
+def _goodness(data: Any, model: Model, weights: Array | None) -> tuple[Array, Array | None]:
+    def total(terms: Array) -> Array:
+        return jnp.sum(terms if weights is None else weights * terms)
+
+    return total(model.log_likelihood(data)), total(model.residuals(data) ** 2) if model._defines("residuals") else None
 
 
 @partial(jax.jit, static_argnums=0)
-def _fit(method: Method, data: Any, start: Model | None = None) -> dict[str, Any]:
+def fit_fields(method: Method, data: Any, start: Model | None = None, weights: Array | None = None) -> dict[str, Any]:
     if start is not None:
         shapes = jax.eval_shape(partial(over_parts, method.model, method.start), data)
         start = jax.tree.map(lambda value, like: jnp.broadcast_to(value, like.shape), start, shapes)
-    model, code, iterations = solve(method, data, start)
-    loglik, deviance = over_parts(method.model, _goodness, data, model)
+    model, code, iterations = solve(method, data, start, weights)
+    loglik, deviance = over_parts(method.model, _goodness, data, model, weights)
     return {"model": model, "loglik": loglik, "deviance": deviance, "status_code": code, "iterations": iterations}
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _fit_chunk(method: Method, width: int, datasets: Any, count: Array | None = None) -> dict[str, Any]:
-    return chunks.map_members(partial(_fit, method), datasets, width, count)
-
-
-def _bounds(bounds: Bounds | None) -> tuple[tuple[str, float | None, float | None], ...]:
+def normal_bounds(bounds: Bounds | None) -> tuple[tuple[str, float | None, float | None], ...]:
     def end(value: float | None) -> float | None:
         return None if value is None or np.isinf(value) else float(value)
 
@@ -226,57 +230,18 @@ def fit(
         options: the model's own, which its `start` declares.
     """
     method = Method(
-        model, criterion, solver, _bounds(bounds), max_iterations, start is not None, tuple(sorted(options.items()))
+        model,
+        criterion,
+        solver,
+        normal_bounds(bounds),
+        max_iterations,
+        start is not None,
+        tuple(sorted(options.items())),
     )
     if start is not None and type(start) is not model:
         raise InputError(f"start must be a {model.__name__}, not {type(start).__name__}")
     data = as_data(model, data)
-    result = Fit(**_fit(method, data, start), data=data, _method=method)
+    result = Fit(**fit_fields(method, data, start), data=data, _method=method)
     if not is_traced(result.status_code) and (message := result.message):
         warn(message, FitWarning)
     return result
-
-
-def fit_batch(
-    model: type[Model],
-    datasets: Any,
-    *,
-    criterion: str = LIKELIHOOD,
-    solver: str = "newton",
-    bounds: Bounds | None = None,
-    max_iterations: int = 500,
-    chunk_size: int | None = None,
-    progress: bool = False,
-    **options: Any,
-) -> Fit:
-    """Fit a model to many data sets of one shape, with one compiled program and a status for each.
-
-    `datasets` is a list, or one pytree with a leading axis on every array. A member that fails spoils no
-    other and raises no warning: read `.status` or `.ok`. `chunk_size` caps the members in memory at once,
-    and the other arguments are those of `fit`.
-    """
-    method = Method(model, criterion, solver, _bounds(bounds), max_iterations, options=tuple(sorted(options.items())))
-    data = _stack(model, datasets) if isinstance(datasets, list) else as_data(model, datasets)
-    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(data)}
-    if len(lengths) != 1 or lengths <= {(), (0,)}:
-        raise InputError("fit_batch takes a list of data sets, or data whose arrays all have one leading axis")
-    width, chunk = chunks.plan(chunks.size_of(data) // lengths.pop()[0], chunk_size)
-    run = partial(_fit_chunk, method, width)
-    if is_traced(data, jnp.zeros(())):  # a new array is abstract too inside jit
-        fields = run(data)
-    else:
-        fields = chunks.map_chunks(run, data, chunk, "Fitting" if progress else None, width=width)
-    return Fit(**fields, data=data, _method=method, _batched=True)
-
-
-def _stack(model: type[Model], datasets: list[Any]) -> Any:
-    if not datasets:
-        raise InputError("fit_batch needs at least one data set")
-    members = [as_data(model, data) for data in datasets]
-    shapes = [[leaf.shape for leaf in jax.tree.leaves(member)] for member in members]
-    for index, shape in enumerate(shapes):
-        if shape == shapes[0] and len({jax.tree.structure(members[i]) for i in (0, index)}) > 1:
-            raise InputError(f"data set {index} has other labels or fields than data set 0")
-        if shape != shapes[0]:
-            raise InputError(f"data set {index} has arrays of shapes {shape}, but data set 0 has {shapes[0]}")
-    return jax.tree.map(jnp.asarray, chunks.stack(members))

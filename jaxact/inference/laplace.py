@@ -11,9 +11,11 @@ from jax import Array
 
 from jaxact.errors import require_count
 from jaxact.inference.chart import Chart
+from jaxact.inference.chunks import size_of
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit
 from jaxact.inference.solve import LIKELIHOOD, Method, over_parts, solve
+from jaxact.limits import require_draws
 from jaxact.models.base import Model
 from jaxact.numerics.linalg import apply_to_rows, one_at_a_time
 
@@ -74,4 +76,5 @@ def laplace(fit: Fit, *, key: Array, draws: int = 1000) -> Draws:
     """
     require_count("draws", draws, 2)
     fit._require_single("laplace")
+    require_draws(draws, size_of(fit.model))
     return Draws(_draw(fit._method, draws, fit.data, fit.model, fit.ok, key), fit.model, fit.data, "laplace")

@@ -42,8 +42,8 @@ def _begin(target: Target, warmup: int, target_accept: float, key: Array) -> Any
     return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf, state)
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def _advance(target: Target, warmup: int, target_accept: float, state: Any) -> tuple[Any, Any]:
+@partial(jax.jit, static_argnums=(1, 2, 4))
+def _advance(target: Target, warmup: int, target_accept: float, state: Any, length: int = SEGMENT) -> tuple[Any, Any]:
     kernel = _kernel(target, warmup, target_accept, state.rng_key)[0]
 
     def iterate(state: Any, _: None) -> tuple[Any, Any]:
@@ -56,7 +56,13 @@ def _advance(target: Target, warmup: int, target_accept: float, state: Any) -> t
         }
         return state, (target.model(state.z), statistics)
 
-    return lax.scan(iterate, state, length=SEGMENT)
+    return lax.scan(iterate, state, length=length)
+
+
+def whole_chain(target: Target, key: Array, warmup: int, draws: int, target_accept: float) -> Any:
+    """`run_chain` as one traceable program."""
+    found = _advance(target, warmup, target_accept, _begin(target, warmup, target_accept, key), warmup + draws)[1]
+    return jax.tree.map(lambda leaf: leaf[warmup:], found)
 
 
 def segments(warmup: int, draws: int) -> int:

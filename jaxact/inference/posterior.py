@@ -17,6 +17,7 @@ from jaxact.inference.propagate import parameter_axes
 from jaxact.inference.solve import Method
 from jaxact.inference.status import Status
 from jaxact.inference.target import Target, locate
+from jaxact.limits import require_draws
 from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, Model
 
 if TYPE_CHECKING:
@@ -47,10 +48,7 @@ class Posterior(Draws):
         """Each parameter's median, standard deviation and interval; for NUTS also its R-hat and sample sizes."""
         table = super().summary(level)
         if self.method == "nuts":
-            from jaxact.inference import arviz_adapter
-
-            for key, values in arviz_adapter.convergence(parameter_dataset(self, self.chains)).items():
-                table[key] = np.concatenate([np.ravel(value) for value in values.values()])
+            table = table.assign(**_convergence(self, self.chains))
         return table
 
     def to_arviz(self, *, log_likelihood: bool = True, predictive_key: Array | None = None) -> Any:
@@ -104,12 +102,17 @@ def parameter_dataset(draws: Draws, chains: int) -> "xr.Dataset":
     return _dataset(draws.draws.parameters, chains, axes)
 
 
-def _diagnose_nuts(draws: Draws, statistics: dict[str, Any], chains: int) -> tuple[dict[str, float], list[str], bool]:
-    """The diagnostics, what is wrong with them, and whether that makes the draws unusable."""
+def _convergence(draws: Draws, chains: int) -> dict[str, np.ndarray]:
     from jaxact.inference import arviz_adapter
 
     each = arviz_adapter.convergence(parameter_dataset(draws, chains))
-    flat = {key: np.concatenate([np.ravel(value) for value in values.values()]) for key, values in each.items()}
+    return {key: np.concatenate([np.ravel(value) for value in values.values()]) for key, values in each.items()}
+
+
+def diagnose_nuts(
+    flat: dict[str, np.ndarray], statistics: dict[str, Any], chains: int
+) -> tuple[dict[str, float], list[str], bool]:
+    """The diagnostics, what is wrong with them, and whether that makes the draws unusable."""
     found = {
         "r_hat": float(np.fmax.reduce(flat["r_hat"])),
         "ess_bulk": float(np.fmin.reduce(flat["ess_bulk"])),
@@ -133,7 +136,7 @@ def _diagnose_nuts(draws: Draws, statistics: dict[str, Any], chains: int) -> tup
     )
 
 
-def _diagnose_svi(statistics: dict[str, Any]) -> tuple[dict[str, float], list[str], bool]:
+def diagnose_svi(statistics: dict[str, Any]) -> tuple[dict[str, float], list[str], bool]:
     weights = statistics["log_weight"]
     shape = max(svi.tail_shape(column) for column in weights.reshape(len(weights), -1).T)
     faults = [f"Pareto's k is {shape:.2f}, above 0.7: the normal guide fits poorly (use NUTS)"] if shape > 0.7 else []
@@ -148,6 +151,35 @@ def _target(method: Method, data: Any, priors: Mapping[str, Distribution]) -> Ta
         )
         raise FitError(f"the {method.model.__name__} posterior has no clear mode: {cause}")
     return target
+
+
+def require_settings(
+    model: type[Model],
+    method: str,
+    priors: Any,
+    draws: int,
+    chains: int,
+    warmup: int,
+    target_accept: float | None,
+    steps: int,
+) -> float:
+    """Refuse bad settings of a sampler, and give the acceptance rate to aim at."""
+    target_accept = model._target_accept if target_accept is None else target_accept
+    require_choice("method", method, ("nuts", "svi"))
+    for name, value, least in (
+        ("draws", draws, 8),
+        ("chains", chains, 1),
+        ("warmup", warmup, 1),
+        ("steps", steps, 1),
+    ):
+        require_count(name, value, least)
+    if not 0 < target_accept < 1:
+        raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}")
+    for name, prior in (priors or {}).items():
+        require_choice(f"{model.__name__} parameter", name, model._constraints())
+        if not isinstance(prior, Distribution):
+            raise InputError(f"the prior of {name} must be a NumPyro distribution, not {prior!r}")
+    return target_accept
 
 
 def sample(
@@ -181,25 +213,12 @@ def sample(
         options: the model's own, as for `fit`.
     """
     setup = Method(model, options=tuple(sorted(options.items())))
-    target_accept = model._target_accept if target_accept is None else target_accept
-    require_choice("method", method, ("nuts", "svi"))
-    for name, value, least in (
-        ("draws", draws, 8),
-        ("chains", chains, 1),
-        ("warmup", warmup, 1),
-        ("steps", steps, 1),
-    ):
-        require_count(name, value, least)
-    if not 0 < target_accept < 1:
-        raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}")
-    for name, prior in (priors or {}).items():
-        require_choice(f"{model.__name__} parameter", name, model._constraints())
-        if not isinstance(prior, Distribution):
-            raise InputError(f"the prior of {name} must be a NumPyro distribution, not {prior!r}")
+    target_accept = require_settings(model, method, priors, draws, chains, warmup, target_accept, steps)
     data = as_data(model, data)
     split = model._split(data)
     parts = [data] if split is None else [chunks.take(split, i) for i in range(len(jax.tree.leaves(split)[0]))]
     targets = [_target(setup, part, priors or {}) for part in parts]
+    require_draws(draws * chains, chunks.size_of([target.mode for target in targets]))
 
     if method == "svi":
         draws, chains = draws * chains, 1
@@ -226,7 +245,7 @@ def sample(
     mode = targets[0].mode if split is None else chunks.stack([target.mode for target in targets])
     plain = Draws(jax.device_put(models), jax.device_put(mode), data, method)
     found, faults, unusable = (
-        _diagnose_nuts(plain, statistics, chains) if method == "nuts" else _diagnose_svi(statistics)
+        diagnose_nuts(_convergence(plain, chains), statistics, chains) if method == "nuts" else diagnose_svi(statistics)
     )
     status = Status.NOT_CONVERGED if unusable else Status.CONVERGED
     if thin := [target for target in targets if target.mode._check(target.data) == NOT_IDENTIFIED]:

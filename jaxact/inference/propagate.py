@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxact.errors import InputError
+from jaxact.errors import FitError, InputError
 from jaxact.inference import chunks
+from jaxact.inference.batch import Fits
 from jaxact.inference.draws import Draws
 from jaxact.inference.estimate import Estimate, empirical_estimate, normal_estimate, tails
 from jaxact.inference.fit import Fit
 from jaxact.inference.laplace import delta_method
+from jaxact.inference.padding import padded_stack
 from jaxact.inference.solve import over_parts
 from jaxact.numerics.tracing import is_traced
 
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def propagate(function: Callable[[Any], Any], source: Fit | Draws, *, level: float = 0.9) -> Estimate:
+def propagate(function: Callable[[Any], Any], source: Fit | Fits | Draws, *, level: float = 0.9) -> Estimate:
     """The estimate, standard error and central interval of `function(model)`.
 
     `function` is written in JAX for one model, and returns an array or a pytree of them. A `Fit` gives
@@ -28,6 +30,12 @@ def propagate(function: Callable[[Any], Any], source: Fit | Draws, *, level: flo
     fitted to several years, have those axes first, with NaN for the members that failed.
     """
     tails(level)
+    if isinstance(source, Fits):
+        found = {row: propagate(function, fit, level=level) for row, fit in enumerate(source) if np.any(fit.ok)}
+        if not found:
+            raise FitError(source.message)
+        blank = jax.tree.map(lambda leaf: np.nan * leaf, next(iter(found.values())))
+        return padded_stack([found.get(row, blank) for row in range(len(source))])
     if not isinstance(source, Fit | Draws):
         raise InputError(f"propagate takes a fit, draws, a posterior or a forecast, not {type(source).__name__}")
     # Each call compiles anew: a cached program would miss a change in a variable that `function` reads.

@@ -117,7 +117,7 @@ def _optimise(method: Method, start: Model, data: Any, weights: Array | None, go
     else:
         chart = method.chart(start, data)
         step = newton.dense_step(partial(method.loss, chart, data=data, weights=weights), chart)
-        enough = jnp.sum(start._observed(data)) >= jnp.sum(~chart.held)
+        enough = jnp.sum(start._observed(data) * (1 if weights is None else weights)) >= jnp.sum(~chart.held)
         found = newton.minimise(
             step,
             jnp.clip(chart.origin, chart.lower, chart.upper),

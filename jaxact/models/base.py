@@ -156,6 +156,7 @@ class Model(eqx.Module):
     _criteria: ClassVar[Mapping[str, Criterion]] = {}
     _closed_form: ClassVar[tuple[str, ...]] = ()  # parameters that `_finish` estimates, and no optimiser
     _target_accept: ClassVar[float] = 0.85
+    _masks_padding: ClassVar[bool] = False  # whether data that its container's `_padded` has enlarged fits the same
 
     @classmethod
     def _constraints(cls) -> dict[str, Any]:
@@ -182,6 +183,11 @@ class Model(eqx.Module):
         The fitted models, stacked likewise, must be one valid model of the whole data.
         """
         return None
+
+    @classmethod
+    def _without_padding(cls, results: Any, data: Any, draws: bool) -> Any:
+        """Results for padded data, cut to those for `data`. With `draws`, they have a first axis of draws."""
+        return results
 
     def _check(self, data: Any) -> Array:
         """The best status code that the data allows."""

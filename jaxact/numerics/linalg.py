@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap as one_at_a_time
 
-from jaxact.numerics.special import ratio
+from jaxact.numerics.special import ratio, root
 
 # With a unit diagonal, a squared pivot is the share of a parameter's information that the others leave it.
 _LEAST_PIVOT = 1e-11
@@ -106,6 +106,52 @@ def solve_scaled(matrix: Array, vector: Array, fixed: Array, damping: Array) -> 
     scaled, scale = _unit_diagonal(matrix, fixed, damping)
     solution, regular = solve_once(scaled, jnp.where(fixed, 0.0, scale * vector))
     return scale * solution, regular
+
+
+def semidefinite_factor(matrix: Array) -> Array:
+    """Cholesky's factor of a small matrix, under any `vmap`, with a zero column where it is singular."""
+
+    def column(rest: Array, index: Array) -> tuple[Array, Array]:
+        pivot = rest[index, index]
+        found = ratio(rest[index], root(jnp.where(pivot > 1e-12 * matrix[index, index], pivot, 0.0)))
+        return rest - jnp.outer(found, found), found
+
+    return lax.scan(column, matrix, jnp.arange(len(matrix)))[1].T
+
+
+@jax.custom_jvp
+def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
+    """Of a positive definite matrix."""
+    if len(matrix) > _SMALL:
+        factor = _lapack_inverse_factor(matrix)
+        return factor.T @ factor, -2 * jnp.sum(jnp.log(jnp.diagonal(factor)))
+
+    def sweep(rest: Array, index: Array) -> tuple[Array, Array]:
+        pivot, here = rest[index, index], jnp.arange(len(matrix)) == index
+        edge = jnp.where(here, -1.0, rest[index])
+        return jnp.where(here[:, None] | here[None], 0.0, rest) - jnp.outer(edge, edge) / pivot, pivot
+
+    swept, pivots = lax.scan(sweep, matrix, jnp.arange(len(matrix)))
+    return -swept, jnp.sum(jnp.log(pivots))
+
+
+@inverse_and_log_determinant.defjvp
+def _inverse_tangent(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    inverse, log_determinant = inverse_and_log_determinant(*primals)
+    return (inverse, log_determinant), (-inverse @ tangents[0] @ inverse, jnp.sum(inverse * tangents[0]))
+
+
+@jax.custom_jvp
+def symmetric_eigen(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues and eigenvectors. The derivative needs distinct eigenvalues."""
+    return one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))(matrix)
+
+
+@symmetric_eigen.defjvp
+def _eigen_tangent(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    values, vectors = symmetric_eigen(*primals)
+    turned = vectors.T @ tangents[0] @ vectors
+    return (values, vectors), (jnp.diagonal(turned), vectors @ (ratio(1.0, values[None] - values[:, None]) * turned))
 
 
 def regress(columns: Sequence[Array], values: Array, weights: Array | float = 1.0) -> list[Array]:

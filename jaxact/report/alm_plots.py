@@ -6,7 +6,7 @@ from matplotlib.ticker import PercentFormatter
 
 from jaxact.report.alm import METHODS, once_in
 from jaxact.report.document import Plot
-from jaxact.report.plots import COLOURS, amounts, continuous, panels
+from jaxact.report.plots import COLOURS, amounts, continuous, panels, plain
 from jaxact.workflows.alm_study import CURVE, AlmStudy
 
 _BARS = 16
@@ -31,7 +31,7 @@ def _shares(study: AlmStudy) -> Plot:
     shares = study.shares["tvar"].sort_values().iloc[-_BARS:]
     figure, (axis,) = panels(height=1.2 + 0.22 * len(shares))
     axis.barh(range(len(shares)), shares, color=[COLOURS[kind == "line"] for kind, _ in shares.index])
-    axis.set_yticks(range(len(shares)), [name for _, name in shares.index])
+    axis.set_yticks(range(len(shares)), [plain(name) for _, name in shares.index])
     axis.set(xlabel="Capital at risk")
     continuous(axis)
     caption = f"What each asset (blue) and line (orange) loses beyond its expectation in the worst {once_in(study)}."
@@ -45,14 +45,17 @@ def _frontier(study: AlmStudy) -> Plot:
     for name, row in study.allocations.iterrows():
         point = row.iloc[2 + (study.measure == "tvar")], row.iloc[0]
         curve.plot(*point, "o", color=COLOURS[1])
-        curve.annotate(name, point, xytext=(5, -10), textcoords="offset points")
+        curve.annotate(plain(name), point, xytext=(5, -10), textcoords="offset points")
     curve.set(ylabel="Expected result")
     curve.margins(x=0.12)
     amounts(curve.yaxis)
     weights = frontier.iloc[:, 4:].to_numpy(float).T
     held = np.flatnonzero(np.abs(weights).max(1) > 0.005)
     mix.stackplot(
-        frontier["risk"], weights[held], labels=[names[i] for i in held], colors=colormaps["tab10"](np.arange(10))
+        frontier["risk"],
+        weights[held],
+        labels=[plain(names[i]) for i in held],
+        colors=colormaps["tab10"](np.arange(10)),
     )
     mix.yaxis.set_major_formatter(PercentFormatter(1))
     mix.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), reverse=True)

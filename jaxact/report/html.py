@@ -1,8 +1,11 @@
 """The self-contained HTML report, and the folder that `--out` writes."""
 
 import base64
+import contextlib
 import io
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -13,10 +16,14 @@ from jaxact import __version__
 from jaxact.data import files
 from jaxact.report.document import Plot, Summary
 
+_LINKS: ContextVar[Mapping[str, str] | None] = ContextVar("links", default=None)
+
 
 def _image(figure: Any) -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # a box stands for it, and the tables have the text
+        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
     return base64.b64encode(buffer.getvalue()).decode()
 
 
@@ -25,12 +32,33 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
 
 
-def render(summary: Summary, plots: Sequence[Plot], warnings: Sequence[str], tables: Sequence[str]) -> str:
+@contextlib.contextmanager
+def linked(links: Mapping[str, str]) -> Iterator[None]:
+    """Give the reports written in this block a row of links, by title."""
+    token = _LINKS.set(links)
+    try:
+        yield
+    finally:
+        _LINKS.reset(token)
+
+
+def _page(**content: Any) -> str:
     source = resources.files(__package__).joinpath("report.html.j2").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
-    return environment.from_string(source).render(
-        summary=summary, plots=plots, warnings=warnings, tables=tables, image=_image, version=__version__
+    empty: dict[str, Any] = {"plots": (), "warnings": (), "tables": (), "contents": {}, "links": _LINKS.get() or {}}
+    return environment.from_string(source).render(empty | content, image=_image, version=__version__)
+
+
+def render(summary: Summary, plots: Sequence[Plot], warnings: Sequence[str], tables: Sequence[str]) -> str:
+    return _page(summary=summary, plots=plots, warnings=warnings, tables=tables)
+
+
+def write_index(folder: Path, contents: Mapping[str, tuple[str, str]]) -> Path:
+    """A page with each title's link and the command that made it."""
+    files.write_text(
+        folder / "index.html", _page(summary=Summary("jaxact: an example of each area", {}, ()), contents=contents)
     )
+    return folder / "index.html"
 
 
 def write(
@@ -38,7 +66,8 @@ def write(
 ) -> Path:
     """Write each DataFrame as CSV, and `report.html`. Nothing is written until all of it is rendered."""
     texts = {
-        f"{name}.csv": frame.map(_inert).to_csv(index=False, lineterminator="\n") for name, frame in frames.items()
+        f"{name}.csv": frame.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n")
+        for name, frame in frames.items()
     }
     texts["report.html"] = render(summary, plots, warnings, list(texts))
     for name, text in texts.items():

@@ -8,6 +8,7 @@ import numpy as np
 from jaxact.data.mortality import age_label, describe, whole
 from jaxact.inference.estimate import Estimate
 from jaxact.inference.status import in_words
+from jaxact.models.mortality.adaptive import AdaptiveTrend
 from jaxact.models.mortality.affine import Affine
 from jaxact.models.mortality.affine_trend import AffineTrend
 from jaxact.models.mortality.family import AgePeriodCohort
@@ -21,7 +22,7 @@ _ROWS = 9
 
 
 def title(name: str) -> str:
-    return name.upper() if len(name) <= 3 else name.title()
+    return name.upper() if len(name) <= 3 else "Adaptive trend" if name == "adaptive-trend" else name.title()
 
 
 def record(study: Study) -> dict[str, Any]:
@@ -84,7 +85,7 @@ def _facts(study: Study) -> dict[str, str]:
     deaths = np.asarray(data.deaths)
     observed = np.isfinite(deaths) & (np.asarray(data.exposure) > 0)
     facts = {"Data": f"{describe(data)}, {deaths[observed].sum():,.0f} deaths in {observed.sum():,} cells"}
-    likelihood = "Kalman" if isinstance(fit.model, AffineTrend) else "Poisson"
+    likelihood = "Kalman" if isinstance(fit.model, AffineTrend | AdaptiveTrend) else "Poisson"
     if study.credit:
         facts["Source"] = study.credit
     facts |= {
@@ -99,7 +100,7 @@ def _facts(study: Study) -> dict[str, str]:
             int(np.sum(fit.n_observations - fit.n_parameters)),
             np.sum(np.asarray(fit.deviance)),
         )
-        if "Deviance" in facts:
+        if "Deviance" in facts and likelihood == "Poisson":
             facts["Deviance"] += f" on {freedom:,} degrees of freedom"
             if freedom and deviance > 2 * freedom:
                 facts["Dispersion"] = f"{deviance / freedom:.1f} times Poisson's, so the intervals are too narrow"
@@ -135,7 +136,7 @@ def _parameter_table(study: Study, along: str, labels: list[str], names: list[st
 
 def _parameter_tables(study: Study) -> list[Table]:
     data = study.fit.data
-    if not study.is_law or len(data.years) > 1:
+    if any(value.ndim for value in study.estimates.values()):
         axes = {name: study.fit.model._axis(name, data) for name in study.estimates}
         labels = {along: [f"{label:g}" for label in np.asarray(labels)] for along, labels in axes.values()}
         if "age" in labels:

@@ -176,7 +176,7 @@ def _ratio(result: Dus) -> Plot:
 
 
 def plots(study: Study) -> list[Plot]:
-    over_time = len(study.fit.data.years) > 1
+    over_time = any(value.ndim for value in study.estimates.values())
     return [
         *([_coverage(study.backtest)] if study.backtest else []),
         *([_ratio(study.dus)] if study.dus else []),

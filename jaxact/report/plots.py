@@ -7,6 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from jaxact.report.terminal import printable
+
 COLOURS = ("#0b62a4", "#d95f02", "#1b8a6b", "#7b52a8", "#b3283c", "#6b6b6b")
 
 
@@ -41,10 +43,16 @@ def continuous(axis: Any) -> None:
     amounts(axis.xaxis)
 
 
+def plain(text: object) -> str:
+    """A user's text as a label: Matplotlib reads $...$ as a formula, and hides a label that starts with _."""
+    text = printable(str(text))[:60].replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
 def label_ticks(axis: Any, labels: Sequence[str], most: int = 12) -> None:
     """Name the positions 0, 1, ... of an x or y axis, skipping some if there are many."""
     step = -(-len(labels) // most)
-    axis.set_ticks(range(0, len(labels), step), labels[::step], parse_math=False)
+    axis.set_ticks(range(0, len(labels), step), list(map(plain, labels[::step])))
 
 
 def amounts(axis: Any) -> None:

@@ -12,9 +12,10 @@ from jaxact.workflows.reserving import Segment, Study
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95, 0.995)
 PERIODS = {1: "year", 2: "half-year", 4: "quarter", 12: "month"}
-_TITLES = {
+TITLES = {
     "chain-ladder": "Chain ladder",
     "odp": "Over-dispersed Poisson",
+    "bayes": "Bayesian changing settlement rate",
     "crm": "Collective reserving model",
     "bornhuetter-ferguson": "Bornhuetter-Ferguson",
     "cape-cod": "Cape Cod",
@@ -94,6 +95,7 @@ def _facts(study: Study, segment: Segment, result: Reserve) -> dict[str, str]:
     labels = {
         "one_year_standard_error": ("One-year standard error", form),
         "dispersion": ("Dispersion", ",.6g"),
+        "settlement_speedup": ("Faster settlement, by origin", ".1%"),
         "loss_ratio": ("Loss ratio", ".1%"),
         "payment_mean": ("Mean payment", ",.6g"),
         "payment_variance": ("Variance of a payment", ",.6g"),
@@ -103,6 +105,10 @@ def _facts(study: Study, segment: Segment, result: Reserve) -> dict[str, str]:
     }
     if segment.draws is not None:
         facts |= uncertainty_facts(segment.draws)
+    elif "r_hat" in result.details:
+        facts["Uncertainty"] = (
+            f"NUTS, {len(result.draws):,} futures; R-hat {result.r_hat:.3f}, {result.divergences} divergences"  # type: ignore[arg-type]
+        )
     elif result.draws is not None:
         facts["Uncertainty"] = f"residual bootstrap, {len(result.draws):,} draws"
     elif study.engine is not None:
@@ -151,7 +157,7 @@ def summary(study: Study) -> Summary:
         tables = []
     else:
         facts, tables = facts | _facts(study, only, only.reserve), _tables(study, only.reserve)
-    return Summary(f"{_TITLES[study.model]}: {study.subject}", facts, tables)
+    return Summary(f"{TITLES[study.model]}: {study.subject}", facts, tables)
 
 
 def _segment_frames(study: Study, result: Reserve) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxact.display import as_html
 from jaxact.errors import FitWarning, InputError, require_choice, require_count, warn
 from jaxact.inference import chunks
 from jaxact.models.base import as_float
@@ -52,6 +53,12 @@ class Aggregate(eqx.Module):
     var: Array
     tvar: Array
     errors: dict[str, Array]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The same as `summary`."""
+        return self.summary()
+
+    _repr_html_ = as_html
 
     def summary(self) -> "pd.DataFrame":
         """A row for each figure, with its argument, value and error."""

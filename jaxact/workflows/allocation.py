@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxact.display import as_html
 from jaxact.errors import FitError, FitWarning, InputError, require_choice, require_count, warn
 from jaxact.inference.status import Status
 from jaxact.models.alm import claims
@@ -42,6 +43,15 @@ class Allocation(NamedTuple):
     risk_error: float
     binding: bool
     status: Status
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each weight and retention."""
+        import pandas as pd
+
+        rows = [(kind, *pair) for kind in ("weight", "retention") for pair in getattr(self, f"{kind}s").items()]
+        return pd.DataFrame(rows, columns=["kind", "name", "value"])
+
+    _repr_html_ = as_html
 
     def __repr__(self) -> str:
         return f"Allocation({', '.join(f'{name}={getattr(self, name)!r}' for name in self._fields[1:])})"

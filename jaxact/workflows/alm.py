@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
+from jaxact.display import as_html
 from jaxact.errors import FitWarning, InputError, require_choice, require_count, warn
 from jaxact.inference import chunks
 from jaxact.models.alm import claims
@@ -64,6 +65,8 @@ class Alm(eqx.Module):
     def tvar(self) -> Array:
         """The tail value at risk: the mean loss beyond `var`."""
         return -self.tail_mean
+
+    _repr_html_ = as_html
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each level, and allocation if there are several."""

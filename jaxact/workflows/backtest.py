@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxact.data.mortality import MortalityData, whole
+from jaxact.display import as_html
 from jaxact.errors import InputError, require_count, spans
+from jaxact.inference.batch import fit_batch
 from jaxact.inference.estimate import empirical_estimate
-from jaxact.inference.fit import Fit, fit, fit_batch
+from jaxact.inference.fit import Fit, fit
 from jaxact.models.mortality.curve import AgeCurve
 from jaxact.numerics import samplers
 from jaxact.workflows.forecast import Forecast, forecast, over_time, path_rates, require_forecastable
@@ -70,6 +72,8 @@ class Backtest(eqx.Module):
         seen, lower, upper = map(self._log, (self.observed, self.lower, self.upper))
         miss = np.maximum(lower - seen, 0) + np.maximum(seen - upper, 0)
         return float(np.nanmean(upper - lower + 2 / (1 - self.forecast.level) * miss))
+
+    _repr_html_ = as_html
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per held-out cell."""

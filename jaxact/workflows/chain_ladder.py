@@ -192,7 +192,7 @@ def odp_bootstrap(
     )
 
 
-def _premiums(triangle: RunOff, premium: Any) -> Array:
+def premiums_of(triangle: RunOff, premium: Any) -> Array:
     if hasattr(premium, "items"):
         known = {str(origin): value for origin, value in premium.items()}
         if lacking := [origin for origin in triangle.origins if origin not in known]:
@@ -233,11 +233,11 @@ def bornhuetter_ferguson(
     point, ratios = _point(triangle, _selection(triangle, exclude, select, tail)), jnp.asarray(loss_ratio, float)
     if ratios.shape not in ((), (len(triangle.origins),)) or not (is_traced(ratios) or np.all(np.asarray(ratios) >= 0)):
         raise InputError(f"the loss ratio must be one number, or one for each origin, and not negative: {loss_ratio}")
-    return _from_premium("bornhuetter-ferguson", point, _premiums(triangle, premium), ratios)
+    return _from_premium("bornhuetter-ferguson", point, premiums_of(triangle, premium), ratios)
 
 
 @_by_segment
 def cape_cod(triangle: Any, premium: Any, *, exclude: Excluded = (), select: Selected = None, tail: Any = 1.0) -> Any:
     """Bornhuetter-Ferguson with the loss ratio estimated as all payments over the premium used up so far."""
     point = _point(triangle, _selection(triangle, exclude, select, tail))
-    return _from_premium("cape-cod", point, _premiums(triangle, premium), None)
+    return _from_premium("cape-cod", point, premiums_of(triangle, premium), None)

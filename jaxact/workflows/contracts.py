@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxact.display import as_html
 from jaxact.errors import InputError, require_count
 from jaxact.inference import chunks
 from jaxact.models.base import with_fields
@@ -51,6 +52,8 @@ class Valuation(eqx.Module):
     def error(self) -> Array:
         """The time steps' error in the zero-point premium. Reading it values the contract again, at half the step."""
         return jnp.abs(self._finer().premium["zero_point"] - self.premium["zero_point"])
+
+    _repr_html_ = as_html
 
     def to_frame(self) -> "pd.DataFrame":
         """For one contract, each method's reserve and sum at risk by time. For a portfolio, a row per policy."""

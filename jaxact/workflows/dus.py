@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxact.data.mortality import MortalityData, whole
+from jaxact.display import as_html
 from jaxact.errors import DataWarning, InputError, about, listed, require_choice, require_count, spans, warn
 from jaxact.inference.estimate import Estimate, empirical_estimate
 from jaxact.inference.fit import Fit, fit
@@ -87,6 +88,8 @@ class Dus(eqx.Module):
     ratio: np.ndarray
     smooth_ratio: Estimate
     makeham: Fit
+
+    _repr_html_ = as_html
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per age, with the deaths and the ratios."""

@@ -11,15 +11,18 @@ from jax import Array
 
 from jaxact.data.mortality import whole
 from jaxact.errors import DataWarning, FitError, InputError, listed, require_count, spans, warn
-from jaxact.inference.bootstrap import bootstrap
+from jaxact.inference import chunks
 from jaxact.inference.draws import Draws
 from jaxact.inference.estimate import Estimate, empirical_estimate, tails
 from jaxact.inference.fit import Fit
+from jaxact.limits import require_draws
+from jaxact.models.mortality.adaptive import AdaptiveTrend
 from jaxact.models.mortality.affine import Feller, HullWhite, OrnsteinUhlenbeck
 from jaxact.models.mortality.affine_trend import FellerTrend, HullWhiteTrend, OrnsteinUhlenbeckTrend
 from jaxact.models.mortality.laws import Law
 from jaxact.models.mortality.random_walk import RandomWalk
 from jaxact.workflows.law_trends import Smoothed
+from jaxact.workflows.uncertainty import draw
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
 MAX_HORIZON = 300
 _LEAST_YEARS = 3
 _THIN_DEATHS = 20
+_USUAL_VALUES = 30_000_000  # in all the paths
 
 
 class Forecast(Draws):
@@ -106,30 +110,51 @@ def require_forecastable(model: type, data: Any, horizon: int) -> None:
         )
 
 
-def default_draws(fit: Fit, key: Array) -> Draws:
-    """Draws of a fit's parameters, by the engine that its forecasts use unless told otherwise."""
-    return bootstrap(fit, key=key, replicates=500)
+def default_engine(fit: Fit) -> str:
+    """How a forecast measures a fit's uncertainty unless it is told."""
+    return "laplace" if isinstance(fit.model, AdaptiveTrend) else "bootstrap"
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _futures(width: int, horizon: int, data: Any, key: Array, members: Any, count: Array) -> Any:
+    def future(member: Any) -> Any:
+        return member[1]._given(data).project(horizon, jax.random.fold_in(key, member[0]))
+
+    return chunks.map_members(future, members, width, count)
+
+
+@partial(jax.jit, static_argnums=0)
+def _central(horizon: int, data: Any, model: Any) -> Any:
+    return model._given(data).project(horizon)
 
 
 def forecast(
-    source: Fit | Draws, horizon: int, *, key: Array, level: float = 0.9, paths: int = 4000, smoother: str = "spline"
+    source: Fit | Draws,
+    horizon: int,
+    *,
+    key: Array,
+    level: float = 0.9,
+    paths: int | None = None,
+    smoother: str = "spline",
 ) -> Forecast:
     """Carry a mortality model `horizon` years past its data.
 
     The intervals are for the underlying rates. They hold the uncertainty of the parameters and of the trend,
-    and the future's own noise. Pass draws or a posterior to choose how the first is measured; a `Fit` is
-    bootstrapped 500 times. The draws are reused in turn to give at least `paths` futures. `smoother` applies
-    to a law fitted to several years, as in `makeham_trend`.
+    and the future's own noise. Pass draws or a posterior to choose how the first is measured; a `Fit` gets
+    500 bootstrap replicates, or for `AdaptiveTrend` Laplace draws. The draws are reused in turn to give at least
+    `paths` futures: 4,000, or down to 1,000 where they would fill much memory. `smoother` applies to a law fitted
+    to several years, as in `makeham_trend`.
     """
     if not isinstance(source, Fit | Draws) or isinstance(source, Forecast):
         raise InputError(f"forecast takes a fit, draws or a posterior, not {type(source).__name__}")
     tails(level)
-    require_count("paths", paths, 2)
     bootstrap_key, walk_key = jax.random.split(key)
     if isinstance(source, Fit):
         source._require_single("forecast")
     require_forecastable(type(source.model), source.data, horizon)
-    draws = default_draws(source, bootstrap_key) if isinstance(source, Fit) else source
+    draws = (
+        draw(source, default_engine(source), bootstrap_key, 500, progress=False) if isinstance(source, Fit) else source
+    )
 
     deaths = np.nansum(np.asarray(draws.data.deaths), 1)
     if (thin := np.asarray(draws.data.ages)[deaths < _THIN_DEATHS]).size:
@@ -137,18 +162,23 @@ def forecast(
             f"the forecast is unreliable at {listed('age', thin)}, with under {_THIN_DEATHS} deaths an age",
             DataWarning,
         )
-    rows = np.repeat(np.arange(len(draws)), -(-paths // len(draws)))
+    central = None if isinstance(draws.model, Law) else _central(horizon, draws.data, draws.model)
+    size = chunks.size_of(central or draws.model)
+    paths = int(np.clip(_USUAL_VALUES // size, 1000, 4000)) if paths is None else paths
+    require_count("paths", paths, 2)
+    require_draws(paths, size)
+    count = -(-paths // len(draws)) * len(draws)
+    count = count if count * size <= _USUAL_VALUES else paths
+    rows = np.arange(count) * len(draws) // count
     if isinstance(draws.model, Law):
         trend = Smoothed(source, horizon, smoother)
         return from_paths(
             trend.futures(draws.draws, rows, walk_key), trend.model(trend.central), trend.data, draws, level
         )
 
-    def future(index: Array, model: Any) -> Any:
-        return model._given(draws.data).project(horizon, jax.random.fold_in(walk_key, index))
-
-    central = jax.jit(lambda model: model._given(draws.data).project(horizon))(draws.model)
-    return from_paths(draws._map(future, rows), central, draws.data, draws, level)
+    members = (np.arange(len(rows)), jax.tree.map(lambda leaf: np.asarray(leaf)[rows], draws.draws))
+    futures = chunks.run_batch(_futures, (horizon, draws.data, walk_key), members, chunks.size_of(draws.model))
+    return from_paths(futures, central, draws.data, draws, level)
 
 
 @partial(jax.jit, static_argnums=2)

@@ -20,8 +20,8 @@ from jaxact.models.life.portfolio import LifePortfolio
 from jaxact.workflows.aggregate import aggregate
 from jaxact.workflows.bases import bases_of, curve_of
 from jaxact.workflows.contracts import Valuation, present_value, value_contract
-from jaxact.workflows.risk import Computed
 from jaxact.workflows.stop_loss import METHODS, StopLoss, mean_discount, stop_loss
+from jaxact.workflows.uncertainty import Computed
 
 FACTORS = (0.8, 0.9, 1.0, 1.1, 1.2)
 

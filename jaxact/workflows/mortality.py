@@ -14,6 +14,7 @@ from jaxact.inference.estimate import Estimate
 from jaxact.inference.fit import Fit
 from jaxact.inference.propagate import parameter_estimates
 from jaxact.inference.status import Status
+from jaxact.models.mortality.adaptive import AdaptiveTrend
 from jaxact.models.mortality.affine import Feller, HullWhite, OrnsteinUhlenbeck
 from jaxact.models.mortality.base import central_ages
 from jaxact.models.mortality.curve import AgeCurve
@@ -39,8 +40,9 @@ MODELS: dict[str, Any] = {
     "ornstein-uhlenbeck": OrnsteinUhlenbeck,
     "feller": Feller,
     "hull-white": HullWhite,
+    "adaptive-trend": AdaptiveTrend,
 }
-RECOMMENDED = "lee-carter"
+RECOMMENDED = "adaptive-trend"
 _HEADLINE_AGE = 65
 
 

@@ -128,6 +128,10 @@ class Reserve(eqx.Module):
 
         return pd.DataFrame(self._columns(), pd.Index([*self.triangle.origins, "total"], name="origin"))
 
+    def to_frame(self) -> "pd.DataFrame":
+        """`summary`, with its labels as columns."""
+        return self.summary().reset_index()
+
     def _columns(self) -> dict[str, np.ndarray]:
         def totalled(values: Any) -> np.ndarray:
             return np.append(values, np.sum(np.asarray(values)))

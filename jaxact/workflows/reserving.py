@@ -14,8 +14,11 @@ from jaxact.inference.status import Status, worst
 from jaxact.models.reserving.collective import CollectiveReserving
 from jaxact.models.reserving.odp import OverdispersedPoisson
 from jaxact.workflows import chain_ladder, uncertainty
+from jaxact.workflows.bayes import bayes_reserve
 from jaxact.workflows.prediction import reserve
+from jaxact.workflows.reserve_backtest import ReserveBacktest
 from jaxact.workflows.reserves import Reserve
+from jaxact.workflows.uncertainty import Computed
 
 _PREMIUM_METHODS: dict[str, Any] = {
     "bornhuetter-ferguson": chain_ladder.bornhuetter_ferguson,
@@ -61,6 +64,24 @@ class Study:
     def saved(self) -> dict[str, Any]:
         only = self.segments.get("")
         return uncertainty.to_save(only.fit, only.draws) if only and only.fit else {}
+
+
+@dataclasses.dataclass(frozen=True)
+class BacktestStudy(Computed):
+    subject: str
+    result: ReserveBacktest
+
+
+def bayes_segments(data: Mapping[str, Any], premiums: Any, draws: int | None, key: Any) -> dict[str, Segment]:
+    """Several segments are sampled in one batch."""
+    options = {"key": key, "draws": draws, "progress": True}
+    if "" in data:
+        results = {"": bayes_reserve(data[""], premium=premiums and premiums.get("", {}), **options)}
+    else:
+        results = bayes_reserve(data, premium=premiums, **options)
+    return {
+        name: Segment(r.status, r if np.isfinite(np.asarray(r.future)).all() else None) for name, r in results.items()
+    }
 
 
 def _modelled(

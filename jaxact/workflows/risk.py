@@ -15,7 +15,6 @@ from jaxact.inference import chunks
 from jaxact.inference.draws import Draws
 from jaxact.inference.estimate import Estimate
 from jaxact.inference.propagate import propagate
-from jaxact.inference.status import Status
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.models.losses.counts import Poisson
 from jaxact.models.losses.severity import Severity
@@ -23,6 +22,7 @@ from jaxact.models.ruin.process import RiskProcess
 from jaxact.workflows import ruin, ruin_targets, storage
 from jaxact.workflows.aggregate import Aggregate, aggregate
 from jaxact.workflows.ruin_paths import simulate_ruin
+from jaxact.workflows.uncertainty import Computed
 
 _MOST_DRAWS = 1000
 
@@ -37,17 +37,6 @@ def severity_of(key: str, table: dict[str, Any] | None, folder: Path) -> tuple[S
     if not isinstance(saved.model, Severity) or getattr(saved, "_batched", False) or not getattr(saved, "ok", True):
         raise InputError(f"{table['fit']} does not hold one successful fit of claim sizes")
     return saved.model, saved
-
-
-class Computed:
-    """A study with no fit: it has succeeded if it exists."""
-
-    status = Status.CONVERGED
-    usable = True
-
-    @property
-    def saved(self) -> dict[str, Any]:
-        return {}
 
 
 @dataclasses.dataclass(frozen=True)

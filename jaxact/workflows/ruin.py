@@ -1,13 +1,14 @@
 """The probability of ruin."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxact.display import as_html, table_of
 from jaxact.errors import FitWarning, InputError, require_choice, require_count, warn
 from jaxact.models.base import as_float, with_fields
 from jaxact.models.losses import readings
@@ -16,6 +17,9 @@ from jaxact.models.ruin.process import RiskProcess
 from jaxact.numerics.tracing import is_traced
 from jaxact.workflows import grids
 from jaxact.workflows.aggregate import aggregate
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAX_DATES = 10_000
 # For each way to compute: the first and the largest number of nodes, the relative error to aim at, and the
@@ -34,6 +38,12 @@ class Ruin(NamedTuple):
 
     probability: Array
     error: Array
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each capital."""
+        return table_of(self, self._fields)
+
+    _repr_html_ = as_html
 
 
 class Meaning(NamedTuple):

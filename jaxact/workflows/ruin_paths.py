@@ -1,13 +1,14 @@
 """Ruin by simulation."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxact.display import as_html, table_of
 from jaxact.errors import InputError, require_choice, require_count
 from jaxact.models.base import as_float
 from jaxact.models.ruin import paths as engines
@@ -16,6 +17,9 @@ from jaxact.numerics import samplers
 from jaxact.numerics.tracing import is_traced
 from jaxact.workflows.aggregate import LANES, MAX_CLAIMS, MAX_PATHS, over_paths
 from jaxact.workflows.ruin import meaning_of, warn_if_certain
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 METHODS = ("plain", "tilted", "conditional")
 
@@ -34,6 +38,12 @@ class RuinPaths(NamedTuple):
     weight: Array
     time: Array
     deficit: Array
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each capital."""
+        return table_of(self, ("probability", "error"))
+
+    _repr_html_ = as_html
 
 
 @partial(jax.jit, static_argnums=(0, 1))

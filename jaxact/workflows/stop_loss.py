@@ -1,10 +1,11 @@
 """Stop-loss cover of a life portfolio's surplus."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxact.display import as_html, table_of
 from jaxact.errors import InputError, require_choice
 from jaxact.models.base import as_float
 from jaxact.models.life.interest import as_curve
@@ -13,6 +14,9 @@ from jaxact.models.losses.severity import require, require_positive
 from jaxact.numerics.special import exprel
 from jaxact.numerics.tracing import is_traced
 from jaxact.workflows.aggregate import aggregate
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 METHODS = ("fft", "edgeworth")
 _MOST_STEPS = 60
@@ -33,6 +37,12 @@ class StopLoss(NamedTuple):
     error: Array
     claim_probability: Array
     discount: Array
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row."""
+        return table_of(self, self._fields)
+
+    _repr_html_ = as_html
 
 
 def mean_discount(interest: Any, period: Any) -> Array:

@@ -1,9 +1,11 @@
-"""One entry to the four ways of measuring a fit's uncertainty, as `--uncertainty` names them."""
+"""What the commands' studies share: the engines as `--uncertainty` names them, a status, and what to save."""
+
+from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxact.errors import InputError
+from jaxact.errors import InputError, require_choice
 from jaxact.inference.bootstrap import bootstrap
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit
@@ -13,12 +15,13 @@ from jaxact.inference.solve import LIKELIHOOD
 from jaxact.inference.status import Status, worst
 
 
-def draw(fit: Fit, method: str, key: Array, draws: int | None) -> Draws:
+def draw(fit: Fit, method: str, key: Array, draws: int | None, progress: bool = True) -> Draws:
     """Draws of the fitted model. For NUTS and SVI, `draws` counts one of four chains."""
+    require_choice("uncertainty", method, ("laplace", "bootstrap", "nuts", "svi"))
     if method == "laplace":
         return laplace(fit, key=key, draws=draws or 1000)
     if method == "bootstrap":
-        return bootstrap(fit, key=key, replicates=draws or 1000, progress=True)
+        return bootstrap(fit, key=key, replicates=draws or 1000, progress=progress)
     if fit.criterion != LIKELIHOOD:
         raise InputError(
             f"{method} works on the likelihood; with the criterion {fit.criterion} use laplace or bootstrap"
@@ -29,7 +32,7 @@ def draw(fit: Fit, method: str, key: Array, draws: int | None) -> Draws:
         key=key,
         method=method,
         draws=draws or 2000,
-        progress=True,
+        progress=progress,
         **dict(fit._method.options),
     )
 
@@ -42,3 +45,14 @@ def overall_status(fit: Fit, source: Fit | Draws | None) -> Status:
 def to_save(fit: Fit, source: Fit | Draws | None) -> dict[str, Fit | Draws]:
     """What `--out` saves, by file name."""
     return {"fit.json": fit, "posterior.nc": source} if isinstance(source, Posterior) else {"fit.json": fit}
+
+
+class Computed:
+    """A study with no fit: it has succeeded if it exists."""
+
+    status = Status.CONVERGED
+    usable = True
+
+    @property
+    def saved(self) -> dict[str, Any]:
+        return {}

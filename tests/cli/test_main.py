@@ -1,9 +1,12 @@
 """The package and the command in a process of their own."""
 
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import jaxact as ja
@@ -35,3 +38,34 @@ def test_the_command_caches_its_programs(tmp_path):
 
 def test_every_public_name_loads_and_is_documented():
     assert [name for name in ja.__all__ if not getattr(ja, name).__doc__] == []
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_an_interrupted_run_leaves_the_old_file_and_no_other(tmp_path, name):
+    (tmp_path / "by_origin.csv").write_text("old")
+    script = f"""import os, signal, sys
+from jaxact.cli.main import run
+signal.signal(signal.SIGINT, signal.default_int_handler)
+os.fsync = lambda _: signal.raise_signal(signal.{name})
+sys.argv = ["jaxact", "reserve", "fit", "taylor-ashe", "--out", {str(tmp_path)!r}]
+run()"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.returncode in (130, 143)
+    assert "Traceback" not in result.stderr
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("by_origin.csv", "old")]
+
+
+@pytest.mark.slow
+def test_the_demo_links_a_report_of_every_area(jaxact):
+    assert "Statistics Denmark" in jaxact("demo --out d").stdout
+    pages = list(Path("d").rglob("*.html"))
+    assert len(pages) == 9
+    for page in pages:
+        text = page.read_text(encoding="utf-8")
+        links = [page.parent / link for link in re.findall(r'href="([^"]+)"', text)]
+        assert {link.resolve() for link in links} >= {other.resolve() for other in pages if other != page}
+        assert all(link.exists() for link in links)
+        assert ('src="data:image/png' in text) == (page.name != "index.html")
+    expectancy = pd.read_csv("d/life_expectancy.csv").set_index(["year", "age"])["estimate"]
+    assert 81.5 < expectancy[2012, 0] < 82.5 < expectancy[2042, 0]

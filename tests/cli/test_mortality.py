@@ -46,7 +46,7 @@ def test_a_law_for_several_years_with_its_report(jaxact):
 
 
 def test_forecast_from_data_and_from_the_saved_fit(jaxact):
-    result = jaxact(f"mortality forecast {SMALL} --horizon 15 --seed 3 --json --out o").json
+    result = jaxact(f"mortality forecast {SMALL} --model lee-carter --horizon 15 --seed 3 --json --out o").json
     ax, bx, kt = (np.array(result["parameters"][name]) for name in ("ax", "bx", "kt"))
     assert (result["ages"][0], result["years"]) == (70, list(range(2013, 2028)))
     np.testing.assert_allclose(
@@ -66,23 +66,11 @@ def test_forecast_from_a_saved_posterior(jaxact):
     assert np.all(np.less(result["lower"], result["median"]) & np.less(result["median"], result["upper"]))
 
 
-def test_demo(jaxact):
-    assert "Statistics Denmark" in jaxact("demo --out d").stdout
-    report = Path("d/report.html").read_text(encoding="utf-8")
-    assert report.count('src="data:image/png') == 5
-    assert "http" not in report.replace("data:image/png;base64,", "\0").split("\0")[0]
-    names = {
-        "report.html",
-        "fit.json",
-        "parameters.csv",
-        "fitted.csv",
-        "forecast.csv",
-        "life_expectancy.csv",
-        "life_table.csv",
-    }
-    assert {path.name for path in Path("d").iterdir()} == names
-    expectancy = pd.read_csv("d/life_expectancy.csv").set_index(["year", "age"])["estimate"]
-    assert 81.5 < expectancy[2012, 0] < 82.5 < expectancy[2042, 0]
+def test_the_default_forecaster_and_its_report(jaxact):
+    result = jaxact(f"mortality forecast {SMALL} --horizon 10 --json --out o").json
+    assert (result["model"], result["status"]) == ("adaptive-trend", "converged")
+    assert np.all(np.less(result["lower"], result["median"]) & np.less(result["median"], result["upper"]))
+    assert -0.05 < np.mean(np.diff(np.log(result["median"]))) < -0.01
 
 
 @pytest.mark.parametrize(

@@ -70,3 +70,26 @@ def test_bad_input_gets_one_line_and_status_2(jaxact, line, cause):
     result = jaxact(f"reserve fit {line}", 2)
     assert cause in result.stderr
     assert (result.stdout, result.stderr.count("\n")) == ("", 1)
+
+
+def test_bayes_and_its_backtest(jaxact):
+    random, lines = np.random.default_rng(0), ["group,origin,premium," + ",".join(f"d{j}" for j in range(1, 7))]
+    for group in range(8):
+        for origin in range(2000, 2006):
+            paid = np.cumsum(random.gamma(40, 1 / 40, 6) * [400, 300, 150, 80, 40, 10])
+            lines.append(f"g{group},{origin},1500," + ",".join(f"{value:.0f}" for value in paid))
+    Path("squares.csv").write_text("\n".join(lines))
+    bayes, mack = (
+        jaxact(f"reserve backtest squares.csv --model {m} --json --out o").json for m in ("bayes", "chain-ladder")
+    )
+    np.testing.assert_allclose(bayes["reserves"], mack["reserves"], rtol=0.35)
+    assert bayes["coverage90"] == np.mean(np.abs(np.array(bayes["percentiles"]) - 0.5) <= 0.45) >= 0.75
+    assert "needs the last development" in jaxact("reserve backtest taylor-ashe", 2).stderr
+
+
+@pytest.mark.slow
+def test_a_bayesian_reserve(jaxact):
+    result = jaxact("reserve fit taylor-ashe --model bayes --json --out o").json
+    assert result["reserve"] == pytest.approx(sum(result["cash_flow"]))
+    assert result["reserve"] == pytest.approx(result["uncertainty"]["mean"], rel=0.02)
+    assert abs(result["reserve"] - 18_680_856) < 1.5 * result["standard_error"]

@@ -22,6 +22,6 @@ def test_paths_that_cannot_be_used(tmp_path, monkeypatch):
         files.write_text(tmp_path / "a.txt" / "b.txt", "")
     with pytest.raises(ja.InputError, match="cannot read"):
         files.read_bytes(tmp_path)
-    monkeypatch.setattr(files, "MAX_BYTES", 3)
+    monkeypatch.setattr(files.limits, "FILE_BYTES", 3)
     with pytest.raises(ja.InputError, match="larger than the limit"):
         files.read_bytes(tmp_path / "a.txt")

@@ -74,3 +74,13 @@ def test_files_that_cannot_be_opened(tmp_path, damage, cause):
     (tmp_path / "fit.json").write_text(damage((SAVED / "fit_v1.json").read_text()))
     with pytest.raises(ja.InputError, match=cause):
         ja.load(tmp_path / "fit.json")
+
+
+@pytest.mark.filterwarnings("ignore::jaxact.FitWarning")
+@pytest.mark.parametrize("model", [ja.APC, ja.AdaptiveTrend, ja.Feller, ja.HullWhiteTrend])
+def test_draws_of_the_stochastic_models_come_back_whole(model, small, tmp_path):
+    data = small.select(years=2012) if model is ja.Feller else small
+    start = jax.jit(model.start)(data)
+    draws = ja.Draws(jax.tree.map(lambda leaf: np.stack([leaf, 2 * leaf]), start), start, data, "bootstrap")
+    ja.save(draws, tmp_path / "draws.nc")
+    jax.tree.map(np.testing.assert_array_equal, ja.load(tmp_path / "draws.nc"), draws)

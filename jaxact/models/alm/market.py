@@ -7,13 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from jaxact.errors import InputError
 from jaxact.models.base import as_float
 from jaxact.models.losses.severity import require
 from jaxact.numerics import samplers
+from jaxact.numerics.linalg import semidefinite_factor
 from jaxact.numerics.special import ratio, root
 from jaxact.numerics.tracing import is_traced
 
@@ -43,16 +44,6 @@ def _require_correlation(correlation: Any, count: int) -> None:
             f"the correlation matrix is not positive semi-definite: its least eigenvalue is {values[0]:.3g}, so some "
             f"portfolio would have a negative variance. The conflict is mostly between rows {rows}"
         )
-
-
-def _factor(matrix: Array) -> Array:
-    """Cholesky's factor, with a zero column where the matrix is singular."""
-
-    def column(rest: Array, index: Array) -> tuple[Array, Array]:
-        found = ratio(rest[index], root(jnp.where(rest[index, index] > 1e-12, rest[index, index], 0.0)))
-        return rest - jnp.outer(found, found), found
-
-    return lax.scan(column, matrix, jnp.arange(len(matrix)))[1].T
 
 
 class Market(eqx.Module):
@@ -117,10 +108,10 @@ class Market(eqx.Module):
     def sample(self, key: Array, scenarios: int, periods: Array | float) -> Float[Array, "asset scenario"]:
         """Returns on 1. Scenario i depends on the key and on i alone."""
         mean, covariance = self._normal(periods)
-        sd, count = root(jnp.diagonal(covariance)), len(mean)
+        count = len(mean)
         positions = jnp.arange(count)[:, None] + count * jnp.arange(scenarios)[None, :]
         noise = samplers.normal_quantile(samplers.uniform_at(samplers.seed_of(key), positions))
-        moves = mean[:, None] + (sd[:, None] * _factor(ratio(covariance, jnp.outer(sd, sd)))) @ noise
+        moves = mean[:, None] + semidefinite_factor(covariance) @ noise
         return moves if self.additive else jnp.exp(moves) - 1
 
     def _normal(self, periods: Array | float) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Distributions of the number of claims."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,8 @@ class Frequency(Model):
     """A Poisson count whose mean may be mixed over a gamma. Its parameters are for one unit of exposure."""
 
     mean: Array = parameter(constraints.positive)
+
+    _masks_padding: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_positive(self, **self.parameters)

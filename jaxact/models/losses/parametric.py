@@ -1,6 +1,6 @@
 """What the continuous families share: their likelihood, and quadrature over their survival function."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,8 @@ def typical(data: Losses) -> Array:
 
 class Family(Severity, Model):
     """A continuous distribution of positive claims, which can be fitted to `Losses` or to an array of claims."""
+
+    _masks_padding: ClassVar[bool] = True
 
     @jax.jit
     def density(self, x: ArrayLike) -> Array:

@@ -87,6 +87,7 @@ class AffineTrend(Surface):
         square = found.surprise**2 / found.surprise_variance
         return jnp.where(data.observed, -(square + jnp.log(2 * np.pi * found.surprise_variance * exposure**2)) / 2, 0.0)
 
+    @jax.jit
     def simulate(self, key: Array, data: Experience) -> Experience:
         path_key, death_key = jax.random.split(key)
         times = self.years - self.years[0]

@@ -5,11 +5,12 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxact.errors import InputError
-from jaxact.models.base import Model
+from jaxact.models.base import Model, with_fields
 from jaxact.numerics import samplers
 from jaxact.numerics.special import poisson_constant, poisson_kernel, poisson_residual
 
@@ -38,6 +39,16 @@ class Experience(eqx.Module):
         observed = self.observed
         return jnp.where(observed, self.deaths, 0.0), jnp.where(observed, self.exposure, 0.0)
 
+    def _padded(self, shapes: Any, pad: Any) -> "Experience":
+        """With cells that are not observed. Their ages and years repeat the last, which marks them as padding."""
+        longer = jax.tree.map(pad, self, shapes)
+        return with_fields(longer, deaths=pad(self.deaths, shapes.deaths, np.nan))
+
+
+def is_real(labels: Array) -> Array:
+    """The ages or years that are not padding."""
+    return jnp.diff(labels, prepend=-jnp.inf) > 0
+
 
 def central_ages(ages: Float[Array, " age"], widths: Float[Array, " age"]) -> Float[Array, " age"]:
     """The mean of each group's integer ages. A single age and an open group keep the age as given."""
@@ -65,6 +76,7 @@ class MortalityModel(Model):
         """Poisson deviance residuals. Cells with no deaths count too."""
         return poisson_residual(data._counts()[0], self._expected(data))
 
+    @jax.jit
     def simulate(self, key: Array, data: Experience) -> Experience:
         deaths = jnp.where(data.observed, samplers.poisson(key, self._variance(data)), data.deaths)
         return eqx.tree_at(self.response, data, deaths)

@@ -48,12 +48,14 @@ def start(deaths: Grid, exposure: Grid) -> Terms:
     return jnp.log(jnp.maximum(jnp.sum(deaths, 1), 0.5) / jnp.where(shape > 0, shape, 1.0)), b, k
 
 
-def newton_step(deaths: Grid, exposure: Grid, terms: Terms, damping: Array) -> tuple[Terms, Array, Array, Array]:
+def newton_step(
+    deaths: Grid, exposure: Grid, terms: Terms, damping: Array, real: Array
+) -> tuple[Terms, Array, Array, Array]:
     """A damped Newton step for the Poisson likelihood in all parameters at once.
 
     The Hessian has a 2 x 2 block per age. Eliminating those leaves one dense system the size of k, so a
     step costs O(ages x years²) and convergence is quadratic. The step in k is kept orthogonal to 1 and k,
-    the two directions that change no rate.
+    the two directions that change no rate. Years that are not `real` are padding, and stay as they are.
 
     Returns the new terms, the gain in log-likelihood, the Newton decrement, and whether the Hessian is regular.
     """
@@ -77,7 +79,7 @@ def newton_step(deaths: Grid, exposure: Grid, terms: Terms, damping: Array) -> t
     )
 
     diagonal = (b * b) @ mean
-    scale = lax.rsqrt(diagonal)
+    scale = jnp.where(real, lax.rsqrt(diagonal), 0.0)
     # XLA multiplies much faster when the transpose is made first.
     shared = lax.optimization_barrier(coupling.T) @ coupling
     schur = jnp.eye(len(k)) * (1 + damping) - shared * jnp.outer(scale, scale)
@@ -86,7 +88,7 @@ def newton_step(deaths: Grid, exposure: Grid, terms: Terms, damping: Array) -> t
     level = k - (diagonal @ k) / jnp.sum(diagonal)
     gauge = (
         jnp.stack([jnp.ones_like(k) * lax.rsqrt(jnp.sum(diagonal)), level * lax.rsqrt(diagonal @ level**2)])
-        / scale[None, :]
+        * jnp.sqrt(diagonal)[None, :]
     )
     mixed = gauge @ schur
     half = gauge.T @ ((mixed @ gauge.T + jnp.eye(2)) @ gauge / 2 - mixed)

@@ -1,6 +1,7 @@
 """Models of mortality over age alone. Data of several years gives one fit per year."""
 
 from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ def spread(parameters: Sequence[Array], arguments: Sequence[ArrayLike]) -> list[
 class AgeCurve(MortalityModel):
     """A death rate by age. With arrays for parameters, results have the ages' axes and then theirs."""
 
+    _masks_padding: ClassVar[bool] = True
+
     @jax.jit
     def rates(self, data: Experience) -> Float[Array, "age year"]:
         rates = self._age_rates(data)
@@ -40,6 +43,11 @@ class AgeCurve(MortalityModel):
             return with_fields(data, deaths=deaths[:, None], exposure=exposure[:, None], years=year[None])
 
         return jax.vmap(one_year, (1, 1, 0))(data.deaths, data.exposure, data.years)
+
+    @classmethod
+    def _without_padding(cls, results: Any, data: Experience, draws: bool) -> Any:
+        years = 0 if len(data.years) == 1 else slice(len(data.years))
+        return jax.tree.map(lambda leaf: leaf[..., years] if leaf.ndim > draws else leaf, results)
 
     def _check(self, data: Experience) -> Array:
         enough = jnp.sum(data._counts()[0] > 0) >= len(self._constraints())

@@ -11,9 +11,9 @@ from jaxtyping import Float
 from numpyro.distributions import constraints
 
 from jaxact.errors import InputError, listed
-from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, ON_BOUNDARY, Criterion, Step, as_float, parameter
+from jaxact.models.base import CONVERGED, NOT_IDENTIFIED, ON_BOUNDARY, Criterion, Step, as_float, parameter, with_fields
 from jaxact.models.mortality import bilinear
-from jaxact.models.mortality.base import Experience
+from jaxact.models.mortality.base import Experience, is_real
 from jaxact.models.mortality.random_walk import RandomWalk
 from jaxact.models.mortality.surface import Surface
 from jaxact.numerics.constraints import WeightedSum
@@ -57,6 +57,7 @@ class LeeCarter(Surface):
     bx: Float[Array, " age"] = parameter(_working_scale)
     kt: Float[Array, " year"] = parameter(constraints.zero_sum(1))
 
+    _masks_padding: ClassVar[bool] = True
     _criteria: ClassVar[Mapping[str, Criterion]] = {
         "svd": Criterion(lambda model, data: _log_residuals(model, data) ** 2 / 2, _log_residuals, _svd_start)
     }
@@ -104,12 +105,14 @@ class LeeCarter(Surface):
         }
 
     def solver_step(self, data: Experience, damping: Array) -> Step:
-        terms, gain, decrement, regular = bilinear.newton_step(*data._counts(), (self.ax, self.bx, self.kt), damping)
+        terms, gain, decrement, regular = bilinear.newton_step(
+            *data._counts(), (self.ax, self.bx, self.kt), damping, is_real(data.years)
+        )
         candidate = self.replace(**dict(zip(("ax", "bx", "kt"), terms, strict=True)))
         return Step(candidate, gain, decrement, jnp.where(regular, CONVERGED, NOT_IDENTIFIED))
 
     def _rescaled(self, scale: Array) -> Self:
-        shift = jnp.mean(self.kt)
+        shift = jnp.mean(self.kt, where=is_real(self.years))
         return self.replace(ax=self.ax + self.bx * shift, bx=self.bx / scale, kt=(self.kt - shift) * scale)
 
     def _working(self, data: Experience) -> Self:
@@ -126,9 +129,20 @@ class LeeCarter(Surface):
     def _check(self, data: Experience) -> Array:
         sloped = bilinear.informative_ages(data._counts()[0])[1]
         used = data.observed & sloped[:, None]
-        enough = jnp.sum(used) >= 2 * jnp.sum(sloped) + len(data.years) - 2
-        complete = jnp.all(jnp.any(used, 0)) & jnp.all(jnp.any(data.observed, 1))
-        return jnp.where(enough & complete, jnp.where(jnp.all(sloped), CONVERGED, ON_BOUNDARY), NOT_IDENTIFIED)
+        ages, years = is_real(data.ages), is_real(data.years)
+        enough = jnp.sum(used) >= 2 * jnp.sum(sloped) + jnp.sum(years) - 2
+        complete = jnp.all(jnp.any(used, 0) == years) & jnp.all(jnp.any(data.observed, 1) == ages)
+        return jnp.where(enough & complete, jnp.where(jnp.all(sloped == ages), CONVERGED, ON_BOUNDARY), NOT_IDENTIFIED)
+
+    @classmethod
+    def _without_padding(cls, results: Any, data: Experience, draws: bool) -> Any:
+        def cut(node: Any) -> Any:
+            if not isinstance(node, LeeCarter):
+                return node
+            sizes = {name: len(data.years if name in ("kt", "years") else data.ages) for name in vars(node)}
+            return with_fields(node, **{name: getattr(node, name)[..., :size] for name, size in sizes.items()})
+
+        return jax.tree.map(cut, results, is_leaf=lambda node: isinstance(node, LeeCarter))
 
     def _explain(self, data: Experience) -> str | None:
         observed, ages, years = np.asarray(data.observed), np.asarray(data.ages), np.asarray(data.years)

@@ -1,0 +1,172 @@
+"""Many fits in one call."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxact.display import as_html
+from jaxact.errors import InputError, listed
+from jaxact.inference import chunks, padding
+from jaxact.inference.fit import Bounds, Fit, as_data, fit_fields, normal_bounds
+from jaxact.inference.solve import LIKELIHOOD, Method
+from jaxact.inference.status import named
+from jaxact.models.base import NOT_IDENTIFIED, Model
+from jaxact.numerics.tracing import is_traced
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Fits(Sequence[Fit]):
+    """The result of `fit_batch` for data sets of unequal shape. `fits[i]` is the `Fit` of one, at its own size.
+
+    `model`, `loglik` and `deviance` have a first axis of members, and NaN where a member is smaller than
+    another. `status`, `status_code` and `ok` give each member's worst.
+    """
+
+    def __init__(self, members: list[Any], groups: list[padding.Group], fields: list[Any], method: Method) -> None:
+        self._members, self._groups, self._fields, self._method = members, groups, jax.device_get(fields), method
+        self._places = {row: (g, place) for g, group in enumerate(groups) for place, row in enumerate(group.rows)}
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[row] for row in range(len(self))[index]]
+        return Fit(**jax.device_put(self._own[index]), data=self._members[index], _method=self._method)
+
+    def __iter__(self) -> Iterator[Fit]:
+        return map(self.__getitem__, range(len(self)))
+
+    @cached_property
+    def _own(self) -> list[dict[str, Any]]:
+        return [
+            self._trimmed(row, jax.tree.map(lambda leaf, place=place: leaf[place], self._fields[group]))
+            for row, (group, place) in sorted(self._places.items())
+        ]
+
+    def _trimmed(self, row: int, tree: Any, draws: bool = False) -> Any:
+        """A member's results without their padding."""
+        if not self._method.model._masks_padding:
+            return tree
+        return self._method.model._without_padding(tree, self._members[row], draws)
+
+    @cached_property
+    def model(self) -> Any:
+        return padding.padded_stack([own["model"] for own in self._own])
+
+    @property
+    def loglik(self) -> np.ndarray:
+        return padding.padded_stack([own["loglik"] for own in self._own])
+
+    @property
+    def deviance(self) -> np.ndarray | None:
+        return padding.padded_stack([own["deviance"] for own in self._own])
+
+    @cached_property
+    def status_code(self) -> np.ndarray:
+        return np.array([np.max(own["status_code"]) for own in self._own])
+
+    @property
+    def status(self) -> Any:
+        return named(self.status_code)
+
+    @property
+    def ok(self) -> np.ndarray:
+        return self.status_code < NOT_IDENTIFIED
+
+    @property
+    def message(self) -> str:
+        """The cause of the worst status; empty if every fit converged."""
+        worst = np.flatnonzero(self.status_code == self.status_code.max())
+        return f"{listed('member', worst)}: {self[int(worst[0])].message}" if self.status_code.any() else ""
+
+    def summary(self, level: float = 0.9) -> "pd.DataFrame":
+        """That of each usable member. It compiles once for each distinct shape."""
+        import pandas as pd
+
+        return pd.concat({i: fit.summary(level) for i, fit in enumerate(self) if np.any(fit.ok)}, names=["member"])
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each member, with its status and total log-likelihood."""
+        import pandas as pd
+
+        totals = [np.sum(own["loglik"]) for own in self._own]
+        return pd.DataFrame({"member": range(len(self)), "status": self.status, "loglik": totals})
+
+    _repr_html_ = as_html
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count} {status}" for status, count in Counter(self.status).items())
+        return f"Fits({self._method.model.__name__}, {len(self)} fits: {counts})"
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _fit_chunk(width: int, method: Method, members: Any, count: Array | None = None) -> dict[str, Any]:
+    return chunks.map_members(lambda member: fit_fields(method, member[0], None, member[1]), members, width, count)
+
+
+def members_of(model: type[Model], datasets: Any) -> list[Any]:
+    """A list of data sets, from a list or from one pytree with a leading axis."""
+    if isinstance(datasets, list):
+        if not datasets:
+            raise InputError("a batch needs at least one data set")
+        return [as_data(model, data) for data in datasets]
+    data = as_data(model, datasets)
+    return [chunks.take(data, row) for row in range(_length(data))]
+
+
+def _length(data: Any) -> int:
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(data)}
+    if len(lengths) != 1 or lengths <= {(), (0,)}:
+        raise InputError("fit_batch takes a list of data sets, or data whose arrays all have one leading axis")
+    return lengths.pop()[0]
+
+
+def fit_batch(
+    model: type[Model],
+    datasets: Any,
+    *,
+    criterion: str = LIKELIHOOD,
+    solver: str = "newton",
+    bounds: Bounds | None = None,
+    max_iterations: int = 500,
+    chunk_size: int | None = None,
+    memory_limit: float | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Any:
+    """Fit a model to many data sets, with one compiled program and a status for each.
+
+    `datasets` is a list, or one pytree with a leading axis on every array. The result is a `Fit` with that
+    axis, or `Fits` if their shapes differ. A member that fails spoils no other and raises no warning: read
+    `.status` or `.ok`. `chunk_size` caps the members in memory at once, and `memory_limit` the bytes that they
+    work in. The other arguments are those of `fit`.
+    """
+    method = Method(
+        model, criterion, solver, normal_bounds(bounds), max_iterations, options=tuple(sorted(options.items()))
+    )
+
+    def run(data: Any, weights: Any = None) -> dict[str, Any]:
+        size = chunks.size_of(data) // _length(data)
+        if is_traced(data, jnp.zeros(())):  # a new array is abstract too inside jit
+            return _fit_chunk(chunks.plan(size, chunk_size)[0], method, (data, weights))
+        limits: Any = {"chunk_size": chunk_size, "memory_limit": memory_limit, "label": "Fitting" if progress else None}
+        return chunks.run_batch(_fit_chunk, (method,), (data, weights), size, **limits)
+
+    if not isinstance(datasets, list):
+        data = as_data(model, datasets)
+    else:
+        members = members_of(model, datasets)
+        groups = padding.groups(model, members, masked=criterion == LIKELIHOOD)
+        if len(groups) > 1 or len({tuple(map(np.shape, jax.tree.leaves(member))) for member in members}) > 1:
+            return Fits(members, groups, [run(group.data, group.weights) for group in groups], method)
+        data = jax.tree.map(jnp.asarray, groups[0].data)
+    return Fit(**run(data), data=data, _method=method, _batched=True)
