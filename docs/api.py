@@ -67,7 +67,7 @@ def page() -> str:
         title = next(title for title, pattern in AREAS.items() if re.search(pattern, getattr(ja, name).__module__))
         areas[title].append(entry(name))
     sections = [f"## {title}\n\n" + "\n\n".join(entries) for title, entries in areas.items()]
-    head = "# API reference\n\nEverything here is `jaxact.<name>`. `python docs/api.py` writes this page from the docstrings."
+    head = "# API reference\n\nEverything here is `jaxact.<name>`. `python docs/api.py` writes this page."
     return "\n\n".join([head, *sections]) + "\n"
 
 

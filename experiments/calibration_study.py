@@ -112,7 +112,8 @@ def row(name: str, case: Case, replicates: int) -> list[str]:
     def coverage(results: list[Any]) -> str:
         """A method that fails has no interval, which counts as a miss."""
         ends = [np.nanquantile(values(r, 400), [0.05, 0.95]) if r is not None else [np.nan] * 2 for r in results]
-        return f"{np.mean([low <= truth <= high for (low, high), truth in zip(ends, np.asarray(truths), strict=True)]):.0%}"
+        lower, upper = np.transpose(ends)
+        return f"{np.mean((lower <= truths) & (truths <= upper)):.0%}"
 
     fits = ja.fit_batch(case.model, datasets, **case.options)
     normal = [
@@ -138,11 +139,7 @@ def main() -> None:
     parser.add_argument("--only", choices=CASES)
     options = parser.parse_args()
     warnings.simplefilter("ignore", ja.FitWarning)
-    print(
-        "| Model | Laplace | Bootstrap | NUTS | SVI | Uniform ranks, p | Effective draws a second | Time |\n"
-        + "|---" * 8
-        + "|"
-    )
+    print("| Model | Laplace | Bootstrap | NUTS | SVI | Ranks, p | Effective draws/s | Time |\n" + "|---" * 8 + "|")
     for name in [options.only] if options.only else CASES:
         print(f"| {' | '.join(row(name, CASES[name](), options.replicates))} |", flush=True)
 

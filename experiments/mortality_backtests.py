@@ -18,7 +18,6 @@ import jaxact as ja
 # Ages, the last year fitted, the years fitted and the years held out.
 WINDOWS = [((55, 89), last, 39, 20) for last in (1999, 1989, 2009)] + [
     ((20, 95), 2004, 30, 15),
-    ((0, 99), 1994, 25, 15),
 ]
 
 

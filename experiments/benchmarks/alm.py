@@ -34,7 +34,7 @@ def numpy_percentiles(weights: np.ndarray) -> np.ndarray:
 
 
 def scipy_frontier(limits: np.ndarray) -> np.ndarray:
-    """On as many scenarios, with TVaR, whose finite differences are usable. Each point starts from the last."""
+    """On 100,000 scenarios, with TVaR, whose finite differences are usable. Each point starts from the last."""
     technical, returns = numpy_scenarios(100_000)
     gains, x, found = TOTAL * np.asarray(COMPANY.market.moments(COMPANY.periods)[0]), np.asarray(COMPANY.weights), []
     for limit in limits:

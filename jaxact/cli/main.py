@@ -8,18 +8,15 @@ from typing import Annotated
 import typer
 
 from jaxact import __version__
-from jaxact.cli import alm, demo, life, losses, mortality, reserve, risk
+from jaxact.cli import demo, losses, model_files, mortality, reserve
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(demo.demo)
 app.add_typer(mortality.app, name="mortality")
 app.add_typer(reserve.app, name="reserve")
 app.add_typer(losses.app, name="losses")
-app.command()(risk.aggregate)
-app.command()(risk.ruin)
-app.command()(life.life)
-app.command()(life.stop_loss)
-app.command()(alm.alm)
+for command in (model_files.aggregate, model_files.ruin, model_files.life, model_files.stop_loss, model_files.alm):
+    app.command()(command)
 
 
 def _print_version(asked: bool) -> None:

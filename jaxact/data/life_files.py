@@ -1,5 +1,6 @@
 """The keys of contract and stop-loss files, and the tables that they point to."""
 
+import difflib
 import re
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
@@ -8,8 +9,8 @@ import numpy as np
 from pydantic import Field
 
 from jaxact.data.model_files import Numbers, Positive, Section
-from jaxact.data.table import Table, is_total, label, read_table
-from jaxact.errors import InputError, about
+from jaxact.data.table import Table, is_total, label, read_table, simplify
+from jaxact.errors import DataWarning, InputError, about, warn
 from jaxact.models.mortality.life_table import LifeTable
 
 Amount = Annotated[float, Field(ge=0)]
@@ -102,6 +103,12 @@ def read_policies(
 ) -> tuple[dict[str, np.ndarray], Table]:
     """The columns that a file has of `roles`, each with the value that an empty cell stands for, if any."""
     table, columns = _open(source, list(roles), sheet)
+    absent = {heading: role for role in roles if role not in columns for heading in _HEADINGS[role]}
+    for index, heading in enumerate(table.header):
+        if index not in columns.values() and (close := difflib.get_close_matches(simplify(heading), absent, 1, 0.8)):
+            warn(f"{table.source}: the column {heading!r} is not used; did you mean {absent[close[0]]!r}?", DataWarning)
+    if (sex := table.find({"sex": ("sex", "gender", "kon")})) and len(set(table.parse(sex["sex"], simplify))) > 1:
+        warn(f"{table.source}: the policies differ in sex, but all get the same mortality", DataWarning)
     values = dict(zip(columns, table.numbers(list(columns.values()), decimal).T, strict=True))
     for role, column in values.items():
         if (default := roles[role]) is not None:
@@ -127,6 +134,8 @@ def read_life_table(
         raise InputError(f"{table.source}: there is no column 'q'; name one of {', '.join(table.header)} with `column`")
     ages = np.array(table.parse(columns["age"], _age))
     q = table.numbers([columns["q"] if column is None else table.column(column)], decimal)[:, 0]
+    if np.isnan(q).any():
+        raise table.error(int(np.argmax(np.isnan(q))), "q is missing")
     if (wrong := ~((q >= 0) & (q <= 1))).any():
         raise table.error(
             int(np.argmax(wrong)), f"q is {q[wrong][0]:g}, and must lie from 0 to 1 (not per cent or per mille)"

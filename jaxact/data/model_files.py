@@ -101,7 +101,7 @@ def _cause(schema: Any, error: ValidationError, prefix: str = "") -> str:
     if fault["type"] == "missing":
         return f"the key {key!r} is missing"
     if fault["type"] != "extra_forbidden":
-        return f"{key} = {str(fault['input'])[:60]}: {fault['msg'][0].lower()}{fault['msg'][1:]}"
+        return f"{key} = {repr(fault['input'])[:60]}: {fault['msg'][0].lower()}{fault['msg'][1:]}"
     for part in fault["loc"][:-1]:
         schema = get_args(schema.model_fields[part].annotation)[0] if isinstance(part, str) else schema
     return unknown_key(key, schema.model_fields)
@@ -120,8 +120,9 @@ def read_model_file(source: str, schema: type[File]) -> tuple[File, Path]:
     path = examples.path(source) if examples.is_example(source, examples.MODELS) else Path(source)
     if not path.exists():
         raise InputError(f"{source}: no such file. The bundled examples are: {', '.join(examples.MODELS)}")
+    text = "\n".join(files.decode(files.read_bytes(path), source).replace("\xa0", " ").splitlines())
     try:
-        return schema.model_validate(tomllib.loads(files.decode(files.read_bytes(path), source))), path.parent
+        return schema.model_validate(tomllib.loads(text)), path.parent
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{source}: not valid TOML: {error}") from None
     except ValidationError as error:

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxact.data.numbers import is_number
 from jaxact.data.read_prices import year_of
-from jaxact.data.table import Table, is_total, read_table, simplify
+from jaxact.data.table import Table, read_table, simplify
 from jaxact.errors import DataWarning, InputError, about, warn
 from jaxact.models.losses.samples import Counts, Losses
 
@@ -29,13 +28,7 @@ def open_column(source: Any, column: str | None, sheet: str | None) -> tuple[Tab
     if column is None and len(table.header) > 1:
         raise InputError(f"{table.source}: choose one of the columns {', '.join(table.header)} with --column")
     index = 0 if column is None else table.column(column)
-    # Only the last row can be a total: elsewhere the word may be a category, such as a total loss.
-    if any(
-        isinstance(cell, str) and not is_number(cell) and is_total(cell) and len(cell.split()) == 1
-        for cell in table.rows[-1]
-    ):
-        table = table.keep(range(len(table.rows) - 1))
-    return table, index
+    return table.without_total(), index
 
 
 def _refuse(table: Table, wrong: np.ndarray, values: np.ndarray, cause: str) -> None:

@@ -1,5 +1,6 @@
 """Reading prices of assets, and the years of dated claims."""
 
+import datetime
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +14,9 @@ _DATES = ("date", "time", "day", "week", "month", "year", "period", "datum", "da
 
 
 def year_of(text: str) -> int:
-    """The year in a date of any spelling that gives it four digits."""
+    """The year in a date of any spelling that gives it four digits, or in a spreadsheet's count of days."""
+    if re.fullmatch(r"[1-7]\d{4}", text):
+        return (datetime.date(1899, 12, 30) + datetime.timedelta(int(text))).year
     if not (found := re.search(r"(?<![\d])(1[89]|20|21)\d\d(?:(?!\d)|(?=\d{4}$))", text)):
         raise ValueError(f"{text!r} is not a date with a year of four digits")
     return int(found[0])
@@ -25,11 +28,15 @@ def _newest_first(table: Table) -> bool:
         if simplify(heading) in _DATES:
             ends = [label(table.rows[row][column]) for row in (0, -1)]
             try:
-                first, last = map(year_of, ends)
-            except ValueError:
-                first = last = 0
-            if first != last:
-                return first > last
+                steps = np.diff(table.parse(column, year_of))
+            except InputError:
+                steps = np.zeros(0)
+            if (steps > 0).any() and (steps < 0).any():
+                raise table.error(
+                    int(np.maximum(np.argmax(steps > 0), np.argmax(steps < 0))) + 1, "the dates are out of order"
+                )
+            if steps.any():
+                return bool(steps.sum() < 0)
             # Within one year only an order from the largest unit down, or a plain number, is beyond doubt.
             parts = [[int(part) for part in re.findall(r"\d+", end)] for end in ends]
             if all(len(part) == 1 or (part and part[0] > 1800) for part in parts):
@@ -43,7 +50,9 @@ def read_prices(
 ) -> np.ndarray:
     """Prices in the named columns, as periods x assets with the oldest first, for `Market.from_prices`."""
     wanted = {simplify(name) for name in columns}
-    table = read_table(source, lambda cells: bool(wanted & set(cells)), f"a column {columns[0]!r}", sheet=sheet)
+    table = read_table(
+        source, lambda cells: bool(wanted & set(cells)), f"a column {columns[0]!r}", sheet=sheet
+    ).without_total()
     prices = table.numbers([table.column(name) for name in columns], decimal)
     if (wrong := np.argwhere(~(prices > 0))).size:
         row, column = wrong[0]

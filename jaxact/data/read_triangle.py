@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxact.data import periods
-from jaxact.data.table import Table, is_total, label, read_table
+from jaxact.data.table import Table, is_total, read_table
 from jaxact.data.transactions import is_transactions, read_transactions
 from jaxact.data.triangle import Claims, Triangle
 from jaxact.data.triangle_grid import Layout, lay_out, looks_cumulative
@@ -20,14 +20,6 @@ By = str | Sequence[str] | None
 
 def _names(by: By) -> list[str]:
     return [] if by is None else [by] if isinstance(by, str) else list(by)
-
-
-def _segments(table: Table, columns: list[int], rows: np.ndarray) -> dict[str, np.ndarray]:
-    """The positions in `rows` of each segment. Without columns there is one, named ""."""
-    found: dict[str, list[int]] = {}
-    for position, row in enumerate(rows):
-        found.setdefault(", ".join(label(table.rows[row][column]) for column in columns), []).append(position)
-    return {name: np.array(positions) for name, positions in found.items()}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +43,7 @@ class _Reader:
         if is_transactions(table):
             found = read_transactions(table, column, skip, self.period, self.valuation, self.decimal, self.day_first)
             parts = {
-                name: found.triangles(rows) for name, rows in _segments(table, skip, np.arange(len(table.rows))).items()
+                name: found.triangles(rows) for name, rows in table.segments(skip, np.arange(len(table.rows))).items()
             }
             if required and found.reported is None and role == "counts":
                 raise InputError(f"{table.source}: counting claims needs the columns claim and report date")
@@ -62,7 +54,7 @@ class _Reader:
             return {}
         layouts = {
             name: lay_out(cells, entries, f"{table.source}, segment {name}" if name else table.source, self.period)
-            for name, entries in _segments(cells.table, skip, cells.row).items()
+            for name, entries in cells.table.segments(skip, cells.row).items()
         }
         kind = self._kind(table.source, cells.cumulative, list(layouts.values()))
         return {name: (layout, kind) for name, layout in layouts.items()}
@@ -204,11 +196,11 @@ def read_premiums(source: Any, by: By = None, decimal: str | None = None) -> dic
     table = read_table(
         source, lambda cells: bool(ORIGIN & set(cells) and _PREMIUM & set(cells)), "origin and premium", ragged=True
     )
-    keys = table.find({"origin": ORIGIN, "premium": _PREMIUM})
+    table, keys = table.without_total(), table.find({"origin": ORIGIN, "premium": _PREMIUM})
     table = table.keep(row for row, total in enumerate(table.parse(keys["origin"], is_total)) if not total)
     origins, values = table.parse(keys["origin"], str), table.numbers([keys["premium"]], decimal)[:, 0]
     result: dict[str, dict[str, float]] = {}
-    for name, rows in _segments(table, [table.column(name) for name in _names(by)], np.arange(len(values))).items():
+    for name, rows in table.segments([table.column(name) for name in _names(by)], np.arange(len(values))).items():
         for row in rows:
             if result.setdefault(name, {}).setdefault(origins[row], values[row]) != values[row]:
                 raise table.error(

@@ -20,7 +20,7 @@ from jaxact.errors import InputError, about
 _HEADER_WITHIN = 60
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_COMMENT = "#"
+_SHEET_ERROR = re.compile(r"#(N/A|[A-ZÄÅÖ/0_ ]+[!?])$")
 _TOTAL = re.compile(r"(grand |sub ?)?(total\w*|tot|sum|summa|all|all ages|samtliga)\b.*|.* total")
 
 Row = tuple[int, list[Any]]  # the number that an editor shows, and the cells
@@ -90,13 +90,30 @@ class Table:
             self, rows=[self.rows[row] for row in rows], row_numbers=[self.row_numbers[row] for row in rows]
         )
 
+    def without_total(self) -> "Table":
+        """Less a last row of totals. A word that other rows have too is a category, such as a total loss."""
+        for column, cell in enumerate(self.rows[-1]):
+            marked = isinstance(cell, str) and not numbers.is_number(cell) and is_total(cell) and len(cell.split()) == 1
+            if marked and len(self.rows) > 1 and all(row[column : column + 1] != [cell] for row in self.rows[:-1]):
+                return self.keep(range(len(self.rows) - 1))
+        return self
+
+    def segments(self, columns: Sequence[int], rows: Iterable[int]) -> dict[str, np.ndarray]:
+        """The positions in `rows` of each segment, under its first spelling. Without columns there is one, named ""."""
+        names: dict[str, str] = {}
+        found: dict[str, list[int]] = {}
+        for position, row in enumerate(rows):
+            name = ", ".join(parts := [label(self.rows[row][column]) for column in columns])
+            same = unicodedata.normalize("NFKC", "\0".join(part.rstrip(".") for part in parts)).casefold()
+            found.setdefault(names.setdefault(same, name), []).append(position)
+        return {name: np.array(positions) for name, positions in found.items()}
+
     def split(self, by: Sequence[str]) -> dict[str, "Table"]:
         """A table for each segment that the columns `by` name, in which those columns have lost their headings."""
-        columns, rows = [self.column(name) for name in by], {}  # type: ignore[var-annotated]
-        for index, row in enumerate(self.rows):
-            rows.setdefault(", ".join(label(row[column]) for column in columns), []).append(index)
+        columns, table = [self.column(name) for name in by], self.without_total()
         header = ["" if column in columns else heading for column, heading in enumerate(self.header)]
-        return {name: dataclasses.replace(self.keep(kept), header=header) for name, kept in rows.items()}
+        found = table.segments(columns, range(len(table.rows)))
+        return {name: dataclasses.replace(table.keep(rows), header=header) for name, rows in found.items()}
 
     def parse(self, column: int, parser: Callable[[str], Any]) -> list[Any]:
         """A column of labels through `parser`, whose `ValueError` becomes an error that names the row."""
@@ -254,10 +271,13 @@ def _table(
 
 
 def _is_comment(row: list[Any]) -> bool:
-    return isinstance(row[0], str) and row[0].startswith(_COMMENT) and not row[0].startswith("#N/A")
+    """A row that starts with #, unless that is a spreadsheet's error or a label such as #12."""
+    return isinstance(row[0], str) and bool(re.match(r"#(?!\d)", row[0])) and not _SHEET_ERROR.match(row[0])
 
 
 def _is_note(row: list[Any]) -> bool:
     """Whether a row at the foot of a table is prose: it has no digit, or is one cell that begins with words."""
+    if any(isinstance(cell, str) and _SHEET_ERROR.match(cell) for cell in row):
+        return False
     filled = [label(cell) for cell in row if cell != ""]
     return not re.search(r"\d", "".join(filled)) or (len(filled) == 1 and bool(re.match(r"\D{5,}\s", filled[0])))

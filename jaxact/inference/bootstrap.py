@@ -96,13 +96,9 @@ def bootstrap(
     require_draws(replicates, chunks.size_of(fit.model))
 
     def run(model: Model, data: Any, weights: Any, key: Array, label: str | None = None) -> Any:
-        arguments, limits = (
-            (fit._method, model, data, weights, key),
-            {"chunk_size": chunk_size, "memory_limit": memory_limit},
-        )
-        return chunks.run_batch(
-            _refit_chunk, arguments, np.arange(replicates), chunks.size_of(data), label=label, **limits
-        )  # type: ignore[arg-type]
+        arguments, indices = (fit._method, model, data, weights, key), np.arange(replicates)
+        limits: Any = {"chunk_size": chunk_size, "memory_limit": memory_limit, "label": label}
+        return chunks.run_batch(_refit_chunk, arguments, indices, chunks.size_of(data), **limits)
 
     if isinstance(fit, Fits) or fit._batched:
         return _each_member(fit, key, run, progress)

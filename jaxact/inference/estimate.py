@@ -47,7 +47,8 @@ class Estimate(NamedTuple):
         }
         return pd.DataFrame({"quantity": names} | columns)
 
-    _repr_html_ = as_html
+    def _repr_html_(self) -> str | None:
+        return as_html(self)
 
 
 def tails(level: float) -> tuple[float, float]:

@@ -68,7 +68,7 @@ def _same_but_for_rows(members: Sequence[Any]) -> bool:
 
 def _with_weights(model: type[Model], rows: list[int], members: Sequence[Any]) -> Group:
     shapes, structure = _largest(members), jax.tree.structure(members[0])
-    padded = [structure.unflatten(list(map(pad, jax.tree.leaves(member), shapes))) for member in members]
+    padded = [jax.tree.unflatten(structure, list(map(pad, jax.tree.leaves(member), shapes))) for member in members]
     varying = next(
         i for i, shape in enumerate(shapes) if any(np.shape(jax.tree.leaves(m)[i]) != shape for m in members)
     )
@@ -93,7 +93,7 @@ def groups(model: type[Model], members: Sequence[Any], *, masked: bool) -> list[
     for rows in kinds(range(len(members)), np.ndim):
         alike, by_shape = [members[row] for row in rows], kinds(rows, np.shape)
         if masked and len(by_shape) > 1 and model._masks_padding:
-            shapes = jax.tree.structure(alike[0]).unflatten(_largest(alike))
+            shapes = jax.tree.unflatten(jax.tree.structure(alike[0]), _largest(alike))
             result.append(Group(rows, chunks.stack([member._padded(shapes, pad) for member in alike])))
         elif masked and len(by_shape) > 1 and _is_plain(model, alike):
             result.append(_with_weights(model, rows, alike))

@@ -92,8 +92,8 @@ def _distribution(result: Reserve) -> Plot:
     else:
         axis.hist(
             np.sum(np.asarray(result.draws), 1),
-            70,
-            tuple(result.quantile([0.0005, 0.9995])),
+            bins=70,
+            range=tuple(result.quantile([0.0005, 0.9995])),
             color=COLOURS[0],
             alpha=0.5,
         )

@@ -18,7 +18,7 @@ def figures(study: SegmentStudy) -> dict[str, dict[str, Any]]:
         if isinstance(fit, str):
             found[name] = {"status": status, "message": fit, "loglik": np.nan, "parameters": {}}
             continue
-        ok = np.asarray(fit.status_code) < 2
+        ok = np.asarray(fit.ok)
         found[name] = {"status": status, "loglik": np.sum(np.where(ok, fit.loglik, np.nan))}
         found[name] |= {} if fit.deviance is None else {"deviance": np.sum(np.where(ok, fit.deviance, np.nan))}
         found[name] |= {"parameters": {key: np.where(ok, value, np.nan) for key, value in fit.model.parameters.items()}}

@@ -51,7 +51,8 @@ class Allocation(NamedTuple):
         rows = [(kind, *pair) for kind in ("weight", "retention") for pair in getattr(self, f"{kind}s").items()]
         return pd.DataFrame(rows, columns=["kind", "name", "value"])
 
-    _repr_html_ = as_html
+    def _repr_html_(self) -> str | None:
+        return as_html(self)
 
     def __repr__(self) -> str:
         return f"Allocation({', '.join(f'{name}={getattr(self, name)!r}' for name in self._fields[1:])})"
@@ -106,15 +107,13 @@ class _Search:
     def __init__(
         self,
         company: Company,
-        key: Array,
+        returns: Array,
         measure: str,
         level: float,
         bounds: Bounds,
         retentions: Any,
-        scenarios: int,
         nodes: int,
     ) -> None:
-        require_company(company, scenarios, nodes)
         self.ends, self.count = _weight_bounds(company, bounds), len(company.values)
         self.start = np.asarray(company.weights)
         if retentions is None:
@@ -126,7 +125,6 @@ class _Search:
             fixed = grid_of(widest, line_cumulants(widest), nodes, from_zero=True)
             self.ends = np.vstack([self.ends, np.tile(np.log(retentions), (len(company.retentions), 1))])
             self.start = np.append(self.start, np.log(company.retentions))
-        returns = scenarios_of(company, key, "exact", scenarios)
         self._run = partial(_figures, int(measure == "tvar"), nodes, company, fixed, returns, level)
         self._last: tuple[Any, Any] = (None, None)
 
@@ -167,7 +165,7 @@ class _Search:
             *([] if limit is None else [{"type": "ineq"} | figure(1, -1.0, limit)]),
         ]
         objective = figure(1, 1.0) if goal == "risk" else figure(0, -1 / price)
-        options: Any = {"ftol": 1e-7, "maxiter": 300}
+        options: Any = {"ftol": 1e-6, "maxiter": 300}
         found = minimize(**objective, x0=np.zeros(len(start)), method="SLSQP", constraints=rules, options=options)
         x = np.clip(point(found.x), *self.ends.T)
         x = np.where(np.abs(x - self.ends[:, 0]) < 1e-9, self.ends[:, 0], x)
@@ -216,7 +214,10 @@ def optimise_allocation(
         raise InputError(f"a limit on the probability of insolvency must lie between 0 and 0.5, not {limit}")
     level, most = (tail_level(limit), float(company.capital)) if measure == "insolvency" else (tail_level(level), limit)
     search_key, check_key = jax.random.split(key)
-    search = _Search(company, search_key, measure, level, bounds, retentions, scenarios, nodes)
+    require_company(company, scenarios, nodes)
+    search = _Search(
+        company, scenarios_of(company, search_key, "exact", scenarios), measure, level, bounds, retentions, nodes
+    )
     safest, x = search.extremes()
     (low_mean, low, low_error), (high_mean, high, error) = search.at(safest)[0], search.at(x)[0]
     if low > most:
@@ -256,19 +257,26 @@ def efficient_frontier(
     measure: str = "var",
     level: float = 0.005,
     bounds: Bounds = (0.0, 1.0),
-    scenarios: int = 100_000,
-    nodes: int = NODES,
+    scenarios: int = 2**14,
+    nodes: int = 2**14,
 ) -> "pd.DataFrame":
     """The best allocations at equally spaced risks, from the safest to the one with the highest expected result.
 
     The columns are `risk`, `risk_error`, `expected_result`, `status` and each asset's weight. The arguments are
-    those of `optimise_allocation`.
+    those of `optimise_allocation`. The scenarios are scrambled Sobol points, rounded up to a power of two, so few
+    are needed; `risk_error` is that of as many random ones, and overstates their error.
     """
     import pandas as pd
+    from scipy.stats.qmc import Sobol
 
     require_choice("measure", measure, MEASURES[:2])
     require_count("points", points, 2, 1000)
-    search = _Search(company, key, measure, tail_level(level), bounds, None, scenarios, nodes)
+    require_company(company, scenarios, nodes)
+    sobol = Sobol(len(company.values), seed=np.random.default_rng(np.asarray(jax.random.key_data(key))))
+    returns = company.market._returns(
+        sobol.random_base2(int(np.ceil(np.log2(scenarios)))).T + 2.0**-31, company.periods
+    )
+    search = _Search(company, returns, measure, tail_level(level), bounds, None, nodes)
     safest, richest = search.extremes()
     first, last = search.at(safest)[0], search.at(richest)[0]
     found = [(safest, True, first)]

@@ -17,6 +17,7 @@ from jaxact.models.base import with_fields
 from jaxact.workflows.allocation import Allocation, efficient_frontier, optimise_allocation
 from jaxact.workflows.alm import METHODS, Alm, alm, risk_shares, tail_level
 from jaxact.workflows.companies import company_of
+from jaxact.workflows.uncertainty import Computed
 
 CURVE = np.concatenate([[0.001, 0.002, 0.005], np.linspace(0.01, 0.99, 50), [0.995]])
 
@@ -35,7 +36,7 @@ def _weights(company: Company, section: NamedWeights) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class AlmStudy:
+class AlmStudy(Computed):
     """Every figure comes from one set of scenarios, and is computed when it is first used."""
 
     subject: str
@@ -43,8 +44,6 @@ class AlmStudy:
     company: Company
     method: str
     key: Any
-    usable: bool = True
-    saved: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def status(self) -> Status:
@@ -79,7 +78,7 @@ class AlmStudy:
 
     @cached_property
     def frontier(self) -> Any:
-        return efficient_frontier(self.company, measure=self.measure, **self._search)
+        return efficient_frontier(self.company, measure=self.measure, scenarios=2**17, **self._search)
 
     @property
     def measure(self) -> str:

@@ -177,7 +177,8 @@ def forecast(
         )
 
     members = (np.arange(len(rows)), jax.tree.map(lambda leaf: np.asarray(leaf)[rows], draws.draws))
-    futures = chunks.run_batch(_futures, (horizon, draws.data, walk_key), members, chunks.size_of(draws.model))
+    # Paths are vectorised as widely as can be: what follows from the data alone is then computed once for many.
+    futures = chunks.run_batch(_futures, (horizon, draws.data, walk_key), members, 1)
     return from_paths(futures, central, draws.data, draws, level)
 
 

@@ -26,7 +26,7 @@ from jaxact.workflows.backtest import Backtest
 from jaxact.workflows.dus import Dus
 from jaxact.workflows.forecast import Forecast, over_time
 from jaxact.workflows.life_tables import cohort_life_expectancy, life_expectancy_by_year
-from jaxact.workflows.uncertainty import overall_status, to_save
+from jaxact.workflows.uncertainty import Computed, overall_status, to_save
 
 MODELS: dict[str, Any] = {
     "makeham": Makeham,
@@ -162,14 +162,12 @@ class Study:
 
 
 @dataclasses.dataclass(frozen=True)
-class AgeBacktest:
+class AgeBacktest(Computed):
     """A back-test over age, as the command line runs it."""
 
     subject: str
     model_name: str
     table: Any
-    usable: bool = True
-    saved: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def status(self) -> Status:

@@ -43,7 +43,8 @@ class Ruin(NamedTuple):
         """A row for each capital."""
         return table_of(self, self._fields)
 
-    _repr_html_ = as_html
+    def _repr_html_(self) -> str | None:
+        return as_html(self)
 
 
 class Meaning(NamedTuple):

@@ -43,7 +43,8 @@ class RuinPaths(NamedTuple):
         """A row for each capital."""
         return table_of(self, ("probability", "error"))
 
-    _repr_html_ = as_html
+    def _repr_html_(self) -> str | None:
+        return as_html(self)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -34,7 +34,7 @@ class SegmentStudy:
 
     @property
     def usable(self) -> bool:
-        return any(isinstance(fit, Fit) and np.any(np.asarray(fit.status_code) < 2) for fit in self.fits.values())
+        return any(isinstance(fit, Fit) and np.any(np.asarray(fit.ok)) for fit in self.fits.values())
 
 
 def fit_segments(

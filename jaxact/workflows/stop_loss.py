@@ -42,7 +42,8 @@ class StopLoss(NamedTuple):
         """One row."""
         return table_of(self, self._fields)
 
-    _repr_html_ = as_html
+    def _repr_html_(self) -> str | None:
+        return as_html(self)
 
 
 def mean_discount(interest: Any, period: Any) -> Array:

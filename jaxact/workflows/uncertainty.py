@@ -50,8 +50,11 @@ def to_save(fit: Fit, source: Fit | Draws | None) -> dict[str, Fit | Draws]:
 class Computed:
     """A study with no fit: it has succeeded if it exists."""
 
-    status = Status.CONVERGED
     usable = True
+
+    @property
+    def status(self) -> Status:
+        return Status.CONVERGED
 
     @property
     def saved(self) -> dict[str, Any]:

@@ -107,11 +107,14 @@ class Market(eqx.Module):
     @partial(jax.jit, static_argnames="scenarios")
     def sample(self, key: Array, scenarios: int, periods: Array | float) -> Float[Array, "asset scenario"]:
         """Returns on 1. Scenario i depends on the key and on i alone."""
-        mean, covariance = self._normal(periods)
-        count = len(mean)
+        count = len(self.log_mean)
         positions = jnp.arange(count)[:, None] + count * jnp.arange(scenarios)[None, :]
-        noise = samplers.normal_quantile(samplers.uniform_at(samplers.seed_of(key), positions))
-        moves = mean[:, None] + semidefinite_factor(covariance) @ noise
+        return self._returns(samplers.uniform_at(samplers.seed_of(key), positions), periods)
+
+    @jax.jit
+    def _returns(self, uniforms: Float[Array, "asset scenario"], periods: Array | float) -> Array:
+        mean, covariance = self._normal(periods)
+        moves = mean[:, None] + semidefinite_factor(covariance) @ samplers.normal_quantile(uniforms)
         return moves if self.additive else jnp.exp(moves) - 1
 
     def _normal(self, periods: Array | float) -> tuple[Array, Array]:

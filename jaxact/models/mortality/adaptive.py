@@ -171,7 +171,7 @@ class AdaptiveTrend(Surface):
         first = jnp.stack([seen[0], 0 * seen[0], basis.from_ages @ self._long_run])
         doubt = jnp.stack([noise[0] + passing, self.slope_sd**2 * basis.smooth, _LONG_RUN_SD**2 * basis.smooth])
         known = (jnp.diff(years), seen[1:], noise[1:])
-        (mean, spread), (densities, fitted) = lax.scan(advance, (first, np.eye(3)[..., None] * doubt[None]), known)
+        (mean, spread), (densities, fitted) = lax.scan(advance, (first, jnp.eye(3)[..., None] * doubt[None]), known)
         # Years before the filter starts keep their own rates, drawn towards their neighbours' where deaths are few.
         early = jnp.log((data._counts()[0] + 5) / (data._counts()[1] + 5 * jnp.exp(-jnp.clip(rates, -15, 1))))
         log_rates = jnp.hstack([early[:, : len(data.years) - len(years) + 1], basis.to_ages @ fitted.T])

@@ -123,6 +123,15 @@ class SettlementRate(Model):
         volume = jnp.sum(data.seen, 0) @ jnp.log(self._variances) + jnp.sum(jnp.log(precision)) + log_determinant
         return _Conditional(beta, covariance, level, coupling, 1 / precision, -(squares + volume) / 2)
 
+    def _log_kernel(self, data: LogPaid) -> Array:
+        """Uniform priors on n steps favour a large variance by its power n, which a small triangle cannot outweigh.
+
+        That power is cut to the share of the degrees of freedom that it has for Meyers' 10 x 10.
+        """
+        freedom = jnp.maximum(jnp.sum(data.seen) - sum(data.seen.shape) + 1, 1)
+        excess = jnp.maximum(len(self.steps) - freedom / 3.6, 0.0)
+        return self._conditional(data).log_evidence - excess * jnp.log(jnp.sum(self.steps))
+
     def _observed(self, data: LogPaid) -> Array:
         return data.seen > 0
 

@@ -13,7 +13,7 @@ def test_it_follows_a_change_of_pace_that_lee_carter_misses(small, key):
     rates = np.exp(np.linspace(-4, -3, 10)[:, None] - 0.002 * years - 0.025 * np.maximum(years - 22, 0))
     deaths = np.random.default_rng(0).poisson(1e5 * rates).astype(float)
     deaths[3, 20] = np.nan
-    data = ja.MortalityData(deaths, np.full(rates.shape, 1e5), small.ages, years)
+    data = ja.MortalityData(deaths, 1e5 + 0 * deaths, small.ages, years)
     ours, theirs = (ja.backtest(model, data, 12, key=key) for model in (ja.AdaptiveTrend, ja.LeeCarter))
     assert ours.coverage > 0.9 > 0.6 > theirs.coverage
     assert ours.log_error < theirs.log_error / 2

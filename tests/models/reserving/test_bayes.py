@@ -27,6 +27,7 @@ def test_the_marginal_likelihood_is_the_joint_normal_one(taylor_ashe):
 def test_meyers_200_squares(shared, key):
     squares, premium = ja.read_squares(shared / "data/triangles/meyers200_paid_full.csv")
     published = pd.read_csv(shared / "data/triangles/meyers200_published.csv")
+    published = published.set_index(published["line"] + ", " + published["group"].astype(str)).loc[list(squares)]
     found = ja.reserve_backtest(squares, premium=premium, key=key)
     assert 0.86 <= found.coverage <= 0.94
     assert found.ks == pytest.approx(kstest(found.percentiles, "uniform").statistic)
