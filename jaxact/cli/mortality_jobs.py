@@ -145,13 +145,13 @@ def study(request: Request, job: Job) -> "Study":
     """Fit; forecast if there is a horizon; score the forecast if years are held out."""
     import jax
 
-    from jaxact.data import examples
-    from jaxact.workflows import backtest, storage, uncertainty
+    from jaxact.data import examples, files
+    from jaxact.workflows import backtest, uncertainty
     from jaxact.workflows.forecast import default_engine, forecast, require_forecastable
     from jaxact.workflows.mortality import Study
 
     horizon, held_out, engine = job.horizon, None, job.uncertainty
-    if job.holdout is None and storage.is_saved(request.data):
+    if job.holdout is None and files.is_saved(request.data):
         fitted, source = _saved(request)
     else:
         model, data = request.model_class(horizon is not None or job.holdout is not None), request.read()

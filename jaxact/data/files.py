@@ -10,6 +10,7 @@ from pathlib import Path
 from jaxact import limits
 from jaxact.errors import InputError
 
+HDF5 = b"\x89HDF"
 PathLike = str | os.PathLike[str]
 
 
@@ -64,3 +65,12 @@ def atomic(path: PathLike) -> Iterator[Path]:
 def write_text(path: PathLike, text: str) -> None:
     with atomic(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="")
+
+
+def is_saved(path: PathLike) -> bool:
+    """Whether a file begins like one that `save` writes, and so is no table."""
+    try:
+        with open(path, "rb") as file:
+            return file.seekable() and file.read(64).lstrip().startswith((HDF5, b"{"))
+    except OSError:
+        return False

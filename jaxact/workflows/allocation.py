@@ -257,7 +257,7 @@ def efficient_frontier(
     measure: str = "var",
     level: float = 0.005,
     bounds: Bounds = (0.0, 1.0),
-    scenarios: int = 2**14,
+    scenarios: int = 2**13,
     nodes: int = 2**14,
 ) -> "pd.DataFrame":
     """The best allocations at equally spaced risks, from the safest to the one with the highest expected result.

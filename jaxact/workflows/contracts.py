@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 METHODS = ("zero_point", "highest", "split")
 MAX_POLICIES = 10_000_000
-_CHUNK = 1024
+_CHUNK = 4096
 _NEWTON_STEPS = 8
 _PORTFOLIO_POINTS = 4
 
@@ -76,10 +76,11 @@ def _reserves(state: thiele.State, levels: dict[str, Any]) -> dict[str, Array]:
 
 def _first_times(times: Array, count: int) -> Array:
     """The first few that are not NaN, along the first axis, which is in order."""
-    known = ~jnp.isnan(times)
-    rank, filled = jnp.cumsum(known, 0), jnp.where(known, times, 0.0)
-    firsts = [jnp.where(rank[-1] > i, jnp.sum(jnp.where(rank == i + 1, filled, 0.0), 0), jnp.nan) for i in range(count)]
-    return jnp.stack(firsts, -1)
+
+    def earlier(found: Array, time: Array) -> tuple[Array, None]:
+        return jnp.where(jnp.isnan(time)[None], found, jnp.vstack([time, found[:-1]])), None
+
+    return lax.scan(earlier, jnp.full((count, times.shape[1]), jnp.nan), times, reverse=True)[0].T
 
 
 @eqx.filter_jit

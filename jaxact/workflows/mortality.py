@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -22,11 +22,13 @@ from jaxact.models.mortality.family import APC, CBD, M7, Plat
 from jaxact.models.mortality.laws import Gompertz, Law, Makeham
 from jaxact.models.mortality.lee_carter import LeeCarter
 from jaxact.models.mortality.renshaw_haberman import RenshawHaberman
-from jaxact.workflows.backtest import Backtest
-from jaxact.workflows.dus import Dus
 from jaxact.workflows.forecast import Forecast, over_time
 from jaxact.workflows.life_tables import cohort_life_expectancy, life_expectancy_by_year
 from jaxact.workflows.uncertainty import Computed, overall_status, to_save
+
+if TYPE_CHECKING:
+    from jaxact.workflows.backtest import Backtest
+    from jaxact.workflows.dus import Dus
 
 MODELS: dict[str, Any] = {
     "makeham": Makeham,
@@ -67,8 +69,8 @@ class Study:
     uncertainty: Fit | Draws | None = None
     forecast: Forecast | None = None
     level: float = 0.9
-    backtest: Backtest | None = None
-    dus: Dus | None = None
+    backtest: "Backtest | None" = None
+    dus: "Dus | None" = None
 
     @property
     def model_name(self) -> str:

@@ -38,7 +38,6 @@ _BUILT_IN = (
     *(Claims, CollectiveReserving, OverdispersedPoisson, Triangle),
     *(Counts, Losses, *FREQUENCIES.values(), *FAMILIES.values()),
 )
-_HDF5 = b"\x89HDF"
 
 
 def _encode(value: Any) -> Any:
@@ -177,19 +176,10 @@ def save(result: Fit | Draws, path: files.PathLike) -> None:
         raise InputError(f"save takes a fit, draws or a posterior, not a {type(result).__name__}{hint}")
 
 
-def is_saved(path: files.PathLike) -> bool:
-    """Whether a file begins like one that `save` writes, and so is no table."""
-    try:
-        with open(path, "rb") as file:
-            return file.seekable() and file.read(64).lstrip().startswith((_HDF5, b"{"))
-    except OSError:
-        return False
-
-
 def _open(path: files.PathLike, content: bytes) -> tuple[dict[str, Any], Any]:
     """The file's document, at the current format version, and its netCDF groups if it has any."""
     groups = None
-    if content.startswith(_HDF5):
+    if content.startswith(files.HDF5):
         import xarray as xr
 
         with xr.open_datatree(path, engine="h5netcdf") as tree:

@@ -26,14 +26,14 @@ class Table(NamedTuple):
 
     def read(self, x: Array) -> tuple[Array, Array, Array]:
         """P(S > x), the density, and E max(S - x, 0)."""
-        position = (x - self.origin) / self.step
+        position = (x - self.origin) * (1 / self.step)
         node = jnp.clip(jnp.floor(position), 0, len(self.cumulative) - 2).astype(int)
         below, rise = self.cumulative[node], self.cumulative[node + 1] - self.cumulative[node]
         past = jnp.clip(position - node, 0.0, 1.0)
         beyond = jnp.maximum(position - node - 1, 0.0)
         areas = jnp.cumsum(self.cumulative) - self.cumulative / 2
         area = areas[node] + past * (below + past * rise / 2) + beyond * (below + rise)
-        density = jnp.where(past == position - node, rise / self.step, 0.0)
+        density = jnp.where(past == position - node, rise * (1 / self.step), 0.0)
         return 1 - below - past * rise, density, jnp.maximum(self.mean - x + self.step * area, 0.0)
 
     def quantile(self, level: Array) -> Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxact.models.alm.claims import Table
+from jaxact.numerics.samplers import normal_quantile
 from jaxact.numerics.special import ratio, root
 
 _BINS = 2048
@@ -18,7 +19,7 @@ _MOST_STEPS = 100
 
 
 class Outcomes(NamedTuple):
-    """The result before claims, as probabilities on a grid, and the claims that are to be taken from it."""
+    """The result before claims, as points with probabilities, and the claims that are to be taken from it."""
 
     points: Array
     masses: Array
@@ -27,10 +28,12 @@ class Outcomes(NamedTuple):
 
     @classmethod
     def of(cls, gross: Array, claims: Table) -> "Outcomes":
-        """Each scenario is spread over the two points around it, which keeps the mean and the gradient."""
+        """Many scenarios are each spread over the two grid points around them, which keeps the mean and gradient."""
+        if len(gross) <= 8 * _BINS:
+            return cls(gross, jnp.full(len(gross), 1 / len(gross)), len(gross), claims)
         low, high = lax.stop_gradient((jnp.min(gross), jnp.max(gross)))
         step = jnp.maximum(high - low, 1e-3 * lax.stop_gradient(claims.step)) / (_BINS - 2)
-        position = (gross - low) / step
+        position = (gross - low) * (1 / step)
         node = position.astype(jnp.int32)
         sums = jnp.zeros(_BINS, complex).at[node].add(lax.complex(1.0, position - node), mode="promise_in_bounds")
         masses = (sums.real - sums.imag + jnp.roll(sums.imag, 1)) / len(gross)
@@ -57,9 +60,9 @@ class Outcomes(NamedTuple):
 
     def _solve(self, level: Array) -> Array:
         """Newton's method inside a bracket."""
-        low = self.points[0] - self.claims.origin - self.claims.step * len(self.claims.cumulative)
-        high = self.points[-1] - self.claims.origin
-        tolerance = 1e-13 * (high - low)
+        low = jnp.min(self.points) - self.claims.origin - self.claims.step * len(self.claims.cumulative)
+        high = jnp.max(self.points) - self.claims.origin
+        tolerance = 1e-9 * (high - low)  # the last step is taken, and squares the error
 
         def advance(state: Any) -> Any:
             count, x, low, high, _ = state
@@ -70,7 +73,9 @@ class Outcomes(NamedTuple):
             new = jnp.where((new >= low) & (new <= high) & (count % 12 < 11), new, (low + high) / 2)
             return count + 1, new, low, high, jnp.abs(new - x)
 
-        guess = self.points[jnp.argmax(jnp.cumsum(self.masses) >= level)] - self.claims.mean
+        mean = self.masses @ self.points
+        spread = jnp.sqrt(self.masses @ (self.points - mean) ** 2 + (high - low) ** 2 / 2000)
+        guess = mean - self.claims.mean + 0.8 * normal_quantile(level) * spread
         first = (0, jnp.clip(guess, low, high), low, high, high - low)
         return lax.while_loop(lambda state: (state[0] < _MOST_STEPS) & (state[4] > tolerance), advance, first)[1]
 

@@ -57,7 +57,7 @@ def require_basis(basis: Any, first: Any, last: Any) -> None:
         raise InputError(f"a mortality basis is a law, an affine model or a LifeTable, not {type(basis).__name__}")
     if basis.rates.ndim > 1 if isinstance(basis, LifeTable) else any(v.ndim for v in basis.parameters.values()):
         raise InputError("a mortality basis must be one table or one set of parameters; use vmap for several")
-    if is_traced(ends := span(basis), basis, first, last):
+    if is_traced(ends := span(basis), basis, first, last, jnp.zeros(())):  # a new array is abstract too inside jit
         return
     (start, end), first, last = ends, np.min(first), np.max(last)
     if first < start - 1e-9:

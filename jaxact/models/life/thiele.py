@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxact.models.base import with_fields
 from jaxact.models.life import basis as bases
 from jaxact.models.life.contract import Contract
 from jaxact.models.life.interest import YieldCurve
@@ -19,6 +20,7 @@ from jaxact.models.mortality.life_table import LifeTable
 from jaxact.numerics.special import ratio
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+_LARGE = 1024
 _INSIDE = 1e-11  # of a step: amounts that jump at its ends are read just inside them
 
 
@@ -127,6 +129,27 @@ def _switch(setting: Setting, level: Array, start: Array, end: Array, later: Arr
     return new_kept * there + new_paid, jnp.clip(time - ratio(*at_risk(time, there)), start, end)
 
 
+def _switch_where(crossed: Array, setting: Setting, *arguments: Array) -> tuple[Array, Array]:
+    """`_switch`, for a large portfolio on the few policies that need it. What it gives for the others is unused."""
+    if crossed.size < _LARGE:
+        return _switch(setting, *arguments)
+    room = crossed.size // 12
+
+    def few() -> tuple[Array, Array]:
+        def note(count: Array, flag: Array) -> tuple[Array, Array]:
+            return count + flag, count
+
+        places = lax.scan(note, jnp.array(0), crossed, unroll=8)[1]  # XLA's cumsum takes several times as long
+        rows = jnp.zeros(room, int).at[jnp.where(crossed, places, room)].set(jnp.arange(crossed.size), mode="drop")
+        own = {name: value[rows] for name, value in setting.contract._arrays.items() if value.ndim}
+        reserve, time = _switch(
+            setting._replace(contract=with_fields(setting.contract, **own)), *(a[rows] for a in arguments)
+        )
+        return reserve[places], time[places]
+
+    return lax.cond(jnp.sum(crossed) <= room, few, lambda: _switch(setting, *arguments))
+
+
 def solve(setting: Setting, years: int, steps_per_year: int, level: Array, switching: bool = True) -> tuple[State, Any]:
     """The state at time 0; and for each step, the state at its start and up to two times of a change of sign.
 
@@ -157,7 +180,7 @@ def solve(setting: Setting, years: int, steps_per_year: int, level: Array, switc
         reserve, time = jnp.where(at_end > 0, on_high, on_low), start
         crossed = (at_end * sign_of(benefits[0] - reserve) < 0) & (not contract.yearly)
         if not contract.yearly:
-            redone, time = _switch(setting, level, start, end, state.reserve, reserve, at_end > 0)
+            redone, time = _switch_where(crossed, setting, level, start, end, state.reserve, reserve, at_end > 0)
             reserve = jnp.where(crossed, redone, reserve)
         times = jnp.stack([jnp.where(crossed, time, jnp.nan), jnp.where(at_end * state.sign < 0, end, jnp.nan)])
         return State(low, high, reserve, jnp.where(at_end == 0, state.sign, jnp.where(crossed, -at_end, at_end))), times

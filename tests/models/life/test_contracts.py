@@ -107,9 +107,9 @@ def test_split_is_no_bound_where_the_death_benefit_rises():
 
 
 def test_a_large_portfolio_keeps_its_order():
-    ages, terms, benefits = np.random.default_rng(1).uniform([30, 1, 0], [70, 30, 20], (2500, 3)).T
+    ages, terms, benefits = np.random.default_rng(1).uniform([30, 1, 0], [70, 30, 20], (5000, 3)).T
     found = ja.value_contract(ja.Contract(ages, terms, annuity=1, death_benefit=benefits), LOW, HIGH, interest=FORCE)
-    for row in range(0, 2500, 250):
+    for row in range(0, 5000, 500):
         premium, points = by_scipy(ages[row], terms[row], 1, lambda _, row=row: benefits[row])
         np.testing.assert_allclose(
             [found.premium["zero_point"][row], *found.zero_points[row, : len(points)]], [premium, *points], rtol=1e-7
@@ -125,6 +125,11 @@ def test_gradients_across_a_zero_point():
     x = np.array([0.05, 0.000041, GAMMA])
     differences = [(figures(x + step) - figures(x - step)) / (2 * step.sum()) for step in np.diag(1e-5 * x)]
     np.testing.assert_allclose(jax.jit(jax.jacrev(figures))(x).T, differences, rtol=1e-6)
+
+
+def test_the_interest_alone_may_be_traced():
+    value = jax.jit(lambda force: ja.present_value(CRAMER, LOW, interest=ja.YieldCurve.flat(force, "continuous")))(0.05)
+    assert value == pytest.approx(14.43493941, rel=1e-8)
 
 
 def test_a_level_zero_point_premium_leaves_no_reserve_at_the_start():
