@@ -1,9 +1,9 @@
 """Every benchmark, each in a process of its own.
 
-Usage: python experiments/benchmarks/run_all.py FOLDER
+Usage: python experiments/benchmarks/run_all.py FOLDER [PYTHON]
 
-The folder holds ew_male_hmd.csv and sweden_hmd.csv. A benchmark whose peer is not installed says so,
-and the rest go on.
+The folder holds ew_male_hmd.csv and sweden_hmd.csv. PYTHON has the packages chainladder and gemact, if this has not.
+A benchmark whose peer is not installed says so, and the rest go on.
 """
 
 import os
@@ -12,10 +12,10 @@ import sys
 from pathlib import Path
 
 
-def main(folder: str) -> int:
+def main(folder: str, peers: str = sys.executable) -> int:
     england, sweden = (Path(folder) / name for name in ("ew_male_hmd.csv", "sweden_hmd.csv"))
     scripts = {"lee_carter": [england], "stochastic_mortality": [sweden, england]}
-    scripts |= {name: [] for name in ("life", "reserving", "risk", "alm", "scale")}
+    scripts |= {"life": [], "alm": [], "scale": [], "reserving": ["--chainladder", peers], "risk": ["--gemact", peers]}
     # Without a cache, a first call includes compilation.
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     failed = 0

@@ -137,12 +137,14 @@ def _in_chunks(run: Any, setting: thiele.Setting) -> Any:
     contract = setting.contract
     if not contract.shape or contract.shape[0] <= _CHUNK or is_traced(setting, jnp.zeros(())):
         return run(setting)
-    order = np.argsort(np.broadcast_to(contract.term, contract.shape), kind="stable")
+    order = np.argsort(np.broadcast_to(np.ceil(contract.term), contract.shape).astype(np.int16), kind="stable")
     members = {name: np.asarray(value)[order] for name, value in contract._arrays.items() if value.ndim}
     found = chunks.map_chunks(
         lambda part: run(setting._replace(contract=with_fields(contract, **part))), members, _CHUNK
     )
-    return chunks.take(found, np.argsort(order))
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return chunks.take(found, places)
 
 
 def value_contract(
