@@ -6,7 +6,7 @@ import pytest
 
 import jaxact as ja
 
-BUDGET = "premium_earned = 900\nexpenses = 100\ncapital = 500\nscenarios = 50000\nnodes = 16384\nperiods = 260\n"
+BUDGET = "premium_earned = 900\nexpenses = 100\ncapital = 500\nscenarios = 50000\nnodes = 8192\nperiods = 260\n"
 RAW = """invested = 1000
 prices = {{ file = '{folder}/eu_stock_markets.csv' }}
 assets = [
