@@ -30,6 +30,7 @@ def test_policies_on_a_table(jaxact):
     assert "row 3: q is 12" in jaxact("life c.toml", 2).stderr
 
 
+@pytest.mark.slow
 def test_a_saved_fit_gives_both_bases(jaxact, one_year):
     ja.save(fit := ja.fit(ja.Makeham, one_year), "fit.json")
     Path("c.toml").write_text(

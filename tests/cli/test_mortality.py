@@ -31,6 +31,7 @@ def test_every_kind_of_uncertainty(jaxact, one_year, engine):
     np.testing.assert_allclose(result["standard_errors"]["gamma"], expected["standard_error"], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_law_for_several_years_with_its_report(jaxact):
     result = jaxact(
         f"mortality fit {DENMARK} --years 2010-2012 --model gompertz --criterion pearson --json --out o"

@@ -72,6 +72,7 @@ def test_bad_input_gets_one_line_and_status_2(jaxact, line, cause):
     assert (result.stdout, result.stderr.count("\n")) == ("", 1)
 
 
+@pytest.mark.slow
 def test_bayes_and_its_backtest(jaxact):
     random, lines = np.random.default_rng(0), ["group,origin,premium," + ",".join(f"d{j}" for j in range(1, 7))]
     for group in range(8):

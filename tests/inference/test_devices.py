@@ -27,6 +27,7 @@ def launch(output, devices, *arguments):
 
 
 @pytest.mark.parametrize("hosts", [1, 2])
+@pytest.mark.slow
 def test_devices_and_hosts_give_the_results_of_one(hosts, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

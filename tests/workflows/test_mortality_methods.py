@@ -21,6 +21,7 @@ def test_the_spline_is_scipys_and_linear_beyond_its_ends():
 
 
 @pytest.mark.parametrize("by_cohort", [False, True])
+@pytest.mark.slow
 def test_makeham_through_time_continues_a_linear_trend(by_cohort, key):
     def rates(x, t):
         time = t - 2000 - (x - 60) * by_cohort
@@ -82,6 +83,7 @@ def test_dus_recovers_a_ratio_and_follows_its_steps(denmark, key):
     assert result.makeham.model.hazard(80.0)[0] == pytest.approx(result.forecast.median[50, 0], rel=0.05)
 
 
+@pytest.mark.slow
 def test_dus_on_a_thin_portfolio_with_empty_ages(denmark, key):
     insured, ratio = portfolio(denmark, 0.004)
     lives = np.asarray((insured.ages < 60) | (insured.ages > 63))[:, None]

@@ -78,6 +78,7 @@ def test_files_that_cannot_be_opened(tmp_path, damage, cause):
 
 @pytest.mark.filterwarnings("ignore::jaxact.FitWarning")
 @pytest.mark.parametrize("model", [ja.APC, ja.AdaptiveTrend, ja.Feller, ja.HullWhiteTrend])
+@pytest.mark.slow
 def test_draws_of_the_stochastic_models_come_back_whole(model, small, tmp_path):
     data = small.select(years=2012) if model is ja.Feller else small
     start = jax.jit(model.start)(data)

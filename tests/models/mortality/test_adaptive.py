@@ -8,6 +8,7 @@ import pytest
 import jaxact as ja
 
 
+@pytest.mark.slow
 def test_it_follows_a_change_of_pace_that_lee_carter_misses(small, key):
     years = np.arange(45)
     rates = np.exp(np.linspace(-4, -3, 10)[:, None] - 0.002 * years - 0.025 * np.maximum(years - 22, 0))

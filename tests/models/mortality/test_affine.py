@@ -84,6 +84,7 @@ def curve(model, exposure):
 
 
 @pytest.mark.parametrize("truth", [ja.Feller(0.001, 0.09, 0.003), ja.HullWhite(0.002, 2e-4, 0.09, 0.2, 0.004)])
+@pytest.mark.slow
 def test_parameters_are_recovered_and_sigma_is_covered_or_flagged(truth, key):
     datasets = [
         truth.replace(age=30).simulate(k, curve(truth, e)) for e in (1e4, 1e9) for k in jax.random.split(key, 300)

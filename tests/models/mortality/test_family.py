@@ -31,6 +31,7 @@ def test_fit_equals_a_weighted_poisson_glm(model, small):
     assert fit.n_parameters == np.linalg.matrix_rank(X)
 
 
+@pytest.mark.slow
 def test_apc_is_normalised_and_has_errors_gradients_and_forecasts(small, key):
     fit = ja.fit(ja.APC, small)
     model = fit.model
