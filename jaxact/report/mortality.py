@@ -19,6 +19,7 @@ from jaxact.workflows.life_tables import life_table
 from jaxact.workflows.mortality import Study
 
 _ROWS = 9
+_OLDEST_SHOWN = 90  # a short forecast follows only the very old to the end of life
 
 
 def title(name: str) -> str:
@@ -171,7 +172,7 @@ def summary(study: Study) -> Summary:
     tables = mortality_checks.tables(study) or (_parameter_tables(study) if study.usable else [])
     if (study.parameters or study.forecast) and not study.backtest:
         tables.append(_life_expectancy_table(study))
-    if study.forecast and not study.backtest:
+    if study.forecast and not study.backtest and study.cohort_life_expectancy[0][0] <= _OLDEST_SHOWN:
         ages, result = study.cohort_life_expectancy
         rows = [[f"{age:g}", _with_interval(result, row)] for row, age in enumerate(ages)]
         tables.append(Table("Cohort life expectancy", [f"age in {study.forecast.years[0]}", "years left"], rows))

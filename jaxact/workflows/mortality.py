@@ -126,7 +126,11 @@ class Study:
     @cached_property
     def life_expectancy(self) -> Estimate:
         """At the `headline_ages`, as `years` x ages."""
-        return life_expectancy_by_year(self.source, self.headline_ages, self.level)
+        found = life_expectancy_by_year(self.source, self.headline_ages, self.level)
+        if isinstance(self.fit.model, AdaptiveTrend) and self.forecast is None:
+            # Its parameters are spreads, so their draws say nothing of the error in the filtered rates.
+            return Estimate(found.estimate, *(np.nan * part for part in found[1:]))
+        return found
 
     @cached_property
     def cohort_life_expectancy(self) -> tuple[np.ndarray, Estimate]:

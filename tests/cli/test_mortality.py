@@ -71,6 +71,7 @@ def test_the_default_forecaster_and_its_report(jaxact):
     result = jaxact(f"mortality forecast {SMALL} --horizon 10 --json --out o").json
     assert (result["model"], result["status"]) == ("adaptive-trend", "converged")
     assert np.all(np.less(result["lower"], result["median"]) & np.less(result["median"], result["upper"]))
+    assert result["life_expectancy"]["standard_error"][11][0] > 0.02  # the last fitted year is uncertain too
     assert -0.05 < np.mean(np.diff(np.log(result["median"]))) < -0.01
 
 

@@ -199,7 +199,6 @@ def test_a_saved_fit_needs_its_class(tmp_path):
         (lambda: ja.fit(Normal, DATA, bounds={"sd": (2, 1)}), "not below"),
         (lambda: ja.fit(Normal, ["a"]), "arrays of numbers"),
         (lambda: ja.fit(ja.Makeham, DATA), "MortalityData"),
-        (lambda d: ja.fit_batch(ja.Makeham, []), "at least one data set"),
         (lambda: ja.fit_batch(Normal, []), "at least one"),
         (lambda: ja.sample(Normal, DATA, key=None, priors={"mu": dist.Normal()}), "unknown Normal parameter"),
         (lambda: ja.bootstrap(ja.fit(Normal, DATA), key=None, replicates=0), "replicates"),

@@ -95,8 +95,10 @@ class AdaptiveTrend(Surface):
         return cls(data.ages, data.years, data.widths, *blank, **medians)
 
     def project(self, horizon: int, key: Array | None = None) -> Self:
-        ahead = self._walk(self.state, self._spread, jnp.ones(horizon), key)
-        return self.replace(years=self._longer(horizon), log_rates=jnp.hstack([self.log_rates, ahead]))
+        """A simulated future also moves the past rates, by its draw of the error in the present level."""
+        level, ahead = self._walk(self.state, self._spread, jnp.ones(horizon), key)
+        past = self.log_rates + (level - self.state[0])[:, None]
+        return self.replace(years=self._longer(horizon), log_rates=jnp.hstack([past, ahead]))
 
     @jax.jit
     def simulate(self, key: Array, data: Experience) -> Experience:
@@ -108,7 +110,7 @@ class AdaptiveTrend(Surface):
         path = jnp.hstack(
             [
                 self.log_rates[:, : len(self.years) - len(years) + 1],
-                self._walk(state, spread, jnp.diff(years), path_key),
+                self._walk(state, spread, jnp.diff(years), path_key)[1],
             ]
         )
         deaths = samplers.poisson(death_key, data._counts()[1] * jnp.exp(path))
@@ -128,7 +130,8 @@ class AdaptiveTrend(Surface):
         passing = self.shock_sd**2 * basis.smooth + self.noise_sd**2 * basis.rough
         return lasting, self.slope_sd**2 * (1 - _PERSISTENCE**2) * basis.smooth, passing
 
-    def _walk(self, state: Array, spread: Array, steps: Array, key: Array | None) -> Array:
+    def _walk(self, state: Array, spread: Array, steps: Array, key: Array | None) -> tuple[Array, Array]:
+        """The level that a path starts from, and its log rates."""
         noise = jnp.zeros((len(steps), 3, len(self.ages)))
         if key is not None:
             basis = _Basis.of(self._x, self._weights)
@@ -142,7 +145,7 @@ class AdaptiveTrend(Surface):
             level = now[0] + step * (departure + state[2]) + jnp.sqrt(step) * lasting
             return (level, _PERSISTENCE**step * departure + jnp.sqrt(step) * turning), level + passing
 
-        return lax.scan(advance, (state[0], state[1]), (steps, noise))[1].T
+        return state[0], lax.scan(advance, (state[0], state[1]), (steps, noise))[1].T
 
     def _filter(self, data: Experience) -> tuple[Array, dict[str, Array]]:
         """The log density of the window's rates, and the fields that follow from them."""
