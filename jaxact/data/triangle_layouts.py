@@ -82,7 +82,9 @@ def _is_header(cells: list[str]) -> bool:
 
 def open_table(source: Any, sheet: str | None) -> Table:
     expected = "an origin column and either a development column, a column per development or a payment date"
-    return read_table(source, _is_header, expected, sheet=sheet, ragged=True).without_total()
+    table = read_table(source, _is_header, expected, sheet=sheet, ragged=True)
+    # In a list of payments, a last row with the word may be a claim of the kind "total".
+    return table if PAYMENT_DATE & set(map(simplify, table.header)) else table.without_total()
 
 
 def value_column(table: Table, others: list[int], role: str, name: str | None, required: bool = True) -> int | None:
