@@ -92,12 +92,17 @@ class Request:
         from jaxact.inference.fit import fit
         from jaxact.workflows.mortality import warn_of_open_group
 
-        options: dict[str, Any] = {"reduced": True} if self.reduced else {}
-        if self.criterion == "paths":
-            options["seed"] = seed
-        result = fit(model, self.arranged(data), criterion=self.criterion or "likelihood", **options)
+        result = fit(model, self.arranged(data), **self.fit_options(seed))
         warn_of_open_group(result)
         return result
+
+    def fit_options(self, seed: int) -> dict[str, Any]:
+        options: dict[str, Any] = {"criterion": self.criterion or "likelihood"}
+        if self.reduced:
+            options["reduced"] = True
+        if self.criterion == "paths":
+            options["seed"] = seed
+        return options
 
     def arranged(self, data: Any) -> Any:
         data = data.clip(self.clip) if self.clip else data
@@ -189,9 +194,6 @@ def run_segments(request: Request, job: Job, by: list[str]) -> None:
         from jaxact.workflows.segments import fit_segments
 
         runtime.require_folder(job.out)
-        options: dict[str, Any] = {"criterion": request.criterion or "likelihood"} | (
-            {"reduced": True} if request.reduced else {}
-        )
         model, segments = request.model_class(False), request.segments(by)
         result = fit_segments(
             request.subject,
@@ -199,7 +201,7 @@ def run_segments(request: Request, job: Job, by: list[str]) -> None:
             model,
             segments,
             lambda own: request.arranged(request.read(**own)),
-            **options,
+            **request.fit_options(job.seed),
         )
         runtime.present("segments", result, job.as_json, job.out, warnings)
 
@@ -215,7 +217,7 @@ def run_backtest(request: Request, job: Job) -> None:
 
         runtime.require_folder(job.out)
         model, data = request.model_class(False), request.arranged(request.read())
-        table = backtest_ages(model, data, criterion=request.criterion or "likelihood")
+        table = backtest_ages(model, data, **request.fit_options(job.seed))
         result = AgeBacktest(request.subject, str(request.model), table)
         return runtime.present("age_backtest", result, job.as_json, job.out, warnings)
 

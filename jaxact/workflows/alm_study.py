@@ -129,7 +129,5 @@ def alm_study(source: str, method: str | None, seed: int) -> AlmStudy:
         if not file.levels:
             raise InputError("levels needs at least one probability")
         study = AlmStudy(Path(source).name, file, company_of(file, folder, fit_key), method, key)
-        for section in file.allocations:
-            _weights(study.company, section)
-        _ = study.result, study.allocations  # a fault in the file is raised here, under its name
+        _ = study.allocations, study.result  # a fault in the file is raised here, under its name
     return study
