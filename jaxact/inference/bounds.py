@@ -1,5 +1,6 @@
 """A user's bounds, which apply to the reported parameters. Each is honoured or refused."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.errors import FitWarning, InputError, warn
-from jaxact.models.base import Model, parts_of
+from jaxact.errors import FitWarning, InputError, require_choice, warn
+from jaxact.models.base import Model, constraints_of, parts_of
 from jaxact.numerics.tracing import is_traced
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -44,6 +45,21 @@ def derived(model: Any) -> set[str]:
     """The parameters of a model's class that no engine moves directly."""
     parts = parts_of(model)
     return {*parts.coordinates.changed(model), *parts.estimation.closed_form}
+
+
+def require_boundable(model: type[Model], name: str, searched: tuple[str, ...] | None) -> None:
+    """Refuse a bound on what is no parameter, or on one that the criterion does not search for."""
+    parameters = searched or constraints_of(model)
+    if name in parameters:
+        return
+    fields = {field.name: field for field in dataclasses.fields(model)}
+    if name in fields and name not in constraints_of(model):
+        raise InputError(
+            f"{name} takes no bound: {model.__name__} sets it from the data or from the other "
+            "estimates, and no engine searches for it"
+        )
+    in_every_fit = [each for each in parameters if fields[each].default is not None]
+    require_choice("parameter to bound", name, in_every_fit)
 
 
 def require_present(model: Model, names: Any, what: str) -> None:

@@ -15,6 +15,14 @@ from jaxact.numerics.linalg import apply_to_rows, one_at_a_time
 
 STATE_DRAWS = 1000  # of a filtered state's error, with a fixed seed
 _STATE_BATCH = 50
+_PROBES = 16  # pairs of opposite points at which a flat function is tried
+_PROBE_REACH = 1.5  # times the estimate's own spread, so that a few probes pass a 90% interval
+_ROUNDING = 1e-9
+
+
+def in_floats(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The function with its events and counts as numbers that have a spread."""
+    return lambda model: jax.tree.map(lambda leaf: jnp.asarray(leaf, float), function(model))
 
 
 def covariance_root(method: Method, data: Any, model: Model) -> tuple[Chart, Array]:
@@ -67,7 +75,7 @@ def delta_method(
     def evaluate(x: Array, errors: dict[str, Array]) -> Any:
         moved = with_state(reported(chart.model(x)), None)
         moved = moved.replace(**{name: getattr(moved, name) + errors[name] for name in fields})
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), function(moved))
+        return in_floats(function)(moved)
 
     no_errors = {name: jnp.zeros_like(getattr(model, name)) for name in fields}
     value, linear = jax.linearize(evaluate, chart.origin, no_errors)
@@ -90,3 +98,22 @@ def delta_method(
 
     error = jax.tree.map(standard_error, value, variance)
     return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan), (value, error))
+
+
+def varies_nearby(
+    function: Callable[[Any], Any], method: Method, data: Any, model: Model, ok: Array
+) -> Any:
+    """For each entry of a function, whether it has another value at some likely parameters."""
+    chart, root = covariance_root(method, data, model)
+    normals = jax.random.normal(jax.random.key(0), (_PROBES, root.shape[1]))
+    moves = _PROBE_REACH * jnp.concatenate([0 * normals[:1], normals, -normals]) @ root.T
+
+    def evaluate(move: Array) -> Any:
+        point = jnp.clip(chart.origin + move, chart.lower, chart.upper)
+        return in_floats(function)(reported(chart.model(point)))
+
+    def varies(values: Array) -> Array:
+        change = jnp.nanmax(jnp.abs(values - values[:1]), 0)
+        return ok & (change > _ROUNDING * (jnp.abs(values[0]) + _ROUNDING))
+
+    return jax.tree.map(varies, jax.lax.map(evaluate, moves))

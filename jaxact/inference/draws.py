@@ -12,6 +12,7 @@ from jax import Array
 from jaxact.display import as_html
 from jaxact.errors import FitWarning, InputError, require_count, warn
 from jaxact.inference import chunks
+from jaxact.inference.covariance import in_floats
 from jaxact.inference.estimate import Estimate, empirical_estimate, tails
 from jaxact.inference.summary import parameter_table
 from jaxact.models.base import M, Model, defines, parts_of
@@ -124,11 +125,7 @@ class Draws(eqx.Module, Generic[M]):
         """By percentiles."""
         self._warn_if_failed()
         split = jax.eval_shape(parts_of(self.model).layout.split, self.data) is not None
-
-        def in_floats(model: Model) -> Any:  # as for an event or a count
-            return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, float), function(model))
-
-        evaluate = jax.vmap(in_floats) if split else in_floats
+        evaluate = jax.vmap(in_floats(function)) if split else in_floats(function)
         centre = None if self._bayesian else jax.jit(evaluate)(self.model)
         values = self._map(lambda _, model: evaluate(model))
         return _without_lost_draws(values, self._usable(split), centre, level, gaps_expected)

@@ -185,22 +185,25 @@ class Fit(eqx.Module, Generic[M]):
         """By the delta method. `hidden` says that the function may read a filtered state."""
         self._require_ok()
         hidden = hidden and bool(self._method.estimation.hidden)
-        delta = partial(delta_method, function, self._method, hidden=hidden)
-        one = partial(over_parts, self._method.model, delta)
+        value, error = self._at_estimates(
+            partial(delta_method, function, self._method, hidden=hidden)
+        )
+        return normal_estimate(value, error, level, STATE_DRAWS if hidden else None)
+
+    def _at_estimates(self, function: Callable[[Any, Any, Array], Any]) -> Any:
+        """`function(data, model, ok)` for each member and part."""
+        one = partial(over_parts, self._method.model, function)
         members = (self.data, self.model, self.ok)
         if self._batched:
             width, _ = chunks.plan(chunks.size_of(self.data) // len(self.ok), None)
 
-            def each_member() -> Any:
+            def each_member(members: Any) -> Any:
                 return chunks.map_members(lambda member: one(*member), members, width)
 
-            found = jax.jit(each_member)()
+            found = jax.jit(each_member)(members)
         else:
             found = jax.jit(one)(*members)
-        if not is_traced(found):
-            found = jax.tree.map(lambda leaf: np.asarray(leaf)[()], found)
-        value, error = found
-        return normal_estimate(value, error, level, STATE_DRAWS if hidden else None)
+        return found if is_traced(found) else jax.tree.map(lambda leaf: np.asarray(leaf)[()], found)
 
     def _parameter_estimates(self, level: float) -> Estimate:
         return self._propagate(lambda model: model.parameters, level, hidden=False)

@@ -1,6 +1,7 @@
 """The uncertainty of anything computed from a model."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,11 +10,14 @@ import numpy as np
 from jaxact.errors import FitWarning, InputError, warn
 from jaxact.inference.batch import Fits
 from jaxact.inference.bounds import warn_if_held
+from jaxact.inference.covariance import varies_nearby
 from jaxact.inference.draws import NAN_ADVICE, Draws
 from jaxact.inference.estimate import Estimate, tails
 from jaxact.inference.fit import Fit
 from jaxact.models.base import no_sampling_error
 from jaxact.numerics.tracing import is_traced
+
+_NO_WIDTH = 1e-12  # a standard error below this share of its figure is rounding
 
 
 def _warn_of_no_figure(found: Estimate, source: Fit | Fits) -> None:
@@ -32,6 +36,35 @@ def _warn_of_no_figure(found: Estimate, source: Fit | Fits) -> None:
         )
 
 
+def _has_false_certainty(function: Callable[[Any], Any], fit: Fit, found: Estimate) -> bool:
+    """Whether an entry has no slope at the estimate, and yet is no constant."""
+    pairs = zip(jax.tree.leaves(found.estimate), jax.tree.leaves(found.standard_error), strict=True)
+    flat = [error <= _NO_WIDTH * np.abs(value) for value, error in pairs]
+    if not any(map(np.any, flat)):
+        return False
+    varies = jax.tree.leaves(fit._at_estimates(partial(varies_nearby, function, fit._method)))
+    return any(np.any(is_flat & moves) for is_flat, moves in zip(flat, varies, strict=True))
+
+
+def _warn_of_steps(function: Callable[[Any], Any], source: Fit | Fits, found: Estimate) -> None:
+    if isinstance(source, Fit):
+        is_false = _has_false_certainty(function, source, found)
+    else:
+        errors = jax.tree.leaves(found.standard_error)
+        suspects = [row for row in range(len(source)) if any(np.any(e[row] == 0) for e in errors)]
+        is_false = any(
+            _has_false_certainty(function, source[row], source[row]._propagate(function, 0.9))
+            for row in suspects
+        )
+    if is_false:
+        warn(
+            "an interval has no width, and is wrong: the function is flat at the estimate and "
+            "moves further out, as an event or a VaR on an atom does. The delta method cannot "
+            "see that, so use `propagate` on draws, from `laplace`, `bootstrap` or `sample`",
+            FitWarning,
+        )
+
+
 def propagate(
     function: Callable[[Any], Any], source: Fit | Fits | Draws, *, level: float = 0.9
 ) -> Estimate:
@@ -40,7 +73,8 @@ def propagate(
     `function` is written in JAX for one model, and returns an array or a pytree of them. A `Fit`
     gives the delta method; draws, a posterior or a forecast give percentiles. Results for a batch,
     or for a law fitted to several years, have those axes first, with NaN for the members that
-    failed. A `FitWarning` says if the function gives NaN, or if a posterior has failed.
+    failed. A `FitWarning` says if the function gives NaN, if it has steps that the delta method
+    misses, or if a posterior has failed.
     """
     tails(level)
     if not isinstance(source, Fit | Fits | Draws):
@@ -52,6 +86,7 @@ def propagate(
     found = source._propagate(function, level)
     if not is_traced(found):
         _warn_of_no_figure(found, source)
+        _warn_of_steps(function, source, found)
         if source._method.bounds:
             warn_if_held(source.model, source._method.bounds)
     return found

@@ -13,7 +13,14 @@ from numpyro.distributions import constraints
 
 from jaxact.errors import InputError, require_choice, require_count
 from jaxact.inference import newton
-from jaxact.inference.bounds import Bounds, SortedBounds, derived, inside_bounds, require_present
+from jaxact.inference.bounds import (
+    Bounds,
+    SortedBounds,
+    derived,
+    inside_bounds,
+    require_boundable,
+    require_present,
+)
 from jaxact.inference.chart import Chart
 from jaxact.inference.newton import Optimum
 from jaxact.models.base import (
@@ -76,9 +83,8 @@ class Method:
                 raise InputError(
                     f"{name}={value!r} needs the likelihood, not the criterion {self.criterion}"
                 )
-        searched = self.rule.searched or constraints_of(self.model)
         for name, lower, upper in self.bounds:
-            require_choice("parameter to bound", name, searched)
+            require_boundable(self.model, name, self.rule.searched)
             if lower is not None and upper is not None and not lower < upper:
                 raise InputError(
                     f"the lower bound of {name}, {lower}, is not below its upper bound, {upper}"

@@ -150,3 +150,22 @@ def test_the_nearest_point_in_a_box_is_that_of_bounded_least_squares():
     expected = [lsq_linear(whitening, whitening @ x, (lower, upper), "bvls").x for x in points]
     found = jax.jit(into_box)(points, root @ root.T, lower, upper)
     np.testing.assert_allclose(found / deviations[None], expected / deviations[None], atol=1e-4)
+
+
+def test_the_delta_method_warns_of_a_step_and_not_of_a_constant():
+    waits = np.random.default_rng(0).integers(1, 4, 200)
+    fit = ja.fit(Waits, waits)
+    found = ja.propagate(lambda model: jnp.exp(-jnp.arange(3) / model.mean), fit)
+    assert found.standard_error[0] == 0
+    for source in (fit, ja.fit_batch(Waits, [waits, waits[:150]])):
+        with pytest.warns(ja.FitWarning, match="no width, and is wrong"):
+            ja.propagate(lambda model: jnp.ceil(5 * model.mean), source)
+
+
+def test_a_bound_on_what_is_no_parameter(one_year):
+    with pytest.raises(ja.InputError, match="dispersion takes no bound"):
+        ja.fit(ja.Makeham, one_year, deaths="quasi-poisson", bounds={"dispersion": (1, 2)})
+    with pytest.raises(ja.InputError) as caught:
+        ja.fit(ja.Makeham, one_year, bounds={"delta": (1, 2)})
+    assert "gamma" in str(caught.value)
+    assert "contagion" not in str(caught.value)

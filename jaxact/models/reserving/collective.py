@@ -280,11 +280,15 @@ class CollectiveReserving(
     def _informative_freedom(self, data: ClaimsRunOff) -> Array:
         """`_freedom`, without the developments that have no payment, each of which costs one ψ.
 
-        They are fitted almost exactly whatever φ is, and would only dilute its estimate.
+        They are fitted almost exactly whatever φ is, and would only dilute its estimate. The other
+        ψ at zero absorb no noise: they cost one degree between them, as the choice of a longest
+        delay would. With at most one ψ at zero this is the paper's count.
         """
         empty = ~jnp.any(data.paid._amounts != 0, 0)
         cells = jnp.sum(data.paid._past & empty[None])
         freedom = self._freedom(data) - cells + jnp.sum(empty[: len(self.psi)])
+        at_zero = jnp.sum((self.psi == 0) & ~empty[: len(self.psi)] & ~self._unseen(data))
+        freedom += jnp.maximum(at_zero - 1, 0)
         return jnp.where(freedom > 0, freedom, self._freedom(data))
 
     def _unseen(self, data: ClaimsRunOff) -> Array:

@@ -219,3 +219,17 @@ def test_bad_options_and_too_few_points(motor):
             ja.fit(CRM, motor, **options)
     with pytest.warns(ja.FitWarning, match="too few points"):
         assert not ja.fit(CRM, with_paid(motor, np.zeros((10, 10)))).ok
+
+
+@pytest.mark.parametrize("psi", [[10.0], [5.0, 3.0, 2.0]])
+def test_the_dispersion_where_most_psi_are_zero(motor, psi):
+    rng, phi = np.random.default_rng(0), 8.0
+    counts = 1.0 * rng.poisson(1e3 * 0.8 ** np.arange(10), (500, 10, 10))
+    paid = phi * rng.poisson(np.array([convolve(n, psi)[:, :10] for n in counts]) / phi)
+    build = jax.vmap(
+        lambda x, n: ja.Claims(
+            motor.paid.replace(incremental=x), motor.counts.replace(incremental=n)
+        )
+    )
+    fits = ja.fit_batch(CRM, jax.jit(build)(paid, counts))
+    assert np.mean(fits.model.dispersion) == pytest.approx(phi, rel=0.04)
