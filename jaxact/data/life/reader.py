@@ -155,17 +155,31 @@ def _from_survivors(table: Table, survivors: np.ndarray) -> np.ndarray:
     return 1 - survivors[1:][alive] / survivors[:-1][alive]
 
 
+def _closed_with_sign(table: Table, column: int) -> Table:
+    """A table in % or ‰ may close with a plain 1, for certain death."""
+    *earlier, last = map(label, table.cells[column])
+    sign = earlier[-1][-1:] if earlier else ""
+    if sign not in numbers.PER_SIGN or last in earlier or not re.fullmatch(r"1([.,]0+)?", last):
+        return table
+    certain = f"{numbers.PER_SIGN[sign]}{sign}"
+    table.record.assume(f"the closing {last} is {certain}", f"write 1{sign}")
+    return table.rewritten(column, lambda text: certain if text == last else text)
+
+
 def _probabilities(
     table: Table, role: str, column: int, ages: np.ndarray, per: float | None
 ) -> np.ndarray:
     if role != "survivors":
-        table = table.without_sign([column])
+        table = _closed_with_sign(table, column).without_sign([column])
     values = table.numbers([column])[:, 0]
     table.refuse(np.isnan(values), f"{'q' if role == 'q' else table.header[column]} is missing")
     if role == "survivors":
         if per is not None:
             raise InputError(f"{table.source}: `per` applies to q or rates, and not to survivors")
-        return _from_survivors(table, values)
+        q = _from_survivors(table, values)
+        advice = f"Check that {table.header[column]} holds the survivors of deaths alone"
+        units.warn_if_high(table, ages[: len(q)], q, advice)
+        return q
     values = units.per_person(table, table.header[column], ages, values, per)
     highest = 1 if role == "q" else np.where(np.arange(len(values)) < len(values) / 2, 1, np.inf)
     outside = (values < 0) | (values > highest)

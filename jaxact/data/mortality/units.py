@@ -37,6 +37,7 @@ def _level(ages: np.ndarray, values: np.ndarray) -> float:
 
 
 def _in_words(table: Table, heading: str) -> int | None:
+    heading = table.described(heading)
     heading = re.sub(r"^(1000?) ?q.*", r"per \1", heading.replace("%", " per cent "))
     for text in (heading, table.title):
         match = _PER.search(simplify(text.replace("‰", " per mille ").replace("(%)", " per cent ")))
@@ -44,6 +45,16 @@ def _in_words(table: Table, heading: str) -> int | None:
             word = (match[1] or match[2]).replace(" ", "")
             return int(word) if word.isdigit() else 1000 if word in _PER_THOUSAND else 100
     return None
+
+
+def warn_if_high(table: Table, ages: np.ndarray, values: np.ndarray, advice: str) -> None:
+    level = _level(ages, values)
+    if level > _HIGHEST and np.nanmax(values) <= 1:  # higher ones have a message of their own
+        warn(
+            f"{table.source}: the values are {level:,.0f} times today's usual mortality, which is "
+            f"not plausible. {advice}",
+            DataWarning,
+        )
 
 
 def per_person(
@@ -64,15 +75,12 @@ def per_person(
     if per is not None:
         if isinstance(per, bool) or not isinstance(per, int | float) or not 0 < per < np.inf:
             raise InputError(f"per must be a number above zero, such as 1000, not {per!r}")
+        if per != 1:  # with which the user vouches for the values as they stand
+            warn_if_high(table, ages, values / per, f"Check that they are per {per:,g}")
         return values / per
     unit, level = _in_words(table, heading), _level(ages, values)
     if unit is None:
-        if level > _HIGHEST and np.nanmax(values) <= 1:  # higher ones have a message of their own
-            warn(
-                f"{table.source}: the values are {level:,.0f} times today's usual mortality, "
-                "which is not plausible. If they are per cent or per mille, give `per` (--per)",
-                DataWarning,
-            )
+        warn_if_high(table, ages, values, "If they are per cent or per mille, give `per` (--per)")
         return values
     if level < _PLAIN_AT_MOST and level / unit < _LOWEST:
         raise InputError(
@@ -80,12 +88,15 @@ def per_person(
             f"like mortality per person. Say which with `per` (--per): 1 or {unit}"
         )
     table.record.assume(f"the values are per {unit:,}, as the file says", "--per")
+    warn_if_high(table, ages, values / unit, f"If they are not per {unit:,}, give `per` (--per)")
     return values / unit
 
 
 def warn_if_scaled(table: Table, heading: str) -> None:
     """Of deaths, exposures or populations that the file says are in another unit."""
-    said = _SCALED.search(simplify(heading)) or _SCALED.search(simplify(table.title))
+    said = _SCALED.search(simplify(table.described(heading))) or _SCALED.search(
+        simplify(table.title)
+    )
     if said:
         warn(
             f"{table.source}: it says {said[0]!r}, but the values are taken as persons and years "

@@ -68,6 +68,7 @@ CLAIMS = Kind(
     _is_header,
     "an origin column and either a development column, a column per development or a payment date",
     ragged=True,
+    stacked=True,
 )
 PREMIUMS = Kind(
     ("origin", "premium"),

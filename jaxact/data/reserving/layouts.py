@@ -121,7 +121,7 @@ def _as_period(heading: str) -> str:
     if later:
         return str(_NUMERALS.index(later[1])) if later[1] in _NUMERALS else later[1]
     span = re.fullmatch(r"\d{1,3} ?[-–] ?(\d{1,3})", heading)
-    onwards = re.fullmatch(r"(\d{1,3}) ?(\+|(and|&|och|og|und) \w+)", heading)
+    onwards = re.fullmatch(r"(\d{1,3}) ?(\+|& ?\+|(and|&|och|og|und) \w+)", heading)
     match = span or onwards or re.fullmatch(r"[Nn] ?\+ ?(\d+)", heading)
     return match[1] if match else heading
 
@@ -189,7 +189,7 @@ def _without_factors(table: Table, origin: int, across: list[int]) -> Table:
     """Less the rows of factors below a wide triangle, and whatever follows them."""
     for row, cell in enumerate(map(label, table.cells[origin])):
         words = " ".join(simplify(column[row]) for column in table.cells[: across[0]])
-        is_other = not periods.is_period(cell) and _holds_factors(table, row, across)
+        is_other = not periods.may_be_origin(cell) and _holds_factors(table, row, across)
         if row and not table.spent and (_FACTORS.search(words) or is_other):
             return table.without(np.arange(len(table)) >= row, "factors below the triangle")
     is_factor = table.parse(origin, lambda text: bool(_FACTORS.search(simplify(text))), bool)
@@ -255,7 +255,7 @@ def _long_cells(
     if values is None:
         return None
     others = [column for column in others if column != values]
-    doubts.warn_of_currencies(table, others if options.sum or not table.spent else [])
+    doubts.warn_of_mixtures(table, others if options.sum or not table.spent else [])
     if options.sum:
         table = table.for_adding_up(others, values)
         doubts.warn_of_kinds(table, others, table.numbers([values]))
@@ -274,7 +274,7 @@ def _long_cells(
     content = _content(table, [values], found)
     rows = np.arange(len(table))
     heading = table.header[values]
-    period = _unit_in(table.header[chosen])
+    period = _unit_in(table.described(table.header[chosen]))
     return TriangleCells(
         table, origin, axes[chosen], found[:, 0], content, rows, heading, how[0], period
     )
@@ -310,8 +310,18 @@ def _wide_cells(
     rows, places = np.divmod(np.arange(found.size), len(across))
     by_name = {axes[0]: by_row.at(rows), axes[1]: by_column.at(places)}
     content = _content(table, across, found)
+    lags = table.header[down] if axes[0] == "development" else headings[0]
+    period = _unit_in(table.units.get(lags, ""))
     return TriangleCells(
-        table, by_name["origin"], by_name["development"], found.ravel(), content, rows, "", how[0]
+        table,
+        by_name["origin"],
+        by_name["development"],
+        found.ravel(),
+        content,
+        rows,
+        "",
+        how[0],
+        period,
     )
 
 

@@ -16,9 +16,10 @@ from jaxact.data.reserving.segments import (
     usable,
 )
 from jaxact.data.reserving.triangle import Claims, Triangle
+from jaxact.data.tables.coding import grouped
 from jaxact.data.tables.record import readings
 from jaxact.data.tables.source import Columns, ReadOptions, Where, open_one_of, read_table
-from jaxact.data.tables.table import Table, grouped
+from jaxact.data.tables.table import Table
 from jaxact.data.tables.words import is_total
 from jaxact.errors import DataWarning, InputError, about, warn
 from jaxact.reading import with_reading

@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxact.data.reserving import columns
-from jaxact.data.tables.table import Table, coded
+from jaxact.data.tables.coding import coded
+from jaxact.data.tables.table import Table
 from jaxact.errors import DataWarning, warn
 
 _LEAST_STEPS = 20  # from one row of a claim to its next, to judge what the amounts are

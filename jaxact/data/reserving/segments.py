@@ -13,7 +13,8 @@ from jaxact.data.reserving.layouts import read_cells
 from jaxact.data.reserving.placement import Placement
 from jaxact.data.reserving.triangle import Triangle
 from jaxact.data.tables import periods
-from jaxact.data.tables.table import Table, grouped, is_sum_of_others
+from jaxact.data.tables.coding import grouped
+from jaxact.data.tables.table import Table, is_sum_of_others
 from jaxact.data.tables.words import is_plain_total, is_total, label, quoted
 from jaxact.errors import DataWarning, InputError, warn
 

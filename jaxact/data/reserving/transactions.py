@@ -201,7 +201,7 @@ def read_transactions(
     values = columns.amount_column(table, table.others(keys.values()), options.cumulative)
     amount = table.numbers([values], dash_is_zero=True)[:, 0]
     others = table.others([*keys.values(), values])
-    doubts.warn_of_currencies(table, others)
+    doubts.warn_of_mixtures(table, others)
     doubts.warn_of_kinds(table, others, amount)
     dates = _read_dates(table, keys, when, options)
     _require_consistent(table, amount, dates, "valuation" if is_snapshot else "payment")

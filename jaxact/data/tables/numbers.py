@@ -25,11 +25,11 @@ _MISSING = {
 }
 _DASHES = {"-", "–", "—", "−", "--"}
 _SPACERS = " '\u00a0\u202f\u2009\u2019"
-_CURRENCY = (
+CURRENCY = (
     r"(?:US|AU?|CA?|NZ|HK|R)?\$|[€£¥₹]|kr\.?|:-|Fr\.|zł|Kč"
     r"|SEK|NOK|DKK|ISK|EUR|USD|GBP|CHF|CAD|AUD|NZD|JPY|CNY|INR|ZAR|PLN|CZK|BRL"
 )
-_PRICED = re.compile(rf"([-+−(]?)\s*(?:({_CURRENCY})\s*(.+?)|(.+?)\s*({_CURRENCY}))\s*(\)?)")
+_PRICED = re.compile(rf"([-+−(]?)\s*(?:({CURRENCY})\s*(.+?)|(.+?)\s*({CURRENCY}))\s*(\)?)")
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -54,6 +54,16 @@ class NumberError(ValueError):
     def __init__(self, cell: Any, message: str) -> None:
         super().__init__(message)
         self.cell = cell
+
+
+class Priced(float):
+    """A workbook's number with the currency that its cell's format shows."""
+
+    currency = ""
+
+
+def shown_currencies(cells: np.ndarray) -> list[str]:
+    return sorted({cell.currency for cell in cells if type(cell) is Priced and cell})
 
 
 def _bare(text: str) -> tuple[str, str]:
@@ -139,7 +149,7 @@ def _plain(cells: np.ndarray, mark: str) -> np.ndarray | None:
     try:
         text = "\n".join(cells)
     except TypeError:
-        return cells.astype(float) if set(map(type, cells)) <= {float, int} else None
+        return cells.astype(float) if set(map(type, cells)) <= {float, int, Priced} else None
     if not text.isascii() or text.encode().translate(None, f"0123456789-\n{mark}".encode()):
         return None
     lines = f"\n{text}\n".replace(mark, ".")

@@ -21,6 +21,7 @@ _MONTH_NAMES = (
     *("sep|syys", "oct|okt|loka", "nov|marras", "dec|dez|des|dic|joulu"),
 )
 _TIME = re.compile(r"[ T:]\d\d?:\d\d.*")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.]?)(\d\d?)\2(\d\d?)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|(?<![-])\d\d)")
 _NAMED = re.compile(r"(?:(\d\d?) ?)?([a-z]{3,}) ?(?:(\d\d?) )?(\d{4}|\d\d)")
@@ -35,8 +36,11 @@ _MONTH = re.compile(
 )
 _SPLIT_YEAR = re.compile(r"(?:[a-z]{2,3} ?)?(\d{4}|\d\d(?=/)) ?[-/–] ?(\d\d|\d{4})")
 _NUMBER = re.compile(r"(?:[^\W\d]+[\W_]*)*(\d{1,4})(?:[.,]0+)?(?:\s*[^\W\d]+\.?)?")
+_YEARS_BACK = re.compile(r"n(?: ?[-–−] ?(\d\d?))?", re.IGNORECASE)  # Solvency II's N-5
+_DOTTED_MONTH = re.compile(r"(?:19|20)\d\d\.(0[1-9]|1[0-2]?)")
 _DAY_COUNT = re.compile(r"[1-7]\d{4}")
 EARLIEST_YEAR = 1800  # a smaller number is a plain one
+_LATEST_ORIGIN = 100  # the position of N, which keeps that of N-99 positive
 _LAST_CENTURY_FROM = 70  # of a year in two digits
 _SPREADSHEET_DAY_ZERO = datetime.date(1899, 12, 30)
 _DAYS_SHORT_PER_MONTH = 3  # data may end so many days early for each month in a period
@@ -178,8 +182,17 @@ def period_reader(texts: Sequence[str], day_first: bool, year_end: int) -> Calla
     """For the labels of one axis. A financial year is named by the year in which it ends."""
     split = are_split_years(texts)
     two_centuries = {"99", "00"} <= set(texts) and all(len(text) == 2 for text in texts)
+    years_back = {text: _YEARS_BACK.fullmatch(text) for text in texts}
+    counts_back = len(texts) > 1 and all(years_back.values())
+    dotted = [_DOTTED_MONTH.fullmatch(text) for text in texts]
+    are_dotted_months = all(dotted) and any(match and len(match[1]) == 2 for match in dotted)
 
     def read(text: str) -> Period:
+        match = years_back.get(text)
+        if counts_back and match:
+            return Period(_LATEST_ORIGIN - int(match[1] or 0), None)
+        if are_dotted_months and text.endswith(".1"):
+            text += "0"  # a spreadsheet stores October's 2021.10 as 2021.1
         if two_centuries and text.isdigit():
             text = str(_full_year(text))
         if split:
@@ -198,6 +211,11 @@ def is_period(text: str) -> bool:
             continue
         return True
     return False
+
+
+def may_be_origin(text: str) -> bool:
+    """A period, or a label that is one beside others of its kind."""
+    return is_period(text) or bool(_YEARS_BACK.fullmatch(text) or _DOTTED_MONTH.fullmatch(text))
 
 
 def is_plain(text: str) -> bool:
@@ -219,11 +237,14 @@ def last_day(month: int) -> datetime.date:
 
 def day_in(text: str, day_first: bool, last: bool) -> datetime.date:
     """A date, or the first or `last` day of a month such as 2020-03."""
-    try:
+    with contextlib.suppress(ValueError):
+        if _ISO_DATE.fullmatch(text):  # the usual kind, many times faster
+            return datetime.date.fromisoformat(text)
+        found = date(text, day_first)
+        if found.day > 1:  # `date` takes Mar 2020 for its first day
+            return found
+    if not is_period(text) or period(text, day_first).months != 1:
         return date(text, day_first)
-    except ValueError:
-        if not is_period(text) or period(text, day_first).months != 1:
-            raise
     return (last_day if last else first_day)(period(text).position)
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,11 +33,15 @@ def stripped(cells: Iterable[Any]) -> list[Any]:
 
 
 class Sheet(NamedTuple):
-    """Columns of one length, with "" for an empty cell. `widths` counts the cells of each row."""
+    """Columns of one length, with "" for an empty cell. `widths` counts the cells of each row.
+
+    A large text has `keys`: for each column, an integer that equal cells share and no others have.
+    """
 
     columns: list[np.ndarray]
     widths: np.ndarray
     numbers: np.ndarray
+    keys: Sequence[np.ndarray] = ()
 
     @classmethod
     def of_rows(cls, name: str, numbered: Iterable[Row]) -> "Sheet":
@@ -59,7 +63,20 @@ class Sheet(NamedTuple):
 
     def keep(self, rows: Any) -> "Sheet":
         columns = [column[rows] for column in self.columns]
-        return Sheet(columns, self.widths[rows], self.numbers[rows])
+        keys = [key[rows] for key in self.keys]
+        return Sheet(columns, self.widths[rows], self.numbers[rows], keys)
+
+    def _by_cell(self, column: int, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """A function of a column's cells. With keys it sees each distinct one once."""
+        if not self.keys or not len(self.numbers):
+            return test(self.columns[column])
+        keys = self.keys[column]
+        example = np.zeros(keys.max() + 1, np.int32)
+        example[keys] = np.arange(len(keys), dtype=np.int32)
+        return test(self.columns[column][example])[keys]
+
+    def holds(self, column: int, cell: Any) -> np.ndarray:
+        return self._by_cell(column, lambda cells: cells == cell)
 
     def _equal_to(self, cells: Sequence[Any], initials: np.ndarray) -> np.ndarray:
         """The mask of the rows that hold these cells and no more.
@@ -82,7 +99,7 @@ class Sheet(NamedTuple):
         if not self.columns:
             return self.keep(slice(0)), {}
         first = self.columns[0]
-        initials = first.astype("U1")
+        initials = self._by_cell(0, lambda cells: cells.astype("U1"))
         blank, repeated = self._equal_to([], initials), self._equal_to(header, initials)
         comments = np.zeros(len(first), bool)
         marked = np.flatnonzero(initials == "#")

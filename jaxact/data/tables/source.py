@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxact.data import examples, files
-from jaxact.data.tables import numbers, text, vocabulary, workbook
+from jaxact.data.tables import numbers, surroundings, text, vocabulary, workbook
 from jaxact.data.tables.record import Record
 from jaxact.data.tables.sheet import Row, Sheet
 from jaxact.data.tables.table import Table
@@ -31,6 +31,7 @@ class Kind(NamedTuple):
         is_header: whether a row's cells are the header. What stands above it is the title.
         expected: the header in words, for the error when there is none.
         ragged: whether a row may stop short, as the rows of a triangle do.
+        stacked: whether titled tables may stand one below another. A column then names them.
         unheaded: whether a file of numbers alone is a table, whose columns are named 1, 2 and on.
         last_of_titles: whether `is_header` passes a title too, so that the last such row counts.
         rewrite: turns a text of a special format into a delimited one, and leaves any other.
@@ -41,6 +42,7 @@ class Kind(NamedTuple):
     is_header: Callable[[list[str]], bool]
     expected: str
     ragged: bool = False
+    stacked: bool = False
     unheaded: bool = False
     last_of_titles: bool = False
     rewrite: Callable[[str, str], str] = lambda _, content: content
@@ -253,9 +255,17 @@ def _table(name: str, opened: _Opened, kind: Kind, decimal: str | None) -> Table
     sheet, found, sheet_name, delimiter = opened
     first_below = int(np.searchsorted(sheet.numbers, found.number, side="right"))
     below = sheet.keep(slice(first_below, None))
-    body, skipped = below.body(found.header if found.number in sheet.numbers else [None])
+    has_header = found.number in sheet.numbers
+    blocks = surroundings.Blocks.of(below, found.header, found.above) if kind.stacked else None
+    body, skipped = below.body(found.header if has_header else [None])
     if not len(body.numbers):
         raise InputError(f"{name}: there are no rows below the header")
+    units = surroundings.units_in(body) if has_header else []
+    if units:
+        skipped["a row of units"], body = body.numbers[:1], body.keep(slice(1, None))
+    if blocks:
+        is_title = np.isin(body.numbers, blocks.starts)
+        skipped["titles"], body = body.numbers[is_title], body.keep(~is_title)
     header = list(map(label, found.header))
     is_numbered = all(re.search(r"\d", heading) for heading in header) and len(header) > 1
     if is_numbered and (body.widths == len(header) + 1).all():
@@ -265,12 +275,20 @@ def _table(name: str, opened: _Opened, kind: Kind, decimal: str | None) -> Table
     _require_widths(name, body, len(header), kind.ragged, delimiter)
     empty = np.full(len(body.numbers), "", object)
     cells = [*body.columns, *[empty] * len(header)][: len(header)]
+    keys = body.keys[: len(header)]
+    above = found.above
+    if blocks:
+        header.append(surroundings.BLOCK)
+        cells.append(blocks.titles[np.searchsorted(blocks.starts, body.numbers)])
+        above = [row for row in above if blocks.titles[0] not in row]
 
     record = Record(name, sheet_name, header, len(body.numbers) + sum(map(len, skipped.values())))
     for reason, row_numbers in skipped.items():
         record.leave_out(reason, row_numbers)
-    title = "\n".join((delimiter or " ").join(filter(None, row)) for row in found.above)
+    title = "\n".join((delimiter or " ").join(filter(None, row)) for row in above)
     table = Table(name, title, header, cells, body.numbers, record, cells, delimiter, decimal)
+    by_heading = dict(itertools.zip_longest(header, units, fillvalue="")) if units else {}
+    table = dataclasses.replace(table, units=by_heading, keys=keys)
     return kind.reshape(table, found.above[-1] if found.above else [])
 
 
@@ -325,7 +343,12 @@ def open_one_of(source: Any, kind: Kind, options: ReadOptions, use_sheet: bool =
     name = _FRAME if hasattr(source, "columns") else str(source)
     own = options if use_sheet else dataclasses.replace(options, sheet=None)
     table = _table(name, _open(name, source, kind, own), kind, options.decimal)
-    return _chosen_rows(_with_roles(table, kind, options), kind, options)
+    table = _chosen_rows(_with_roles(table, kind, options), kind, options)
+    if kind.stacked and table.header[-1] == surroundings.BLOCK:
+        table = dataclasses.replace(
+            table, title="\n".join([table.title, *table.labels(len(table.header) - 1)])
+        )
+    return table
 
 
 def read_table(source: Any, kind: Kind, options: ReadOptions) -> Table:

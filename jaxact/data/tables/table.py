@@ -1,16 +1,16 @@
 """A table by columns, and what every reader does with one: roles, labels, numbers and segments."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxact.data.tables import numbers, vocabulary
+from jaxact.data.tables.coding import Coding, coded, coded_by_keys, grouped
 from jaxact.data.tables.numbers import Evidence
 from jaxact.data.tables.record import Record
-from jaxact.data.tables.sheet import WORTH_PANDAS
+from jaxact.data.tables.sheet import as_column
 from jaxact.data.tables.words import (
     identity,
     is_plain_total,
@@ -25,25 +25,8 @@ from jaxact.errors import DataWarning, InputError, warn
 
 BLANK_SEGMENT = "(blank)"
 _BETWEEN_LABELS = "\x1f"  # the unit separator; NumPy would drop a NUL
+_LEAST_TERMS, _ROUNDED = 3, 1e-6  # of a sum that no label marks
 _LEAST_BLANK_SHARE = 1 / 3  # of a column of labels that a pivot table does not repeat
-
-
-def coded(cells: np.ndarray) -> tuple[list[Any], np.ndarray]:
-    """The distinct cells in their order, and the position of each cell among them."""
-    if len(cells) >= WORTH_PANDAS:
-        import pandas as pd
-
-        codes, values = pd.factorize(cells)  # no cell is None or NaN
-        return values.tolist(), codes
-    positions = {cell: position for position, cell in enumerate(dict.fromkeys(cells))}
-    return list(positions), np.array([positions[cell] for cell in cells], int)
-
-
-def grouped(names: Sequence[str], codes: np.ndarray) -> dict[str, np.ndarray]:
-    """For each name whose number is among the codes, where it stands."""
-    order = np.argsort(codes, kind="stable")
-    parts = np.split(order, np.cumsum(np.bincount(codes, minlength=len(names)))[:-1])
-    return {name: part for name, part in zip(names, parts, strict=True) if part.size}
 
 
 def is_sum_of_others(totals: np.ndarray) -> np.ndarray:
@@ -80,6 +63,8 @@ class Table:
         mapped: the columns that the user has given a role.
         spent: the columns that choose or split the rows, and so hold no values.
         per: what the values are per, if a sign such as % has been taken off their cells.
+        units: by heading, what a row of units says.
+        keys: for the columns of a large text as it was read, those of its `Sheet`.
     """
 
     source: str
@@ -94,6 +79,10 @@ class Table:
     mapped: Mapping[str, int] = dataclasses.field(default_factory=dict)
     spent: frozenset[int] = frozenset()
     per: int | None = None
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    keys: Sequence[np.ndarray] = ()
+    # By the identity of a column's array, which the entry keeps alive. Copies of a table share it.
+    _codings: dict[int, tuple[np.ndarray, Coding]] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -197,7 +186,9 @@ class Table:
     def keep(self, rows: Any) -> "Table":
         """The rows of an index, a slice or a mask."""
         cells = [column[rows] for column in self.cells]
-        return dataclasses.replace(self, cells=cells, row_numbers=self.row_numbers[rows])
+        return dataclasses.replace(
+            self, cells=cells, row_numbers=self.row_numbers[rows], _codings={}
+        )
 
     def without(self, wrong: np.ndarray, reason: str) -> "Table":
         """Less some rows, which go on record."""
@@ -211,7 +202,24 @@ class Table:
         count = len(self)
         while count > 1 and any(_closes_column(cells[:count]) for cells in self.cells):
             count -= 1
+        if count == len(self) and self._ends_in_sums():
+            count -= 1
         return self.without(np.arange(len(self)) >= count, "totals")
+
+    def _ends_in_sums(self) -> bool:
+        """Whether the last row lacks a label, and has nothing but the sums of the rows above."""
+        filled = [column for column, cells in enumerate(self.cells) if cells[-1] != ""]
+        lacks_label = any(cells[-1] == "" != cells[0] for cells in self.cells)
+        if len(self) <= _LEAST_TERMS or not filled or not lacks_label:
+            return False
+        if not all(numbers.is_number(label(self.cells[column][-1])) for column in filled):
+            return False
+        try:
+            values = np.nan_to_num(self.numbers(filled))
+        except InputError:
+            return False
+        is_sum = np.isclose(values[:-1].sum(0), values[-1], rtol=_ROUNDED, atol=0)
+        return bool(is_sum.all() and np.count_nonzero(values[:-1]) >= _LEAST_TERMS)
 
     def for_adding_up(self, others: Sequence[int], values: int) -> "Table":
         """Less the rows that are totals over one of the `others`, which would count twice."""
@@ -286,15 +294,22 @@ class Table:
 
     # Cells.
 
-    @functools.cached_property
-    def _coded(self) -> dict[int, tuple[list[Any], np.ndarray]]:
-        return {}
+    def _has_keys(self, column: int) -> bool:
+        return column < len(self.keys) and self.cells[column] is self.whole[column]
 
-    def coded(self, column: int) -> tuple[list[Any], np.ndarray]:
+    def coded(self, column: int) -> Coding:
         """A column's distinct cells, and the position of each row's among them."""
-        if column not in self._coded:
-            self._coded[column] = coded(self.cells[column])
-        return self._coded[column]
+        cells = self.cells[column]
+        if id(cells) not in self._codings:
+            has_keys = self._has_keys(column)
+            coding = coded_by_keys(cells, self.keys[column]) if has_keys else coded(cells)
+            self._codings[id(cells)] = cells, coding
+        return self._codings[id(cells)][1]
+
+    def described(self, heading: str) -> str:
+        """A heading with its unit. For one that the file does not have, with all the units."""
+        units = [self.units[heading]] if heading in self.units else set(self.units.values())
+        return " ".join([heading, *sorted(units)]).strip()
 
     def labels(self, column: int) -> list[str]:
         """The distinct cells of a column, as text."""
@@ -347,8 +362,12 @@ class Table:
         """Some columns as a rows x columns array, with NaN for a missing value."""
         chosen = [self.cells[column] for column in columns]
         cells = chosen[0] if len(chosen) == 1 else np.column_stack(chosen).ravel()
+        distinct, codes = cells, None
+        if len(columns) == 1 and self._has_keys(columns[0]):
+            texts, codes = self.coded(columns[0])
+            distinct = as_column(texts, len(texts))
         try:
-            values = numbers.parse(cells, self._decimal_mark(cells, columns))
+            values = numbers.parse(distinct, self._decimal_mark(distinct, columns))
         except numbers.NumberError as error:
             position = next(n for n, cell in enumerate(cells) if cell is error.cell)
             row, column = divmod(position, len(columns))
@@ -356,7 +375,14 @@ class Table:
             if name_of_row:
                 place += f" ({name_of_row(row)})"
             raise self.error(row, f"{error.cell!r} in {place} {error}") from None
-        values = values.reshape(len(self), len(columns))
+        values = (values if codes is None else values[codes]).reshape(len(self), len(columns))
+        currencies = numbers.shown_currencies(cells) if self.record.sheet else []
+        if len(currencies) > 1:
+            warn(
+                f"{self.source}: the cells' formats show the currencies {quoted(currencies)}, and "
+                "the values are taken as they stand. Convert them to one, or choose with --where",
+                DataWarning,
+            )
         if dash_is_zero:
             dashes = self.marked(columns, values, numbers.is_dash)
             if dashes.any():

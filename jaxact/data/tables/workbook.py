@@ -15,7 +15,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from jaxact import limits
-from jaxact.data.tables.numbers import NO_STORED_VALUE
+from jaxact.data.tables import currency_formats
+from jaxact.data.tables.numbers import NO_STORED_VALUE, Priced
 from jaxact.data.tables.sheet import Sheet, as_column, require_size, stripped
 from jaxact.data.tables.words import is_sheet_error
 from jaxact.errors import InputError, about
@@ -34,10 +35,12 @@ class _Marks(NamedTuple):
     Attributes:
         faults: the text of each error cell, or `NO_STORED_VALUE`.
         merged: the rows that each merged cell spans.
+        currencies: that which a cell's format shows.
     """
 
     faults: dict[tuple[int, int], str]
     merged: dict[tuple[int, int], int]
+    currencies: dict[tuple[int, int], str]
 
 
 def _column_number(letters: bytes) -> int:
@@ -96,7 +99,11 @@ def _xlsx_marks(archive: zipfile.ZipFile, sheet: str) -> _Marks:
         (int(first) - 1, _column_number(letters) - 1): int(last) - int(first) + 1
         for letters, first, last in _XLSX_MERGE.findall(xml)
     }
-    return _Marks(faults, merged)
+    currencies = {
+        (row - 1, _column_number(letters) - 1): currency
+        for letters, row, currency in currency_formats.in_xlsx(archive, xml)
+    }
+    return _Marks(faults, merged, currencies)
 
 
 def _repeated(elements: Any, axis: str) -> Iterator[tuple[int, ElementTree.Element]]:
@@ -110,7 +117,7 @@ def _repeated(elements: Any, axis: str) -> Iterator[tuple[int, ElementTree.Eleme
 def _ods_marks(archive: zipfile.ZipFile, sheet: str) -> _Marks:
     tables = ElementTree.fromstring(archive.read("content.xml")).iterfind(".//{*}table")
     table = next(table for table in tables if _attribute(table, "name") == sheet)
-    marks = _Marks({}, {})
+    marks = _Marks({}, {}, {})
     for row, cells in _repeated(table.iterfind(".//{*}table-row"), "rows"):
         for column, cell in _repeated(cells, "columns"):
             kinds = [value for key, value in cell.attrib.items() if key.endswith("}value-type")]
@@ -121,6 +128,8 @@ def _ods_marks(archive: zipfile.ZipFile, sheet: str) -> _Marks:
                 marks.faults[row, column] = NO_STORED_VALUE
             if _attribute(cell, "number-rows-spanned"):
                 marks.merged[row, column] = int(_attribute(cell, "number-rows-spanned"))
+            if _attribute(cell, "currency"):
+                marks.currencies[row, column] = _attribute(cell, "currency")
     return marks
 
 
@@ -138,7 +147,7 @@ def _xls_marks(content: bytes, name: str) -> _Marks:
         if kind == xlrd.XL_CELL_ERROR
     }
     merged = {(first, column): end - first for first, end, column, _ in sheet.merged_cells}
-    return _Marks(faults, merged)
+    return _Marks(faults, merged, currency_formats.in_xls(book, sheet))
 
 
 class Workbook:
@@ -188,7 +197,7 @@ class Workbook:
             return _xlsx_marks(self.archive, sheet)
         if "content.xml" in self.archive.namelist():
             return _ods_marks(self.archive, sheet)
-        return _Marks({}, {})
+        return _Marks({}, {}, {})
 
     def sheet(self, sheet: str, header_number: int) -> Sheet:
         """With its faults in place, and a merged cell's value in each of its rows of data."""
@@ -199,6 +208,11 @@ class Workbook:
             rows += [[] for _ in range(row + 1 - len(rows))]
             rows[row] += [""] * (column + 1 - len(rows[row]))
             rows[row][column] = text
+        for (row, column), currency in marks.currencies.items():
+            is_filled = row < len(rows) and column < len(rows[row])
+            if currency and is_filled and type(rows[row][column]) in (int, float):
+                rows[row][column] = Priced(rows[row][column])
+                rows[row][column].currency = currency
         for (first, column), count in marks.merged.items():
             end = first + count if first >= header_number else min(first + count, header_number)
             for cells in rows[first + 1 : end]:
