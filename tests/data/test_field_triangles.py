@@ -399,7 +399,7 @@ def test_a_large_file_is_read_as_a_small_one(write, monkeypatch, change):
         return np.nan_to_num(found.cumulative).tolist(), found.reading
 
     by_rows = outcome()
-    for module in ("text", "table", "numbers"):
+    for module in ("text", "coding", "numbers"):
         monkeypatch.setattr(f"{text.__package__}.{module}.WORTH_PANDAS", 1)
     assert outcome() == by_rows
 
