@@ -21,7 +21,7 @@ from scipy.stats import chisquare
 
 import jaxact as ja
 from jaxact.inference import chunks
-from jaxact.inference.sample_batch import quick_convergence
+from jaxact.inference.posterior import convergence_of
 
 KEY = jax.random.key(0)
 
@@ -174,7 +174,7 @@ def row(name: str, case: Case, replicates: int) -> list[str]:
     chains = ja.sample_batch(case.model, datasets, **options)
     whole, start = time.perf_counter() - start, time.perf_counter()
     timed = ja.sample_batch(case.model, datasets[:16], **options)
-    speed = sum(quick_convergence(p, p.chains)["ess_bulk"].min() for p in timed) / (
+    speed = sum(convergence_of(p, p.chains)["ess_bulk"].min() for p in timed) / (
         time.perf_counter() - start
     )
     ranks = [

@@ -1,8 +1,8 @@
 """Compiled programs on disk, in a folder that is private, of limited size and free of damage.
 
-JAX names an entry by a hash of the program, its own version, the compiler's options and the
-device, so changed code never meets an old entry. It neither limits the folder nor writes over a
-damaged entry. This module does both, and loads no JAX.
+It holds JAX's own entries, and those of `executables.py`. Both are named by hashes of all that they
+depend on, so changed code never meets an old entry. JAX neither limits the folder nor writes over
+a damaged entry. This module does both, and loads no JAX.
 """
 
 import contextlib
@@ -10,6 +10,7 @@ import importlib
 import os
 import stat
 import sys
+import tempfile
 import time
 import zlib
 from pathlib import Path
@@ -22,6 +23,38 @@ _STAMP = "checked"  # an empty file: entries that last changed before its time a
 _CLOCK_SLACK = 2.0  # seconds, the coarsest tick of a file system's times
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"  # JAX writes this format where Python has it, and else zlib's
 _OWNER_ONLY = 0o700
+_QUICKEST = 1  # of zlib's levels
+
+_in_use: list[Path] = []
+
+
+def folder_in_use() -> Path | None:
+    """That of the latest `use_cache`."""
+    return _in_use[-1] if _in_use else None
+
+
+def read(name: str) -> bytes | None:
+    """The content of an entry, or None if it is absent, damaged or another user's."""
+    path = _in_use[-1] / f"{name}-cache"
+    with contextlib.suppress(OSError, zlib.error), open(path, "rb") as file:
+        is_own = not hasattr(os, "geteuid") or os.fstat(file.fileno()).st_uid == os.geteuid()
+        return zlib.decompress(file.read()) if is_own else None
+    return None
+
+
+def write(name: str, content: bytes) -> None:
+    """Atomically. A full disk or a lost folder only costs a later compilation."""
+    with contextlib.suppress(OSError):
+        handle, temporary = tempfile.mkstemp("-cache", "partial-", _in_use[-1])
+        with os.fdopen(handle, "wb") as file:  # if this is cut short, `_tidy` removes the file
+            file.write(zlib.compress(content, _QUICKEST))
+        os.replace(temporary, _in_use[-1] / f"{name}-cache")
+
+
+def remove(pattern: str) -> None:
+    with contextlib.suppress(OSError):
+        for entry in _in_use[-1].glob(pattern):
+            entry.unlink(missing_ok=True)
 
 
 def _make_private(folder: Path) -> None:
@@ -79,7 +112,7 @@ def _configure(option: str, value: str | int) -> None:
 
 
 def use_cache(folder: str | Path | None = None, *, max_bytes: int = _MOST_BYTES) -> Path:
-    """Keep compiled programs on disk, so that a later process need not compile them again.
+    """Keep compiled programs on disk, so that a later process need not trace or compile them.
 
     It holds for all of JAX in this process, and returns the folder of the entries. Only you can
     read it. Each call removes damaged entries, and the least recently used ones past `max_bytes`.
@@ -100,6 +133,7 @@ def use_cache(folder: str | Path | None = None, *, max_bytes: int = _MOST_BYTES)
         _tidy(entries, max_bytes)
     except OSError as error:
         raise InputError(f"cannot keep compiled programs in {entries}: {error}") from None
+    _in_use[:] = [entries]
     _configure("jax_compilation_cache_dir", str(entries))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         _configure("jax_persistent_cache_min_compile_time_secs", 0)

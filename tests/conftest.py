@@ -1,10 +1,12 @@
 import json
+import os
 from pathlib import Path
 
 import jax
 import pytest
 
 import jaxact as ja
+from jaxact.executables import Kept
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -12,12 +14,9 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 @pytest.fixture(scope="session", autouse=True)
 def _compilation_cache(tmp_path_factory, worker_id):
     """Let the tests of one run share compiled programs."""
-    if not jax.config.jax_compilation_cache_dir:
-        base = tmp_path_factory.getbasetemp()
-        jax.config.update(
-            "jax_compilation_cache_dir",
-            str((base if worker_id == "master" else base.parent) / "jax"),
-        )
+    base = tmp_path_factory.getbasetemp()
+    given = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    ja.use_cache(given or (base if worker_id == "master" else base.parent), max_bytes=10**10)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
@@ -27,6 +26,7 @@ def _room_for_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
+        Kept.forget_all()
 
 
 @pytest.fixture(scope="session")

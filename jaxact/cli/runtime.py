@@ -13,6 +13,7 @@ from typing import Any
 import typer
 
 from jaxact.cache import use_cache
+from jaxact.cli.later_imports import import_numpyro
 from jaxact.errors import DataWarning, FitError, FitWarning, InputError
 from jaxact.reading import Readings
 
@@ -110,6 +111,7 @@ def run(study: str, report: str, as_json: bool, out: Path | None, **flags: Any) 
     with reporting() as shown, recording() as records:
         require_folder(out)
         flags = _with_dicts(flags)
+        import_numpyro()
         module, function = study.split(":")
         compute = getattr(importlib.import_module(f"jaxact.studies.{module}"), function)
         result = compute(**flags)

@@ -42,30 +42,6 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     return az.InferenceData(**groups) if _LEGACY else xr.DataTree.from_dict(dict(groups))
 
 
-def convergence(posterior: xr.Dataset) -> dict[str, dict[str, np.ndarray]]:
-    """Rank-normalised split R-hat and the bulk and tail effective sample sizes, by parameter.
-
-    They are NaN for an entry that is constant by construction.
-
-    Source: Vehtari et al. (2021).
-    """
-    if posterior.sizes["chain"] == 1:
-        half = posterior.sizes["draw"] // 2
-        halves = [posterior.isel(draw=slice(first, first + half)) for first in (0, half)]
-        posterior = xr.concat([part.drop_vars(["chain", "draw"]) for part in halves], "chain")
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        results = {
-            "r_hat": az.rhat(posterior),
-            "ess_bulk": az.ess(posterior, method="bulk"),
-            "ess_tail": az.ess(posterior, method="tail", prob=(0.05, 0.95)),
-        }
-    return {
-        key: {str(name): np.asarray(result[name]) for name in posterior}
-        for key, result in results.items()
-    }
-
-
 def leave_one_out(data: Any) -> tuple[np.ndarray, float, np.ndarray]:
     """PSIS-LOO: the pointwise log predictive density, the effective parameters and Pareto's k."""
     with warnings.catch_warnings():

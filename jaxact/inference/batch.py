@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, overload
 
@@ -22,6 +22,7 @@ from jaxact.inference.status import named
 from jaxact.models.base import M, Model, parts_of
 from jaxact.models.parts import NOT_IDENTIFIED
 from jaxact.numerics.tracing import is_traced
+from jaxact.programs import is_staged, program
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -152,7 +153,7 @@ class Fits(Sequence[Fit[M]]):
         return f"Fits({self._method.model.__name__}, {len(self)} fits: {counts})"
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static_argnums=(0, 1))
 def _fit_chunk(
     width: int, method: Method, members: Any, count: Array | None = None
 ) -> dict[str, Any]:
@@ -217,7 +218,7 @@ def fit_batch(
 
     def run(data: Any, weights: Any = None) -> dict[str, Any]:
         size = chunks.size_of(data) // _length(data)
-        if is_traced(data, jnp.zeros(())):  # a new array is abstract too inside jit
+        if is_traced(data) or is_staged():
             width, _ = chunks.plan(size, chunk_size)
             return _fit_chunk(width, method, (data, weights))
         return chunks.run_batch(
@@ -234,7 +235,7 @@ def fit_batch(
         data = as_data(model, datasets)
     else:
         members = members_of(model, datasets)
-        groups = padding.groups(model, members, masked=criterion == LIKELIHOOD)
+        groups = padding.groups(model, members, masked=method.takes_padding)
         if len(groups) > 1 or len(set(map(_shapes, members))) > 1:
             fields = [run(group.data, group.weights) for group in groups]
             return Fits(members, groups, fields, method)

@@ -19,6 +19,7 @@ from jaxact.inference.solve import Method, over_parts, solve
 from jaxact.limits import require_draws
 from jaxact.models.base import M, Model, observed, require_sampling_error
 from jaxact.models.parts import NOT_IDENTIFIED
+from jaxact.programs import program
 
 _MOST_FAILED_SHARE = 0.5  # of the refits; with more, the bootstrap itself fails
 
@@ -46,7 +47,7 @@ def _nan_unless(ok: Array, model: Model) -> Model:
     return model.replace(**values)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static_argnums=(0, 1))
 def _refit_chunk(
     width: int,
     method: Method,

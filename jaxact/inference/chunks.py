@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxact.errors import InputError, require_count
 from jaxact.numerics.tracing import is_traced
+from jaxact.programs import Effort
 
 # The values and the members that one vectorised call should hold: few enough for a processor's
 # cache, or enough to fill a GPU.
@@ -23,6 +24,7 @@ _GPU_VALUES, _GPU_WIDTH = 2**22, 4096
 
 _CPU_GROUPS_PER_CHUNK = 16
 _CPU_LEAST_CHUNK = 25
+_MOST_VALUES_FOR_SOME = 10_000_000  # in a batch; a larger one gets the full compilation
 _MEMORY_MARGIN = 0.9  # the share of a memory limit that a smaller chunk aims at
 
 
@@ -74,6 +76,12 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any
         return list(pool.map(on_device, range(len(items))))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Unlike jobs on threads, so that one is traced while another is compiled or run."""
+    with ThreadPoolExecutor(_cores()) as pool:
+        return list(pool.map(lambda job: job(), jobs))
 
 
 def stack(trees: Sequence[Any]) -> Any:
@@ -213,7 +221,7 @@ def _bytes_needed(
 
 
 def run_batch(
-    kernel: Callable[..., Any],
+    kernel: Any,
     arguments: tuple[Any, ...],
     members: Any,
     member_size: int,
@@ -222,7 +230,7 @@ def run_batch(
     memory_limit: float | None = None,
     label: str | None = None,
 ) -> Any:
-    """`kernel(width, *arguments, chunk of members, count)`, a jitted function, for all members.
+    """`kernel(width, *arguments, chunk of members, count)`, a `program`, for all members.
 
     `memory_limit` caps the bytes that the chunks in flight work in.
     """
@@ -239,4 +247,6 @@ def run_batch(
         share = _MEMORY_MARGIN * memory_limit / needed
         width = max(int(width * share), 1)
         chunk = max(int(chunk * share) // width, 1) * width
-    return map_chunks(partial(kernel, width, *arguments), members, chunk, label, width=width)
+    is_large = length_of(members) * member_size > _MOST_VALUES_FOR_SOME
+    run = kernel.at(Effort.FULL if is_large else Effort.SOME)
+    return map_chunks(partial(run, width, *arguments), members, chunk, label, width=width)

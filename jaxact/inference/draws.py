@@ -1,6 +1,7 @@
 """Draws of a model: the common result of Laplace, the bootstrap, NUTS and SVI."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, Generic
 
 import equinox as eqx
@@ -16,6 +17,8 @@ from jaxact.inference.covariance import in_floats
 from jaxact.inference.estimate import Estimate, empirical_estimate, tails
 from jaxact.inference.summary import parameter_table
 from jaxact.models.base import M, Model, defines, parts_of
+from jaxact.numerics.keys import fold_in
+from jaxact.programs import Bound, bind, for_function, program
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -109,11 +112,7 @@ class Draws(eqx.Module, Generic[M]):
         self._warn_if_failed()
         count = len(self) if draws is None else draws
         require_count("draws", count)
-
-        def simulate(index: Array, model: Model) -> Array:
-            return model.response(model.simulate(jax.random.fold_in(key, index), self.data))
-
-        return self._map(simulate, np.arange(count) * len(self) // count)
+        return self._map(bind(_response, key, self.data), np.arange(count) * len(self) // count)
 
     @property
     def _bayesian(self) -> bool:
@@ -125,9 +124,12 @@ class Draws(eqx.Module, Generic[M]):
         """By percentiles."""
         self._warn_if_failed()
         split = jax.eval_shape(parts_of(self.model).layout.split, self.data) is not None
-        evaluate = jax.vmap(in_floats(function)) if split else in_floats(function)
-        centre = None if self._bayesian else jax.jit(evaluate)(self.model)
-        values = self._map(lambda _, model: evaluate(model))
+        run, function = for_function(_map_chunk, function)
+        evaluate = bind(_of_each_part if split else _of_model, function)
+        values = _mapped(run, evaluate, self.draws)
+        centre = None
+        if not self._bayesian:  # as a stack of one, so that the same program serves
+            centre = chunks.take(_mapped(run, evaluate, chunks.stack([self.model])), 0)
         return _without_lost_draws(values, self._usable(split), centre, level, gaps_expected)
 
     def _usable(self, split: bool) -> np.ndarray:
@@ -146,19 +148,37 @@ class Draws(eqx.Module, Generic[M]):
         centre = None if self._bayesian else self.model.parameters
         return empirical_estimate(self.draws.parameters, centre, level)
 
-    def _map(self, function: Callable[[Array, Any], Any], rows: np.ndarray | None = None) -> Any:
+    def _map(self, function: Bound, rows: np.ndarray | None = None) -> Any:
         """`function(index, model)` for the draws in `rows`, stacked."""
-        rows = np.arange(len(self)) if rows is None else rows
-        members = (np.arange(len(rows)), chunks.take(self.draws, rows))
-        width, chunk = chunks.plan(chunks.size_of(self.model), None)
-
-        def run(part: Any, count: Array) -> Any:
-            return chunks.map_members(lambda member: function(*member), part, width, count)
-
-        return chunks.map_chunks(jax.jit(run), members, chunk, width=width)
+        draws = self.draws if rows is None else chunks.take(self.draws, rows)
+        return _mapped(_map_chunk, function, draws)
 
 
-@jax.jit
+def _response(key: Array, data: Any, index: Array, model: Model) -> Array:
+    return model.response(model.simulate(jax.random.fold_in(key, index), data))
+
+
+def _of_model(function: Bound, _: Array, model: Model) -> Any:
+    return in_floats(function)(model)
+
+
+def _of_each_part(function: Bound, _: Array, model: Model) -> Any:
+    return jax.vmap(in_floats(function))(model)
+
+
+@program(static_argnums=0)
+def _map_chunk(width: int, function: Bound, members: Any, count: Array) -> Any:
+    return chunks.map_members(lambda member: function(*member), members, width, count)
+
+
+def _mapped(run: Any, function: Bound, draws: Any) -> Any:
+    count = chunks.length_of(draws)
+    width, chunk = chunks.plan(chunks.size_of(draws) // count, None)
+    members = (np.arange(count), draws)
+    return chunks.map_chunks(partial(run, width, function), members, chunk, width=width)
+
+
+@program
 def _states_drawn(models: Model, estimate: Model, data: Any, key: Array) -> Model:
     draw = parts_of(estimate).estimation.hidden_state(estimate, data)
 
@@ -178,4 +198,4 @@ def with_hidden_states(models: Any, estimate: Model, data: Any, key: Array) -> A
     """Draws of the parameters, each with a draw of the state that the model filters, if it does."""
     if not parts_of(estimate).estimation.hidden:
         return models
-    return _states_drawn(models, estimate, data, jax.random.fold_in(key, _STATE_STREAM))
+    return _states_drawn(models, estimate, data, fold_in(key, _STATE_STREAM))

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxact.display import as_html
 from jaxact.errors import FitError, FitWarning, InputError, listed, warn
-from jaxact.inference import chunks
+from jaxact.inference import chunks, padding
 from jaxact.inference.bounds import (
     Bounds,
     breaks_bounds,
@@ -24,7 +24,8 @@ from jaxact.inference.bounds import (
 )
 from jaxact.inference.covariance import STATE_DRAWS, delta_method
 from jaxact.inference.estimate import Estimate, normal_estimate
-from jaxact.inference.overdispersion import caution, overdispersion
+from jaxact.inference.first_call import effort_for, may_pad
+from jaxact.inference.overdispersion import caution, overdispersion, parameter_count
 from jaxact.inference.solve import LIKELIHOOD, Method, over_parts, solve
 from jaxact.inference.status import ADVICE, in_words, named
 from jaxact.inference.summary import parameter_table
@@ -34,13 +35,13 @@ from jaxact.models.base import (
     data_status,
     defines,
     flaw_in_words,
-    free_parameters,
     observed,
     parts_of,
     with_fields,
 )
 from jaxact.models.parts import NOT_CONVERGED, NOT_IDENTIFIED, ON_BOUNDARY
-from jaxact.numerics.tracing import is_traced
+from jaxact.numerics.tracing import array_library, is_traced, on_host
+from jaxact.programs import Bound, Effort, bind, for_function, program
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,7 +78,7 @@ class Fit(eqx.Module, Generic[M]):
     @property
     def ok(self) -> Array:
         """Whether the estimate is usable: converged, or on a boundary."""
-        return self.status_code < NOT_IDENTIFIED
+        return jax.device_put(on_host(self.status_code) < NOT_IDENTIFIED)
 
     @property
     def criterion(self) -> str:
@@ -112,7 +113,7 @@ class Fit(eqx.Module, Generic[M]):
     @property
     def n_parameters(self) -> Array:
         """The number of free parameters, with the effective number in any filtered state."""
-        return self._per_fit(_count_parameters)
+        return self._per_fit(parameter_count)
 
     @property
     def overdispersion(self) -> Array:
@@ -120,7 +121,8 @@ class Fit(eqx.Module, Generic[M]):
 
         Standard errors are too small by the root of this.
         """
-        return jnp.where(self.ok, self._per_fit(overdispersion), 1.0)
+        ok, found = on_host((self.ok, self._per_fit(overdispersion)))
+        return jax.device_put(array_library(ok, found).where(ok, found, 1.0))
 
     @property
     def n_observations(self) -> Array:
@@ -130,7 +132,8 @@ class Fit(eqx.Module, Generic[M]):
     @property
     def aic(self) -> Array:
         """Akaike's information criterion."""
-        return 2 * self.n_parameters - 2 * self.loglik
+        parameters, loglik = on_host((self.n_parameters, self.loglik))
+        return jax.device_put(2 * parameters - 2 * loglik)
 
     @property
     def bic(self) -> Array:
@@ -185,31 +188,30 @@ class Fit(eqx.Module, Generic[M]):
         """By the delta method. `hidden` says that the function may read a filtered state."""
         self._require_ok()
         hidden = hidden and bool(self._method.estimation.hidden)
-        value, error = self._at_estimates(
-            partial(delta_method, function, self._method, hidden=hidden)
-        )
+        value, error = self._at_estimates(_delta_with_state if hidden else delta_method, function)
         return normal_estimate(value, error, level, STATE_DRAWS if hidden else None)
 
-    def _at_estimates(self, function: Callable[[Any, Any, Array], Any]) -> Any:
-        """`function(data, model, ok)` for each member and part."""
-        one = partial(over_parts, self._method.model, function)
+    def _at_estimates(self, job: Any, function: Callable[[Any], Any]) -> Any:
+        """`job(function, method, data, model, ok)` for each member and part."""
         members = (self.data, self.model, self.ok)
+        width = None
         if self._batched:
             width, _ = chunks.plan(chunks.size_of(self.data) // len(self.ok), None)
-
-            def each_member(members: Any) -> Any:
-                return chunks.map_members(lambda member: one(*member), members, width)
-
-            found = jax.jit(each_member)(members)
-        else:
-            found = jax.jit(one)(*members)
+        elif may_pad(self._method, *members) and not defines(self._layout, "trim"):
+            members = (padding.with_room(self._method.model, self.data), *members[1:])
+        run, function = for_function(_each_estimate, function)
+        found = run(job, self._method, width, function, members)
         return found if is_traced(found) else jax.tree.map(lambda leaf: np.asarray(leaf)[()], found)
 
+    @property
+    def _layout(self) -> Any:
+        return parts_of(self._method.model).layout
+
     def _parameter_estimates(self, level: float) -> Estimate:
-        return self._propagate(lambda model: model.parameters, level, hidden=False)
+        return self._propagate(bind(_parameters), level, hidden=False)
 
     def _per_fit(self, function: Any) -> Any:
-        return _map_fits(function, self._method.model, self._batched, self.data, self.model)
+        return _per_fit(function, self._method, self._batched, self.data, self.model)
 
     def _require_ok(self) -> None:
         """Raise unless at least one member is usable."""
@@ -224,19 +226,46 @@ class Fit(eqx.Module, Generic[M]):
         self._require_ok()
 
 
-def _count_parameters(data: Any, model: Model) -> Array:
-    hidden = parts_of(model).estimation.hidden_parameters(model, data)
-    return free_parameters(model, data) + hidden
+def _parameters(model: Model) -> dict[str, Array]:
+    return model.parameters
+
+
+def _delta_with_state(*arguments: Any) -> Any:
+    return delta_method(*arguments, hidden=True)  # type: ignore[misc]
+
+
+@program(static_argnums=(0, 1, 2))
+def _each_estimate(
+    job: Any, method: Method, width: int | None, function: Bound, members: Any
+) -> Any:
+    """A batch has a `width`."""
+
+    def one(member: Any) -> Any:
+        return over_parts(method.model, partial(job, function, method), *member)
+
+    return one(members) if width is None else chunks.map_members(one, members, width)
 
 
 def _count_observations(data: Any, model: Model) -> Array:
     return jnp.sum(observed(model, data))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@program(static_argnums=(0, 1, 2), effort=Effort.LEAST)
 def _map_fits(function: Any, cls: type[Model], batched: bool, data: Any, model: Model) -> Any:
     one = partial(over_parts, cls, function)
     return (jax.vmap(one) if batched else one)(data, model)
+
+
+def _per_fit(function: Any, method: Method, batched: bool, data: Any, model: Model) -> Any:
+    """`function(data, model)` for each member and part."""
+    if batched or not may_pad(method, data, model):
+        return _map_fits(function, method.model, batched, data, model)
+    padded = padding.with_room(method.model, data), padding.model_with_room(model)
+    return _trimmed(method, _map_fits(function, method.model, False, *padded), data)
+
+
+def _trimmed(method: Method, results: Any, data: Any) -> Any:
+    return jax.device_put(parts_of(method.model).layout.trim(on_host(results), data, False))
 
 
 def _as_array(value: Any) -> Array:
@@ -282,19 +311,13 @@ def _whole_start(given: Model, default: Model) -> Model:
 
 def warn_if_overdispersed(model: Model, data: Any, ok: Any = True) -> None:
     """For one concrete fit, or a posterior's mode."""
-    cls = type(model)
-    means = partial(
-        over_parts, cls, lambda part, one: parts_of(cls).diagnosis.poisson_means(one, part)
-    )
-    if jax.eval_shape(means, data, model) is None:
-        return
-    found = np.where(ok, _map_fits(overdispersion, cls, False, data, model), 1.0)
+    found = np.where(ok, _per_fit(overdispersion, Method(type(model)), False, data, model), 1.0)
     message = caution(model, found)
     if message:
         warn(message, FitWarning)
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static_argnums=0)
 def fit_fields(
     method: Method, data: Any, start: Model | None = None, weights: Array | None = None
 ) -> dict[str, Any]:
@@ -314,6 +337,14 @@ def fit_fields(
         "status_code": code,
         "iterations": iterations,
     }
+
+
+def _single_fit_fields(method: Method, data: Any, start: Model | None) -> dict[str, Any]:
+    effort = effort_for(method, data)
+    run = fit_fields.at(effort)
+    if effort == Effort.FULL or start is not None or not may_pad(method, data):
+        return run(method, data, start)
+    return _trimmed(method, run(method, padding.with_room(method.model, data), None), data)
 
 
 def fit(
@@ -356,7 +387,7 @@ def fit(
     if start is not None and type(start) is not model:
         raise InputError(f"start must be a {model.__name__}, not {type(start).__name__}")
     data = as_data(model, data)
-    result = Fit(**fit_fields(method, data, start), data=data, _method=method)
+    result = Fit(**_single_fit_fields(method, data, start), data=data, _method=method)
     if is_traced(result.status_code):
         return result
     if np.any(np.asarray(result.status_code) == NOT_CONVERGED):

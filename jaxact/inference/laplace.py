@@ -1,6 +1,5 @@
 """The normal approximation around a point fit."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -19,12 +18,13 @@ from jaxact.limits import require_draws
 from jaxact.models.base import M, Model, reported, require_sampling_error
 from jaxact.numerics.projection import into_box
 from jaxact.numerics.tracing import is_traced
+from jaxact.programs import program
 
 _MOST_SKEW = 8.0  # of a lognormal whose logarithm has a standard deviation of 1.26
 _ENOUGH_DRAWS = 200  # to judge that by
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static_argnums=(0, 1))
 def _draw(method: Method, count: int, data: Any, model: Model, ok: Array, key: Array) -> Model:
     def one_fit(data: Any, model: Model, ok: Array, key: Array) -> Model:
         chart, root = covariance_root(method, data, model)
@@ -60,6 +60,13 @@ def laplace(fit: Fit[M], *, key: Array, draws: int = 1000) -> Draws[M]:
     draw meets the constraints. A draw past a bound is moved to the likeliest point within them.
     For a standard error alone, `propagate` on the fit needs no draws.
     """
+    found = parameter_draws(fit, key, draws)
+    models = with_hidden_states(found.draws, fit.model, fit.data, key)
+    return Draws(models, fit.model, fit.data, "laplace")
+
+
+def parameter_draws(fit: Fit[M], key: Array, draws: int) -> Draws[M]:
+    """`laplace`, with any filtered state left at its estimate."""
     require_count("draws", draws, 2)
     fit._require_single("laplace")
     require_sampling_error(fit.data, "an interval")
@@ -71,5 +78,4 @@ def laplace(fit: Fit[M], *, key: Array, draws: int = 1000) -> Draws[M]:
     # The variances of a filtered state are vague by nature, and no other parameter leans on them.
     if draws >= _ENOUGH_DRAWS and not is_traced(models) and not fit._method.estimation.hidden:
         _warn_if_lopsided(models)
-    models = with_hidden_states(models, fit.model, fit.data, key)
     return Draws(models, fit.model, fit.data, "laplace")

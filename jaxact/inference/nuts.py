@@ -8,7 +8,6 @@ Source: Hoffman and Gelman (2014).
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -18,6 +17,7 @@ from jax import Array, lax
 from numpyro.infer import NUTS
 
 from jaxact.inference.target import Target
+from jaxact.programs import Effort, program
 
 # Iterations per compiled call, between which progress is shown and an interrupt is heard.
 SEGMENT = 50
@@ -43,7 +43,7 @@ def _kernel(target: Target, warmup: int, target_accept: float, key: Array) -> tu
     return kernel, kernel.init(key, warmup, start, (), {})
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@program(static_argnums=(1, 2), effort=Effort.LEAST)
 def _begin(target: Target, warmup: int, target_accept: float, key: Array) -> Any:
     def strongly_typed(leaf: Array) -> Array:
         """A weakly typed leaf would make the second segment compile again."""
@@ -53,7 +53,7 @@ def _begin(target: Target, warmup: int, target_accept: float, key: Array) -> Any
     return jax.tree.map(strongly_typed, state)
 
 
-@partial(jax.jit, static_argnums=(1, 2, 4))
+@program(static_argnums=(1, 2, 4))
 def _advance(
     target: Target, warmup: int, target_accept: float, state: Any, length: int = SEGMENT
 ) -> tuple[Any, Any]:

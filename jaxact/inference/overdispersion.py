@@ -17,6 +17,11 @@ _SIGNIFICANT = 3.5  # standard deviations of the cube root of χ², which is nea
 _NOTABLE = 1.25  # below this, a 90% interval still holds 86% of the time
 
 
+def parameter_count(data: Any, model: Model) -> Array:
+    hidden = parts_of(model).estimation.hidden_parameters(model, data)
+    return free_parameters(model, data) + hidden
+
+
 def overdispersion(data: Any, model: Model) -> Array:
     """χ² over its degrees of freedom, where the data rejects the Poisson; otherwise 1."""
     means = parts_of(model).diagnosis.poisson_means(model, data)
@@ -26,7 +31,7 @@ def overdispersion(data: Any, model: Model) -> Array:
     means = jnp.broadcast_to(means, counts.shape)
     used = seen & (means >= _LEAST_MEAN)
     means = jnp.where(used, means, 1.0)
-    freedom = jnp.sum(used) * (1 - free_parameters(model, data) / jnp.sum(seen))
+    freedom = jnp.sum(used) * (1 - parameter_count(data, model) / jnp.sum(seen))
     dispersion = jnp.sum(jnp.where(used, (counts - means) ** 2 / means, 0.0)) / freedom
     variance = jnp.sum(used * (2 + 1 / means)) / jnp.sum(used) / freedom
     z = (jnp.cbrt(dispersion) - 1 + variance / 9) / jnp.sqrt(variance / 9)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxact.inference import chunks
 from jaxact.models.base import Model, defines, parts_of
-from jaxact.numerics.padding import pad
+from jaxact.numerics.padding import pad, roomy
 
 
 class Stack(NamedTuple):
@@ -30,6 +30,22 @@ def padded_stack(trees: Sequence[Any]) -> Any:
         return np.stack([pad(array, shape, np.nan) for array in arrays])
 
     return jax.tree.map(join, *trees)
+
+
+def _roomy_shape(leaf: Any) -> tuple[int, ...]:
+    return tuple(map(roomy, np.shape(leaf)))
+
+
+def with_room(model: type[Model], data: Any) -> Any:
+    """Concrete data at the next of a few sizes, for a layout that `pads_every_axis`."""
+    return parts_of(model).layout.pad(data, jax.tree.map(_roomy_shape, data))
+
+
+def model_with_room(model: Any) -> Any:
+    """A fitted model, to go with that data."""
+    if not defines(parts_of(model).layout, "trim"):
+        return model
+    return jax.tree.map(lambda leaf: pad(leaf, _roomy_shape(leaf)), model)
 
 
 def _shapes(data: Any) -> list[tuple[int, ...]]:

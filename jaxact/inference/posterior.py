@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution
 from jaxact.errors import FitError, FitWarning, InputError, require_choice, require_count, warn
 from jaxact.inference import chunks, nuts, svi
 from jaxact.inference.bounds import Bounds, derived, normal_bounds, require_honoured
+from jaxact.inference.convergence import convergence
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import as_data, warn_if_overdispersed
 from jaxact.inference.solve import Method
@@ -30,6 +31,8 @@ from jaxact.models.base import (
     require_sampling_error,
 )
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED
+from jaxact.numerics.keys import fold_in
+from jaxact.programs import Effort, bind, program
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,7 +75,7 @@ class Posterior(Draws[M]):
         """
         table = super().summary(level)
         if self.method == "nuts":
-            table = table.assign(**_convergence(self, self.chains))
+            table = table.assign(**convergence_of(self, self.chains))
         return table
 
     def to_arviz(self, *, log_likelihood: bool = True, predictive_key: Array | None = None) -> Any:
@@ -90,7 +93,7 @@ class Posterior(Draws[M]):
             return _dataset({"y": np.asarray(values)[:, seen]}, self.chains, axes)
 
         if log_likelihood:
-            pointwise = self._map(lambda _, model: model.log_likelihood(self.data))
+            pointwise = self._map(bind(_log_likelihood, self.data))
             groups["log_likelihood"] = by_observation(pointwise)
         if predictive_key is not None:
             groups["posterior_predictive"] = by_observation(self.predictive(predictive_key))
@@ -121,6 +124,10 @@ class Posterior(Draws[M]):
         }
 
 
+def _log_likelihood(data: Any, _: Array, model: Model) -> Array:
+    return model.log_likelihood(data)
+
+
 def _dataset(
     values: Mapping[str, Any], chains: int, axes: Mapping[str, Mapping[str, Any]]
 ) -> "xr.Dataset":
@@ -143,11 +150,12 @@ def parameter_dataset(draws: Draws, chains: int) -> "xr.Dataset":
     return _dataset(draws.draws.parameters, chains, axes)
 
 
-def _convergence(draws: Draws, chains: int) -> dict[str, np.ndarray]:
-    from jaxact.inference import arviz_adapter
-
-    each = arviz_adapter.convergence(parameter_dataset(draws, chains))
-    return {key: np.concatenate(list(map(np.ravel, parts.values()))) for key, parts in each.items()}
+def convergence_of(draws: Draws, chains: int) -> dict[str, np.ndarray]:
+    """R-hat and the sample sizes of each entry of the parameters."""
+    columns = [
+        np.asarray(value).reshape(len(draws), -1) for value in draws.draws.parameters.values()
+    ]
+    return convergence(np.hstack(columns).reshape(chains, len(draws) // chains, -1))
 
 
 def diagnose_nuts(
@@ -213,7 +221,7 @@ def require_draws_in_bounds(
 def _target(method: Method, data: Any, priors: Mapping[str, Distribution]) -> Target:
     target = locate(method, data, dict(priors))
     require_draws_in_bounds(method, priors, target.mode)
-    if target.status_code == CONVERGED:
+    if int(target.status_code) == CONVERGED:
         return target
     name = method.model.__name__
     for parameter in unenforced(method.model, priors):
@@ -227,6 +235,11 @@ def _target(method: Method, data: Any, priors: Mapping[str, Distribution]) -> Ta
         "tighter priors or more data"
     )
     raise FitError(f"the {name} posterior has no clear mode: {cause}")
+
+
+@program(effort=Effort.LEAST)
+def status_of_data(model: Model, data: Any) -> Array:
+    return data_status(model, data)
 
 
 def posterior_status(unusable: bool, thin: bool) -> Status:
@@ -268,10 +281,14 @@ def _judged(
 ) -> Posterior:
     """The posterior with its diagnostics and status. It warns of any fault."""
     if draws.method == "nuts":
-        found, faults, unusable = diagnose_nuts(_convergence(draws, chains), statistics, chains)
+        found, faults, unusable = diagnose_nuts(convergence_of(draws, chains), statistics, chains)
     else:
         found, faults, unusable = diagnose_svi(statistics)
-    thin = [target for target in targets if data_status(target.mode, target.data) == NOT_IDENTIFIED]
+    thin = [
+        target
+        for target in targets
+        if int(status_of_data(target.mode, target.data)) == NOT_IDENTIFIED
+    ]
     if thin:
         flaw = flaw_in_words(thin[0].mode, thin[0].data)
         faults.append(f"it rests on the priors, for there are {flaw}")
@@ -338,7 +355,7 @@ def sample(
     if method == "svi":
         draws, chains = draws * chains, 1
     jobs = [
-        (target, jax.random.fold_in(key, part * chains + chain))
+        (target, fold_in(key, part * chains + chain))
         for part, target in enumerate(targets)
         for chain in range(chains)
     ]

@@ -1,7 +1,6 @@
 """The uncertainty of anything computed from a model."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -42,7 +41,7 @@ def _has_false_certainty(function: Callable[[Any], Any], fit: Fit, found: Estima
     flat = [error <= _NO_WIDTH * np.abs(value) for value, error in pairs]
     if not any(map(np.any, flat)):
         return False
-    varies = jax.tree.leaves(fit._at_estimates(partial(varies_nearby, function, fit._method)))
+    varies = jax.tree.leaves(fit._at_estimates(varies_nearby, function))
     return any(np.any(is_flat & moves) for is_flat, moves in zip(flat, varies, strict=True))
 
 

@@ -1,7 +1,6 @@
 """Many posteriors in one call."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from jaxact.inference.bounds import Bounds, normal_bounds
 from jaxact.inference.draws import Draws
 from jaxact.inference.posterior import (
     Posterior,
+    convergence_of,
     diagnose_nuts,
     diagnose_svi,
     posterior_status,
@@ -27,8 +27,7 @@ from jaxact.inference.target import Target, locate
 from jaxact.limits import require_draws
 from jaxact.models.base import M, data_status, parts_of, require_sampling_error
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED
-
-_TAIL_PROBABILITIES = (0.05, 0.95)
+from jaxact.programs import program
 
 
 class _NutsChain(NamedTuple):
@@ -48,7 +47,7 @@ class _SviChain(NamedTuple):
         return svi.run(target, key, self.steps, self.draws)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@program(static_argnums=(0, 1, 2))
 def _chain_chunk(
     width: int,
     method: Method,
@@ -77,39 +76,6 @@ def _jobs(rows: list[int], data: Any, chains: int) -> tuple[np.ndarray, Any]:
     return numbers, jax.tree.map(lambda leaf: np.repeat(leaf, chains, 0), data)
 
 
-def quick_convergence(draws: Draws, chains: int) -> dict[str, np.ndarray]:
-    """ArviZ's R-hat and sample sizes by NumPyro, which is many times faster.
-
-    Each chain is split in two. R-hat is the larger of those of the normal scores of the draws and
-    of their distances from the median; the second sees chains that differ only in spread. The tail
-    size is the lesser of those of the indicators of the 5% and 95% quantiles.
-
-    Source: Vehtari et al. (2021).
-    """
-    from numpyro.diagnostics import effective_sample_size, gelman_rubin
-    from scipy.special import ndtri
-    from scipy.stats import rankdata
-
-    columns = [np.reshape(value, (len(draws), -1)) for value in draws.draws.parameters.values()]
-    values = np.hstack(columns)
-    by_chain = values[:, np.ptp(values, 0) != 0].reshape(chains, len(values) // chains, -1)
-    half = by_chain.shape[1] // 2
-    split = np.concatenate([by_chain[:, :half], by_chain[:, -half:]])
-
-    def scores(values: np.ndarray) -> np.ndarray:
-        ranks = rankdata(values.reshape(2 * chains * half, -1), axis=0)
-        return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(values.shape)
-
-    bulk, folded = scores(split), scores(np.abs(split - np.median(split, (0, 1))))
-    ends = np.quantile(split, _TAIL_PROBABILITIES, (0, 1))
-    tails = [effective_sample_size(1.0 * (split <= end)) for end in ends]
-    return {
-        "r_hat": np.maximum(gelman_rubin(bulk), gelman_rubin(folded)),
-        "ess_bulk": effective_sample_size(bulk),
-        "ess_tail": np.minimum(*tails),
-    }
-
-
 def _diagnosed(
     draws: Draws, statistics: dict[str, Any], chains: int, mode_code: int, data_code: int
 ) -> Posterior:
@@ -119,7 +85,7 @@ def _diagnosed(
     if not unusable:
         with np.errstate(all="ignore"):
             if draws.method == "nuts":
-                convergence = quick_convergence(draws, chains)
+                convergence = convergence_of(draws, chains)
                 diagnostics, _, unusable = diagnose_nuts(convergence, statistics, chains)
             else:
                 diagnostics, _, unusable = diagnose_svi(statistics)

@@ -95,6 +95,13 @@ class Method:
         return parts_of(self.model).estimation
 
     @property
+    def takes_padding(self) -> bool:
+        """Whether the gaps that `Layout.pad` adds would leave the estimate as it is."""
+        is_plain = not self.bounds and not self.options and self.solver == "newton"
+        needs_plain = parts_of(self.model).layout.pads_for_own_step_only
+        return self.criterion == LIKELIHOOD and (is_plain or not needs_plain)
+
+    @property
     def limits(self) -> Bounds:
         """The bounds that the engines hold a parameter to."""
         bounds = {name: (lower, upper) for name, lower, upper in self.bounds}

@@ -1,7 +1,6 @@
 """NumPyro's stochastic variational inference on a `Target`, with a full-rank normal guide."""
 
 import threading
-from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from jax import Array, lax
 from numpyro.infer import SVI, Trace_ELBO
 
 from jaxact.inference.target import Target
+from jaxact.programs import program
 
 _PARTICLES = 4
 _FIRST_LEARNING_RATE = 0.03
@@ -31,7 +31,7 @@ def run(target: Target, key: Array, steps: int, draws: int) -> tuple[Any, dict[s
         return _run(target, key, steps, draws)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@program(static_argnums=(2, 3))
 def _run(target: Target, key: Array, steps: int, draws: int) -> tuple[Any, dict[str, Array]]:
     """Draws of the model from the fitted guide, and their log importance weights.
 

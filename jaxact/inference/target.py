@@ -18,7 +18,9 @@ from jaxact.inference.draws import with_hidden_states
 from jaxact.inference.solve import Method, solve
 from jaxact.models.base import Model, completed, defines, parts_of, reported, working
 from jaxact.numerics import samplers
+from jaxact.numerics.keys import fold_in
 from jaxact.numerics.linalg import Cholesky, derivatives
+from jaxact.programs import Effort, program
 
 _MAX_ITERATIONS = 500
 _DISPERSION_STREAM = (1 << 31) + 1  # apart from the streams of the draws
@@ -130,13 +132,11 @@ class Target(eqx.Module):
     def finished(self, models: Any, key: Array) -> Any:
         """Draws of the parameters, with draws of the dispersions and of any hidden state."""
         if self.density.best:
-            models = _with_dispersions(
-                self.density, models, jax.random.fold_in(key, _DISPERSION_STREAM)
-            )
+            models = _with_dispersions(self.density, models, fold_in(key, _DISPERSION_STREAM))
         return with_hidden_states(models, self.mode, self.data, key)
 
 
-@jax.jit
+@program
 def _with_dispersions(density: Density, models: Any, key: Array) -> Any:
     """Given the parameters, φ is its estimate times (ν + D)/χ², with ν + p degrees of freedom."""
     estimation = density.method.estimation
@@ -188,7 +188,7 @@ def _start_and_best(method: Method, data: Any) -> tuple[Model, dict[str, Array]]
     return start.replace(**{name: getattr(estimate, name) for name in best}), best
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static_argnums=0, effort=Effort.LEAST)
 def locate(method: Method, data: Any, priors: dict[str, Distribution]) -> Target:
     """Find the posterior's mode and curvature. `priors` are the user's."""
     start, best = _start_and_best(method, data)

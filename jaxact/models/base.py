@@ -6,19 +6,25 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, biject_to, constraints
 
 from jaxact.errors import InputError
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, ON_BOUNDARY, Parts
 from jaxact.numerics.exact_draws import exact_draw
+from jaxact.programs import is_staged
 
 Module = TypeVar("Module", bound=eqx.Module)
 
 
 def as_float(value: Any) -> Array:
     """A float64 array, so that integers can be differentiated too."""
+    is_plain = type(value) in (int, float, np.float64, np.ndarray)
+    if is_plain and np.asarray(value).dtype.kind in "fiu" and not is_staged():
+        return jax.device_put(np.array(value, float))  # `asarray` would compile a program
     return jnp.asarray(value, dtype=float)
 
 

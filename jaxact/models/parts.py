@@ -29,7 +29,18 @@ CONVERGED, ON_BOUNDARY, NOT_IDENTIFIED, NOT_CONVERGED = range(4)
 
 
 class Layout:
-    """How a model's data is arranged. By default it is any pytree of arrays, with no gaps."""
+    """How a model's data is arranged. By default it is any pytree of arrays, with no gaps.
+
+    Attributes:
+        pads_every_axis: `pad` takes any larger shapes, and if there is a `trim`, the model's arrays
+            are padded by repeating their last entries. Single fits of nearly equal size then share
+            a compiled program.
+        pads_for_own_step_only: the dense step cannot take padded data, so a fit with bounds,
+            options or another solver gets none.
+    """
+
+    pads_every_axis: ClassVar[bool] = False
+    pads_for_own_step_only: ClassVar[bool] = False
 
     def accept(self, model: type, data: Any) -> Any:
         """The data in the model's own container. Raise `InputError` for data of the wrong kind."""

@@ -15,3 +15,11 @@ def pad(array: Any, shape: Sequence[int], fill: float | None = None) -> np.ndarr
     if fill is None:
         return np.pad(array, widths, "edge")
     return np.pad(array.astype(float), widths, constant_values=fill)
+
+
+def roomy(size: int) -> int:
+    """The next of 1, 16, 24, 32, 48, 64, 96 and so on: a few sizes, that waste a third at most."""
+    if size <= 1:
+        return size
+    step = max(2 ** (int(size).bit_length() - 2), 8)
+    return max(-(-size // step) * step, 16)

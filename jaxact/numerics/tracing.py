@@ -4,12 +4,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from jaxact.programs import is_staged
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether any value is abstract, as it is inside `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def on_host(tree: Any) -> Any:
+    """Concrete values as NumPy's, on which a small step needs no compiled program."""
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
+
+
+def array_library(*trees: Any) -> Any:
+    """NumPy for concrete values, for the same reason, and else JAX's version of it."""
+    return jnp if is_traced(trees) else np
 
 
 def without_gradient(tree: Any) -> Any:
@@ -19,7 +32,7 @@ def without_gradient(tree: Any) -> Any:
 
 def is_hidden(*trees: Any) -> bool:
     """Whether what is computed from these values cannot be read, as inside `jit` or `vmap`."""
-    return is_traced(without_gradient(trees), jnp.zeros(()))  # inside jit, a new array is abstract
+    return is_traced(without_gradient(trees)) or is_staged()
 
 
 def nan_unless(valid: Any, values: Array) -> Array:

@@ -5,7 +5,6 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxact.data import model_files
@@ -14,6 +13,8 @@ from jaxact.errors import DataWarning, InputError, about, require_choice, warn
 from jaxact.inference.status import Status
 from jaxact.models.alm.company import Company, line_cumulants, require_weights
 from jaxact.models.base import with_fields
+from jaxact.numerics.keys import key_of, two_keys
+from jaxact.numerics.tracing import on_host
 from jaxact.studies.base import Computed
 from jaxact.workflows.alm.allocation import Allocation, efficient_frontier, optimise_allocation
 from jaxact.workflows.alm.checks import tail_level
@@ -40,10 +41,10 @@ def _weights(company: Company, section: NamedWeights) -> np.ndarray:
 
 def _risk_free(company: Company, given_rate: float | None) -> Company:
     """The company if every asset surely earned a rate; by default the steadiest asset's mean."""
-    mean, covariance = company.market.moments(company.periods)
+    mean, covariance = on_host(company.market.moments(company.periods))
     rate = mean[np.argmin(np.diagonal(covariance))] if given_rate is None else given_rate
     zeros = np.zeros(len(mean))
-    log_mean = zeros + np.log1p(rate) / company.periods
+    log_mean = zeros + np.log1p(rate) / float(company.periods)
     return with_fields(company, market=with_fields(company.market, log_mean=log_mean, log_sd=zeros))
 
 
@@ -145,12 +146,12 @@ class AlmStudy(Computed):
     def _figures(self, company: Company) -> dict[str, float]:
         # As many levels as the main result has, so that its compiled program serves.
         levels = np.full(len(self.file.levels), self.level)
-        found = self.run(company, levels=levels, method=self.method)
+        found = on_host(self.run(company, levels=levels, method=self.method))
         return {
             "expected_result": float(found.expected_result),
             "investment_sd": float(found.investment["sd"]),
-            "var": float(found.var[0]),
-            "tvar": float(found.tvar[0]),
+            "var": -float(found.result[0]),
+            "tvar": -float(found.tail_mean[0]),
             "solvency_ratio": float(found.solvency_ratio[0]),
             "insolvency_probability": float(found.insolvency_probability),
         }
@@ -158,7 +159,7 @@ class AlmStudy(Computed):
 
 def alm_study(source: str, method: str | None, seed: int) -> AlmStudy:
     file, folder = model_files.read_model_file(source, CompanyFile)
-    fit_key, key = jax.random.split(jax.random.key(seed))
+    fit_key, key = two_keys(key_of(seed))
     with about(source):
         method = method or file.method
         require_choice("method", method, METHODS)

@@ -20,6 +20,7 @@ from jaxact.models.life.basis import with_hazard
 from jaxact.models.life.contract import AMOUNTS, Contract, Yearly
 from jaxact.models.life.portfolio import LifePortfolio
 from jaxact.models.mortality.basis import LAST_AGE
+from jaxact.numerics.keys import key_of
 from jaxact.plausible import check_share
 from jaxact.studies.base import Computed
 from jaxact.workflows.life.file_bases import bases_of, curve_of
@@ -123,7 +124,7 @@ def life_study(
             )
         _warn_of_likely_slips(terms, file.premium == "level")
         contract = Contract(**terms, yearly=file.yearly)
-        bases = bases_of("mortality", file.mortality, folder, jax.random.key(seed))
+        bases = bases_of("mortality", file.mortality, folder, key_of(seed))
         level = file.premium == "level"
         result = value_contract(contract, *bases, interest=curve_of(file), level=level)
     error = float(np.sum(counts * result.error))
@@ -194,7 +195,7 @@ def _from_tariff(
 def stop_loss_study(source: str, method: str | None, seed: int) -> StopLossStudy:
     file, folder = model_files.read_model_file(source, StopLossFile)
     file = file.model_copy(update={"method": method or file.method})
-    key = jax.random.key(seed)
+    key = key_of(seed)
     with about(source):
         if file.policies is None:
             raise InputError("the key 'policies' is missing")

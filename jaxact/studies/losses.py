@@ -6,8 +6,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from jaxact.data import examples
 from jaxact.data.losses.model_file import AggregateFile, covered, frequency, groups_of
 from jaxact.data.losses.reader import open_column, read_counts, read_losses
@@ -21,6 +19,7 @@ from jaxact.inference.fit import Fit, fit
 from jaxact.inference.status import Status
 from jaxact.models.base import options_of
 from jaxact.models.losses.compound import AggregateClaims
+from jaxact.numerics.keys import key_of
 from jaxact.registry import COUNT_FAMILIES, SIZE_FAMILIES
 from jaxact.studies.base import Computed, flag, to_save
 from jaxact.studies.segments import SegmentStudy, fit_segments
@@ -146,7 +145,7 @@ def loss_study(*, uncertainty: str, draws: int | None, seed: int, **flags: Any) 
     if best.ok and uncertainty == "laplace":
         source = best
     elif best.ok:
-        source = draw(best, uncertainty, jax.random.key(seed), draws)
+        source = draw(best, uncertainty, key_of(seed), draws)
     return LossStudy(request.subject, examples.credit(request.file), fits, source)
 
 
@@ -193,7 +192,7 @@ def aggregate_study(source: str, method: str | None, seed: int) -> AggregateStud
             nodes=file.nodes,
             order=file.order,
             paths=file.paths,
-            key=jax.random.key(seed),
+            key=key_of(seed),
             progress=True,
         )
     names = [group.name or f"group {number}" for number, group in enumerate(groups.values(), 1)]

@@ -3,17 +3,16 @@
 import dataclasses
 from typing import Any
 
-import jax
-
 from jaxact.data import examples, files
 from jaxact.data.mortality.mortality_data import Cohorts
 from jaxact.data.mortality.reader import read_mortality
 from jaxact.errors import InputError, require_choice
 from jaxact.models.base import require_sampling_error
+from jaxact.numerics.keys import fold_in, key_of, two_keys
 from jaxact.studies.mortality_request import MortalityRequest, parse_range
 from jaxact.studies.mortality_results import AgeBacktestStudy, MortalityStudy
 from jaxact.studies.segments import SegmentStudy, fit_segments
-from jaxact.workflows.engines import draw
+from jaxact.workflows.engines import draw, draw_for_paths
 from jaxact.workflows.mortality.backtest import backtest_ages, score, split_years
 from jaxact.workflows.mortality.dus import DusSettings, dus
 from jaxact.workflows.mortality.forecast import forecast, require_forecastable, require_horizon
@@ -68,15 +67,16 @@ def mortality_study(
         return dataclasses.replace(study, uncertainty=fitted if wanted else None)
     if horizon is not None:
         require_forecastable(type(fitted.model), fitted.data, horizon)
-    engine_key, walk_key = jax.random.split(jax.random.key(seed))
+    engine_key, walk_key = two_keys(key_of(seed))
     if uncertainty or source is None:
-        source = draw(fitted, uncertainty or study.traits.engine, engine_key, draws)
+        engine = draw if horizon is None else draw_for_paths
+        source = engine(fitted, uncertainty or study.traits.engine, engine_key, draws)
     study = dataclasses.replace(study, uncertainty=source)
     if horizon is None:
         return study
 
     future = forecast(source, horizon, key=walk_key, smoother=smoother)
-    noise_key = jax.random.fold_in(walk_key, _NOISE_STREAM)
+    noise_key = fold_in(walk_key, _NOISE_STREAM)
     test = None if held_out is None else score(fitted, future, held_out, noise_key)
     return dataclasses.replace(study, forecast=future, backtest=test)
 
@@ -126,6 +126,6 @@ def dus_study(
     portfolio = read_mortality(own_deaths, exposure=own_exposure, sex=request.sex, sum=request.sum)
     for data in (population, portfolio):
         require_sampling_error(data, "the DUS method")
-    found = dus(population, portfolio, key=jax.random.key(seed), model=model, **settings)
+    found = dus(population, portfolio, key=key_of(seed), model=model, **settings)
     credit = examples.credit(request.data)
     return MortalityStudy(request.subject, credit, found.fit, forecast=found.forecast, dus=found)

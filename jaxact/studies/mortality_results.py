@@ -4,7 +4,6 @@ import dataclasses
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxact.data.mortality.mortality_data import whole
@@ -14,6 +13,7 @@ from jaxact.inference.fit import Fit
 from jaxact.inference.status import Status
 from jaxact.models.base import parts_of
 from jaxact.models.mortality.base import Traits, central_ages, traits_of
+from jaxact.programs import Effort, program
 from jaxact.registry import MORTALITY_MODELS
 from jaxact.studies.base import Computed, to_save
 from jaxact.workflows.engines import overall_status
@@ -26,6 +26,16 @@ if TYPE_CHECKING:
 
 _HEADLINE_AGE = 65
 _OLD_AGE = 80  # a further age in the table of cohort life expectancy
+
+
+@program(effort=Effort.LEAST)
+def _rates(model: Any) -> Any:
+    return model.rates()
+
+
+@program(effort=Effort.LEAST)
+def _rates_and_residuals(model: Any, data: Any) -> Any:
+    return model.rates(data), model.residuals(data)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +69,7 @@ class MortalityStudy:
     @property
     def usable(self) -> bool:
         """Whether any part of the fit has an estimate."""
-        return bool(np.any(self.fit.ok))
+        return bool(np.asarray(self.fit.ok).any())
 
     @property
     def status(self) -> Status:
@@ -146,7 +156,7 @@ class MortalityStudy:
         if self.forecast is None:
             return self.cells
         data = self.forecast.data
-        fitted = jax.jit(lambda model: model.rates())(self.forecast.model)
+        fitted = _rates(self.forecast.model)
         observed = np.asarray(data.deaths) / np.where(data.observed, data.exposure, np.nan)
         return {"observed_rate": observed, "fitted_rate": np.asarray(fitted)[:, : len(data.years)]}
 
@@ -154,8 +164,7 @@ class MortalityStudy:
     def cells(self) -> dict[str, np.ndarray]:
         """Each cell's observed rate, fitted rate and deviance residual; NaN where it has none."""
         model, data = self.fit.model, self.fit.data
-        evaluate = jax.jit(lambda model, data: (model.rates(data), model.residuals(data)))
-        fitted, residuals = evaluate(model, data)
+        fitted, residuals = _rates_and_residuals(model, data)
         observed = np.asarray(data.observed)
         return {
             "observed_rate": np.asarray(data.deaths) / np.where(observed, data.exposure, np.nan),

@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from jaxact.data import examples
 from jaxact.data.reserving.columns import TriangleOptions
 from jaxact.data.reserving.reader import open_files, read_premiums, read_segments, read_squares
@@ -15,6 +13,7 @@ from jaxact.data.reserving.segments import usable
 from jaxact.data.tables.source import ReadOptions
 from jaxact.errors import InputError, require_choice
 from jaxact.inference.status import Status, worst
+from jaxact.numerics.keys import key_of
 from jaxact.plausible import check_share
 from jaxact.registry import RESERVING_METHODS
 from jaxact.studies.base import Computed, flag, is_given, to_save
@@ -151,7 +150,7 @@ def reserve_study(
     data = read_segments(tables, flags["by"], layout, method.needs_counts)
     if flags["premium"]:
         options["premium"] = read_premiums(tables["premium"], flags["by"], with_total=True)
-    job = Job(engine, draws, jax.random.key(seed), options, progress=True)
+    job = Job(engine, draws, key_of(seed), options, progress=True)
     results = method.run(usable(data), job)
     segments = {name: results.get(name, Segment(Status.NOT_IDENTIFIED)) for name in data}
     return ReserveStudy(Path(paid).name, examples.credit(paid), model, engine, interest, segments)
@@ -161,7 +160,7 @@ def backtest_study(
     squares: str, *, model: str, draws: int | None, seed: int, **reading: Any
 ) -> ReserveBacktestStudy:
     data, premium = read_squares(squares, **reading)
-    key = jax.random.key(seed)
+    key = key_of(seed)
     result = reserve_backtest(
         data, key=key, model=model, premium=premium, draws=draws, progress=True
     )

@@ -20,6 +20,7 @@ from jaxact.models.losses.compound import AggregateClaims
 from jaxact.models.losses.families.poisson import Poisson
 from jaxact.models.losses.severity import Severity
 from jaxact.models.ruin.process import RiskProcess
+from jaxact.numerics.keys import key_of
 from jaxact.plausible import check_share
 from jaxact.studies.base import Computed
 from jaxact.workflows.losses.file_severity import severity_of
@@ -132,7 +133,7 @@ def ruin_study(source: str, seed: int) -> RuinStudy:
         solve = _solver(file, meaning)
         result: Any
         if file.method == "simulation":
-            key = jax.random.key(seed)
+            key = key_of(seed)
             result = simulate_ruin(
                 process, file.capital, key=key, paths=file.paths, progress=True, **meaning
             )

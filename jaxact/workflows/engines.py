@@ -7,7 +7,7 @@ from jaxact.errors import InputError, require_choice
 from jaxact.inference.bootstrap import bootstrap
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit
-from jaxact.inference.laplace import laplace
+from jaxact.inference.laplace import laplace, parameter_draws
 from jaxact.inference.posterior import Posterior, sample
 from jaxact.inference.solve import LIKELIHOOD
 from jaxact.inference.status import Status, worst
@@ -39,6 +39,15 @@ def draw(fit: Fit, method: str, key: Array, draws: int | None, progress: bool = 
         progress=progress,
         **dict(fit._method.options),
     )
+
+
+def draw_for_paths(
+    fit: Fit, method: str, key: Array, draws: int | None, progress: bool = True
+) -> Draws:
+    """As `draw`, for a forecast. Each path draws any filtered state itself, so Laplace need not."""
+    if method == "laplace":
+        return parameter_draws(fit, key, draws or _DRAWS)
+    return draw(fit, method, key, draws, progress)
 
 
 def overall_status(fit: Fit, source: Fit | Draws | None) -> Status:

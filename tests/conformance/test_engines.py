@@ -12,8 +12,9 @@ import pytest
 
 import jaxact as ja
 from jaxact import registry
+from jaxact.inference import first_call
 from jaxact.inference.bounds import derived
-from jaxact.models.base import constraints_of, options_of, with_fields
+from jaxact.models.base import constraints_of, options_of, parts_of, with_fields
 from jaxact.models.mortality.base import traits_of
 from jaxact.workflows.engines import draw
 
@@ -275,3 +276,22 @@ def test_the_engines_by_name_keep_a_fits_bounds():
     bounds = active_bound(free, "rate")
     fit = ja.fit(ja.Exponential, free.data, bounds=bounds)
     assert draw(fit, "svi", KEY, 20, progress=False).draws.rate.max() <= bounds["rate"][1]
+
+
+PADDED = [model for model in MODELS if parts_of(model).layout.pads_every_axis]
+
+
+@pytest.mark.parametrize("model", cases(PADDED, [ja.LeeCarter, ja.Exponential]))
+def test_padding_changes_no_figure_of_a_single_fit(model, monkeypatch):
+    data = data_for(model)
+    if model in MORTALITY:  # several years, which reject the Poisson
+        data = ja.read_mortality("denmark", sex="female", ages=(60, 90), years=(2003, 2012))
+
+    def figures():
+        fit = ja.fit(model, data)
+        counts = (fit.n_parameters, fit.n_observations, fit.overdispersion)
+        return fit.model, fit.loglik, fit.deviance, fit.status_code, counts
+
+    padded = figures()
+    monkeypatch.setattr(first_call, "_MOST_PADDED", 0)
+    same(padded, figures(), rtol=1e-6, atol=1e-10)

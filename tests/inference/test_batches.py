@@ -6,7 +6,7 @@ import pytest
 from numpyro.distributions import constraints
 
 import jaxact as ja
-from jaxact.inference import batch
+from jaxact.inference import chunks
 
 pytestmark = pytest.mark.stack
 
@@ -23,12 +23,18 @@ class Line(ja.Model):
         return dist.Normal(self.slope * data["x"], self.spread).log_prob(data["y"])
 
 
-def test_unequal_samples_share_one_program_and_a_failure_spoils_no_other(key):
+def test_unequal_samples_share_one_program_and_a_failure_spoils_no_other(key, monkeypatch):
     random = np.random.default_rng(0)
     samples = [random.lognormal(1, 0.5, size) for size in (30, 1, 55, 80, 41)]
-    before = batch._fit_chunk._cache_size()
+    shapes = set()
+    run = chunks.run_batch
+    monkeypatch.setattr(
+        chunks,
+        "run_batch",
+        lambda *job, **how: shapes.add(job[2][0].amounts.shape) or run(*job, **how),
+    )
     fits = ja.fit_batch(ja.Lognormal, samples)
-    assert batch._fit_chunk._cache_size() == before + 1
+    assert shapes == {(5, 80)}
     assert fits.ok.tolist() == [True, False, True, True, True]
     assert "member 1" in fits.message
     good = [np.log(sample) for sample in samples if len(sample) > 1]

@@ -6,10 +6,10 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy.optimize import lsq_linear
+from scipy.signal import lfilter
 
 import jaxact as ja
-from jaxact.inference.posterior import _convergence
-from jaxact.inference.sample_batch import quick_convergence
+from jaxact.inference.convergence import convergence
 from jaxact.numerics.projection import into_box
 
 
@@ -76,12 +76,29 @@ def test_a_failed_posterior_warns_wherever_it_is_used(key):
 
 
 @pytest.mark.stack
-def test_the_r_hat_of_batches_sees_chains_that_differ_only_in_spread():
+@pytest.mark.parametrize("length", [9, 250, 1001])
+def test_r_hat_and_the_sample_sizes_are_arvizs(length):
+    from jaxact.inference.arviz_adapter import az, xr
+
+    noise = np.random.default_rng(0).normal(size=(4, length, 5))
     spreads = np.array([[1.0], [1.0], [1.0], [0.2]])
-    draws = draws_of(np.random.default_rng(0).normal(10, spreads, (4, 250)).ravel())
-    ours, arviz = quick_convergence(draws, 4), _convergence(draws, 4)
-    assert ours["r_hat"] > 1.1
-    np.testing.assert_allclose(ours["r_hat"], arviz["r_hat"], rtol=1e-10)
+    kinds = [
+        noise[..., 0] * spreads,
+        lfilter([1], [1, -0.9], noise[..., 1]),
+        lfilter([1], [1, 0.5], noise[..., 2]),
+        np.round(2 * noise[..., 3]),
+        noise[..., 4] + spreads,
+    ]
+    draws = np.stack(kinds, -1)
+    ours, table = convergence(draws), xr.Dataset({"x": (["chain", "draw", "kind"], draws)})
+    assert length < 100 or ours["r_hat"][0] > 1.1  # chains that differ only in spread
+    theirs = {
+        "r_hat": az.rhat(table),
+        "ess_bulk": az.ess(table, method="bulk"),
+        "ess_tail": az.ess(table, method="tail", prob=(0.05, 0.95)),
+    }
+    for name, found in theirs.items():
+        np.testing.assert_allclose(ours[name], found["x"], rtol=1e-9, err_msg=name)
 
 
 def test_a_users_class_is_not_swapped_for_its_built_in_namesake(tmp_path):

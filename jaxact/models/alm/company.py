@@ -19,7 +19,8 @@ from jaxact.models.losses.frequency import Frequency
 from jaxact.models.losses.severity import Severity
 from jaxact.models.validation import require, require_positive
 from jaxact.numerics.special import root
-from jaxact.numerics.tracing import is_traced
+from jaxact.numerics.tracing import is_traced, on_host
+from jaxact.programs import Effort, program
 from jaxact.reading import WasRead
 
 _WEIGHT_ROUNDING = 1e-6
@@ -191,7 +192,7 @@ class Company(eqx.Module, WasRead):
             )
         premium_written = premium_earned if premium_written is None else premium_written
         self.values = as_float(list(assets.values()))
-        invested = jnp.sum(self.values)
+        invested = on_host(self.values).sum()
         require_positive(self, premium_written=premium_written, periods=periods, assets=invested)
         require(self, "reinsurance_loading", reinsurance_loading, lambda x: x >= 0, "zero or more")
         lines = dict(lines)
@@ -214,7 +215,8 @@ class Company(eqx.Module, WasRead):
     @property
     def weights(self) -> Array:
         """Each asset's share of the total."""
-        return self.values / jnp.sum(self.values)
+        values = on_host(self.values)
+        return jax.device_put(values / values.sum())
 
     @property
     def retentions(self) -> Array:
@@ -230,7 +232,9 @@ class Company(eqx.Module, WasRead):
         company = self
         if weights is not None:
             require_weights(weights, len(self.values))
-            company = with_fields(company, values=as_float(weights) * jnp.sum(self.values))
+            company = with_fields(
+                company, values=as_float(on_host(as_float(weights)) * on_host(self.values).sum())
+            )
         if retentions is None:
             return company
         shape = self.retentions.shape
@@ -265,7 +269,7 @@ class Company(eqx.Module, WasRead):
         return values @ mean, root(jnp.maximum(values @ covariance @ values, 0.0))
 
 
-@jax.jit
+@program(effort=Effort.LEAST)
 def line_cumulants(lines: Sequence[Line]) -> Array:
     """The mean, variance and third cumulant of each line's claims, as lines x 3."""
     return over_lines(Line._cumulants, lines)

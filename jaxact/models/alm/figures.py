@@ -13,9 +13,10 @@ from jaxact.models.alm.company import Company
 from jaxact.models.alm.result import Outcomes, wilkinson
 from jaxact.models.alm.table import ClaimsTable
 from jaxact.numerics import samplers
+from jaxact.programs import program
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@program(static_argnums=(2, 3))
 def scenarios_of(company: Company, key: Array, method: str, count: int) -> Array:
     """Returns by asset for the exact method; one normal variable for Wilkinson's."""
     if method == "exact":
@@ -77,7 +78,7 @@ def _normal_figures(
     return AllocationFigures(mean, sd, tail, 0 * tail, insolvency, 0 * mean)
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static_argnums=0)
 def of_allocations(
     method: str,
     company: Company,

@@ -1,10 +1,8 @@
 """Asset returns."""
 
-from functools import partial
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +15,7 @@ from jaxact.numerics import samplers
 from jaxact.numerics.linalg import semidefinite_factor
 from jaxact.numerics.special import ratio, root
 from jaxact.numerics.tracing import is_traced
+from jaxact.programs import Effort, program
 
 _ROUNDING = 1e-9
 _SPARE_RETURNS = 3  # beyond one for each asset, for the predictive covariance to be finite
@@ -126,7 +125,7 @@ class Market(eqx.Module):
         observations = count if uncertain else None
         return cls(mean, sd, correlation, additive=additive, observations=observations)
 
-    @jax.jit
+    @program(effort=Effort.LEAST)
     def moments(
         self, periods: Array | float
     ) -> tuple[Float[Array, " asset"], Float[Array, "asset asset"]]:
@@ -134,7 +133,7 @@ class Market(eqx.Module):
         mean, covariance = self._normal(periods)
         return (mean, covariance) if self.additive else _lognormal(mean, covariance)
 
-    @partial(jax.jit, static_argnames="scenarios")
+    @program(static_argnames="scenarios")
     def sample(
         self, key: Array, scenarios: int, periods: Array | float
     ) -> Float[Array, "asset scenario"]:
@@ -143,7 +142,7 @@ class Market(eqx.Module):
         positions = jnp.arange(count)[:, None] + count * jnp.arange(scenarios)[None, :]
         return self._returns(samplers.uniform_at(samplers.seed_of(key), positions), periods)
 
-    @jax.jit
+    @program
     def _returns(self, uniforms: Float[Array, "asset scenario"], periods: Array | float) -> Array:
         """Returns on 1, from independent uniform numbers."""
         mean, covariance = self._normal(periods)

@@ -11,6 +11,7 @@ from jaxact.errors import InputError
 from jaxact.models.mortality.base import MortalityModel
 from jaxact.models.mortality.basis import LAST_AGE, Basis
 from jaxact.numerics.tracing import is_traced
+from jaxact.programs import Effort, program
 
 AGE_ROUNDING = 1e-9  # by which a contract may pass the ends of its basis
 _RATE_ROUNDING = 1e-12  # the share by which the low basis may pass the high one
@@ -74,7 +75,9 @@ def require_ordered(low: Any, high: Any, first: Any, last: Any) -> None:
         )
 
 
-_hazard = jax.jit(lambda basis, ages: with_hazard(basis, ages)[1])
+@program(effort=Effort.LEAST)
+def _hazard(basis: Any, ages: Array) -> Array:
+    return with_hazard(basis, ages)[1]
 
 
 def _sampled(basis: Any, first: float, last: float) -> tuple[np.ndarray, np.ndarray]:

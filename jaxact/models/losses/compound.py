@@ -1,11 +1,9 @@
 """The total of a random number of claims."""
 
 import math
-from functools import partial
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,6 +13,7 @@ from jaxact.models.losses.frequency import Frequency
 from jaxact.models.losses.mixture import Mixture
 from jaxact.models.losses.severity import Severity
 from jaxact.numerics import samplers
+from jaxact.programs import program
 
 Group = tuple[Frequency, Severity]
 
@@ -76,7 +75,7 @@ class AggregateClaims(eqx.Module):
         """So that `sum` works."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
-    @partial(jax.jit, static_argnames="count")
+    @program(static_argnames="count")
     def cumulants(self, count: int = 4) -> Array:
         """The first cumulants. One that needs an infinite moment is infinite."""
         require_count("count", count)

@@ -4,7 +4,7 @@ Throughout, f is the density of a claim X and S(x) = P(X > x) its survival funct
 """
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxact.models.validation import require_positive
 from jaxact.numerics import samplers
 from jaxact.numerics.padding import pad
 from jaxact.numerics.special import gamma_tail
+from jaxact.programs import program
 
 HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
 # As the bound of `finite_below`: a heavy tail has a generating function only for r ≤ 0.
@@ -48,6 +49,8 @@ def typical(data: Losses) -> Array:
 
 
 class LossLayout(Layout):
+    pads_every_axis: ClassVar[bool] = True
+
     def accept(self, model: type, data: Any) -> Losses:
         if isinstance(data, Counts):
             raise InputError(f"{model.__name__} is fitted to claim sizes, not to Counts")
@@ -82,7 +85,7 @@ class LossDiagnosis(Diagnosis):
 class Family(Severity, Model, layout=LossLayout(), diagnosis=LossDiagnosis()):
     """A continuous distribution of positive claims, to fit to `Losses` or to an array of claims."""
 
-    @jax.jit
+    @program
     def density(self, x: ArrayLike) -> Array:
         x = as_float(x)
         inside = (x >= 0) & jnp.isfinite(x)
@@ -91,7 +94,7 @@ class Family(Severity, Model, layout=LossLayout(), diagnosis=LossDiagnosis()):
         zero_or_nan = 0 * jnp.sign(x)
         return jnp.where(inside, density, zero_or_nan)
 
-    @jax.jit
+    @program
     def survival(self, x: ArrayLike) -> Array:
         return jnp.exp(self._log_survival(as_float(x)))
 

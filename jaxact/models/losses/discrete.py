@@ -13,6 +13,7 @@ from jaxact.models.base import as_float
 from jaxact.models.losses.severity import Function, Severity, layer_part
 from jaxact.models.validation import require
 from jaxact.numerics.tracing import is_traced
+from jaxact.programs import program
 
 _ROUNDING = 1e-12  # a level this close to a jump of the survival function counts as reaching it
 _JUST_BELOW_ZERO = -1e-300
@@ -60,7 +61,7 @@ class Empirical(Severity):
         self.weights = as_probabilities(self, weights, len(amounts))[order]
         self._signed = () if signed else None
 
-    @jax.jit
+    @program
     def survival(self, x: ArrayLike) -> Array:
         first_above = jnp.searchsorted(self.amounts, as_float(x), side="right")
         return _from_the_top(self.weights)[first_above]

@@ -26,6 +26,8 @@ def claim_rate(data: Counts) -> Array:
 
 
 class CountLayout(Layout):
+    pads_every_axis: ClassVar[bool] = True
+
     def accept(self, model: type, data: Any) -> Counts:
         if isinstance(data, Losses):
             raise InputError(f"{model.__name__} is fitted to Counts, not to claim sizes")

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxact.models.losses.discrete import Fixed, as_probabilities, tilted
 from jaxact.models.losses.severity import Function, Severity
 from jaxact.numerics import samplers
+from jaxact.programs import program
 
 _ROUNDING = 1e-9  # moves a level off a jump of the negative part, to the side of the least quantile
 
@@ -37,7 +37,7 @@ class Mixture(Severity):
         of_finite = jnp.where(endless, 0.0, stacked) @ self.weights
         return jnp.where(endless @ self.weights > 0, jnp.inf, of_finite)
 
-    @jax.jit
+    @program
     def survival(self, x: ArrayLike) -> Array:
         return self._average([part.survival(x) for part in self.components])
 

@@ -5,7 +5,6 @@ Throughout, f is the density of a claim X and S(x) = P(X > x) its survival funct
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -21,6 +20,7 @@ from jaxact.models.validation import require, require_positive
 from jaxact.numerics import samplers
 from jaxact.numerics.roots import positive_root
 from jaxact.numerics.tracing import is_traced, nan_unless
+from jaxact.programs import program
 
 Function = Callable[[Array], Array]
 _TABLE_POINTS = 8192
@@ -71,27 +71,27 @@ class Severity(eqx.Module):
         """P(X ≤ x)."""
         return 1 - self.survival(x)
 
-    @jax.jit
+    @program
     def quantile(self, probability: ArrayLike) -> Array:
         """The least x with P(X ≤ x) ≥ probability."""
         probability = as_float(probability)
         valid = (probability >= 0) & (probability <= 1)
         return nan_unless(valid, self._inverse_survival(1 - probability))
 
-    @partial(jax.jit, static_argnames="shape")
+    @program(static_argnames="shape")
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent claims."""
         seed = samplers.seed_of(key)
         positions = jnp.arange(math.prod(np.atleast_1d(shape))).reshape(shape)
         return self._draw(seed, positions)
 
-    @partial(jax.jit, static_argnames="order")
+    @program(static_argnames="order")
     def moment(self, order: int) -> Array:
         """E X^order."""
         require_count("order", order)
         return self._moment(order)
 
-    @partial(jax.jit, static_argnames="order")
+    @program(static_argnames="order")
     def limited_moment(self, limit: ArrayLike, order: int = 1) -> Array:
         """E min(X, limit)^order, for limits of zero or more."""
         require_count("order", order)
@@ -103,12 +103,12 @@ class Severity(eqx.Module):
 
         return elementwise(one, limit)
 
-    @jax.jit
+    @program
     def stop_loss(self, retention: ArrayLike) -> Array:
         """E max(X - retention, 0), for retentions of zero or more."""
         return elementwise(lambda x: self._areas(jnp.stack([x, jnp.inf]))[0], retention)
 
-    @jax.jit
+    @program
     def mgf(self, r: ArrayLike) -> Array:
         """E exp(rX)."""
         return 1 + elementwise(self._mgf_excess, r)
@@ -294,7 +294,7 @@ class Layer(Severity):
     def _start(self) -> Array | float:
         return 0.0 if self.attachment is None else self.attachment
 
-    @jax.jit
+    @program
     def survival(self, x: ArrayLike) -> Array:
         x = as_float(x)
         survival = self.ground_up.survival(x + self._start)

@@ -40,6 +40,7 @@ from jaxact.models.mortality.surface import Surface
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, Diagnosis
 from jaxact.numerics import samplers
 from jaxact.numerics.linalg import semidefinite_factor
+from jaxact.programs import program
 
 # What one country's history cannot tell. These and `PERSISTENCE` are round figures near the best
 # interval score on eleven European populations over twelve windows, moved towards a slower and less
@@ -119,7 +120,8 @@ class AdaptiveEstimation(DeathsEstimation):
         seen = observations(data)
         _, _, gains = estimate._filter(data)
         _, early_deaths = before_the_window(data)
-        state = {name: getattr(estimate, name) for name in _FILTERED}
+        # With the estimate's own ages, a batch of draws factorises its patterns once.
+        state = {name: getattr(estimate, name) for name in (*_FILTERED, "ages", "widths")}
 
         def draw(model: AdaptiveTrend, key: Array | None) -> AdaptiveTrend:
             model = with_fields(model, **state)
@@ -226,7 +228,7 @@ class AdaptiveTrend(Surface, diagnosis=AdaptiveDiagnosis(), estimation=AdaptiveE
         past = self.log_rates + (level - self.state[0])[:, None]
         return self.replace(years=self._longer(horizon), log_rates=jnp.hstack([past, ahead]))
 
-    @jax.jit
+    @program
     def simulate(self, key: Array, data: Experience) -> Experience:
         """From the first fitted rates of the window, with a trend drawn anew."""
         path_key, death_key = jax.random.split(key)

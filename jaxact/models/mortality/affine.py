@@ -33,6 +33,7 @@ from jaxact.numerics.special import (
     ratio,
     root,
 )
+from jaxact.programs import Effort, program
 
 _exprel = once_per_element(exprel)
 _LONGEST_LIFE = 150.0
@@ -87,6 +88,11 @@ def _variance_information(model: "Affine", data: Experience) -> Array:
     return jnp.sum(weights * own**2)
 
 
+@program(effort=Effort.LEAST)
+def _status_of_estimate(model: "Affine", data: Experience) -> Array:
+    return AffineDiagnosis().of_estimate(model, data)
+
+
 class AffineDiagnosis(CurveDiagnosis):
     """Also asks whether the curve tells σ from zero."""
 
@@ -100,8 +106,7 @@ class AffineDiagnosis(CurveDiagnosis):
 
     def cause(self, model: "Affine", data: Experience) -> str | None:
         cause = super().cause(model, data)
-        of_estimate = jax.jit(AffineDiagnosis.of_estimate, static_argnums=0)
-        if cause or of_estimate(self, model, data) == CONVERGED:
+        if cause or int(_status_of_estimate(model, data)) == CONVERGED:
             return cause
         return (
             "σ is not identified: one curve over age cannot tell it from 0, and its standard error "
@@ -134,26 +139,26 @@ class Affine(
     age: Array = eqx.field(converter=as_float, default=0.0, kw_only=True)
     _squared: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
-    @jax.jit
+    @program
     def survival(self, t: ArrayLike) -> Array:
         """The probability of living `t` more years."""
         model, t = self._spread(t)
         return jnp.exp(-model._cumulative(t))
 
-    @jax.jit
+    @program
     def hazard(self, age: ArrayLike) -> Array:
         """The survival curve's force of mortality, -S'/S, at t = `age` less the model's own age."""
         model, age = self._spread(age)
         return model._force(age - model.age)
 
-    @jax.jit
+    @program
     def mean(self, t: ArrayLike) -> Array:
         """The expected intensity after `t` years."""
         model, t = self._spread(t)
         mean, _ = model._transition(model.mu0, 0.0, t)
         return mean
 
-    @jax.jit
+    @program
     def negative_probability(self, t: ArrayLike) -> Array:
         """The probability that the intensity is below zero after `t` years."""
         model, t = self._spread(t)
@@ -162,7 +167,7 @@ class Affine(
         otherwise = jnp.where(mean < 0, 1.0, 0.0)
         return jnp.where((variance > 0) & self._gaussian, if_normal, otherwise)
 
-    @jax.jit
+    @program
     def turning_age(self) -> Array:
         """The age from which the survival curve stops falling; infinite if not within 150 years."""
         on_grid, grid = self._spread(jnp.arange(0.5, _LONGEST_LIFE, 0.5))

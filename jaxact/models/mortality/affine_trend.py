@@ -26,6 +26,7 @@ from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, Diagnosis
 from jaxact.numerics import samplers
 from jaxact.numerics.linalg import regress
 from jaxact.numerics.special import ratio, root
+from jaxact.programs import program
 
 _USUAL_REVERSION = 0.5
 _LEAST_YEARS = 5
@@ -209,7 +210,7 @@ class AffineTrend(
         }
         return wide | dict.fromkeys(("a", "B"), dist.Normal(0.0, 0.1))
 
-    @jax.jit
+    @program
     def log_likelihood(self, data: Experience) -> Array:
         """The normal density of each cell's deaths, given the years before it."""
         found = self._filter(data)
@@ -218,7 +219,7 @@ class AffineTrend(
         log_scale = jnp.log(2 * np.pi * found.surprise_variance * exposure**2)
         return jnp.where(data.observed, -(square + log_scale) / 2, 0.0)
 
-    @jax.jit
+    @program
     def simulate(self, key: Array, data: Experience) -> Experience:
         path_key, death_key = jax.random.split(key)
         times = self.years - self.years[0]

@@ -23,6 +23,8 @@ from jaxact.models.mortality.life_table import LifeTable
 from jaxact.models.parts import Diagnosis, Estimation, Layout
 from jaxact.numerics.padding import pad
 from jaxact.numerics.special import poisson_constant, poisson_kernel, poisson_residual, ratio
+from jaxact.numerics.tracing import array_library, on_host
+from jaxact.programs import program
 
 _LEAST_DISPERSION = 1e-12  # of an exact fit
 _LEAST_CONTAGION = 0.1  # of a start value, over the mean deaths in a cell
@@ -77,7 +79,9 @@ def is_real(labels: Array) -> Array:
 
 def central_ages(ages: Float[Array, " age"], widths: Float[Array, " age"]) -> Float[Array, " age"]:
     """The mean of each group's integer ages. A single age or an open group keeps its given age."""
-    return ages + jnp.where(jnp.isinf(widths), 0.0, (widths - 1) / 2)
+    ages, widths = on_host((ages, widths))
+    library = array_library(ages, widths)
+    return jax.device_put(ages + library.where(library.isinf(widths), 0.0, (widths - 1) / 2))
 
 
 class MortalityLayout(Layout):
@@ -97,6 +101,8 @@ class MortalityLayout(Layout):
 
 class PaddedMortalityLayout(MortalityLayout):
     """For a model whose estimate does not change when ages and years with no data are added."""
+
+    pads_every_axis: ClassVar[bool] = True
 
     def pad(self, data: Experience, shapes: Any) -> Experience:
         """The new ages and years repeat the last, which marks them as padding."""
@@ -199,7 +205,7 @@ class MortalityModel(
     def response(data: Experience) -> Array:
         return data.deaths
 
-    @jax.jit
+    @program
     def log_likelihood(self, data: Experience) -> Float[Array, "age year"]:
         """D log(Eμ) - Eμ - lgamma(D + 1), and zero in the cells that are not observed.
 
@@ -208,13 +214,13 @@ class MortalityModel(
         deaths, _ = data._counts()
         return self._log_kernel(data) + poisson_constant(deaths)
 
-    @jax.jit
+    @program
     def residuals(self, data: Experience) -> Float[Array, "age year"]:
         """Poisson deviance residuals. Cells with no deaths count too."""
         deaths, _ = data._counts()
         return poisson_residual(deaths, self._expected(data))
 
-    @jax.jit
+    @program
     def simulate(self, key: Array, data: Experience) -> Experience:
         def by_cell(value: Array | None) -> Array | None:
             return None if value is None else jnp.broadcast_to(value, data.deaths.shape)

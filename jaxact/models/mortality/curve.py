@@ -19,6 +19,7 @@ from jaxact.models.mortality.base import (
 )
 from jaxact.models.mortality.basis import Basis
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED
+from jaxact.programs import program
 
 
 def spread(parameters: Sequence[Array], arguments: Sequence[ArrayLike]) -> list[Array]:
@@ -84,7 +85,7 @@ class AgeCurve(MortalityModel, Basis, layout=YearlyLayout(), diagnosis=CurveDiag
 
     _traits: ClassVar[Traits] = Traits(by_year=True)
 
-    @jax.jit
+    @program
     def rates(self, data: Experience) -> Float[Array, "age year"]:
         rates = self._age_rates(data)
         return jnp.broadcast_to(rates.reshape(len(rates), -1), data.deaths.shape)

@@ -20,6 +20,7 @@ from jaxact.models.mortality.law_criteria import CRITERIA, linear_coefficients
 from jaxact.models.mortality.life_table import LifeTable, makeham_expectancy
 from jaxact.models.parts import Criterion
 from jaxact.numerics.special import exprel, poisson_kernel
+from jaxact.programs import program
 
 _START_SLOPES = np.array(
     [-3.0, -1.0, -0.3, -0.1, -0.03, 0.02, 0.05, 0.08, 0.1, 0.12, 0.15, 0.2, 0.35]
@@ -52,19 +53,19 @@ class Law(AgeCurve, estimation=LawEstimation()):
         """exp(γ), for the law written as α + β c^x."""
         return jnp.exp(self.gamma)
 
-    @jax.jit
+    @program
     def hazard(self, age: ArrayLike) -> Array:
         """The force of mortality."""
         alpha, beta, gamma, age = self._spread(age)
         return alpha + beta * jnp.exp(gamma * age)
 
-    @jax.jit
+    @program
     def survival(self, t: ArrayLike, age: ArrayLike = 0.0) -> Array:
         """The probability of living `t` more years from `age`: exp(-∫μ)."""
         alpha, beta, gamma, t, age = self._spread(t, age)
         return jnp.exp(-t * (alpha + beta * jnp.exp(gamma * age) * exprel(gamma * t)))
 
-    @jax.jit
+    @program
     def life_expectancy(self, age: ArrayLike = 0.0) -> Array:
         """Complete remaining life expectancy: the integral of `survival`."""
         alpha, beta, gamma, age = self._spread(age)

@@ -66,6 +66,8 @@ def _svd_start(model: "LeeCarter", data: Experience) -> "LeeCarter":
 class LeeCarterLayout(PaddedMortalityLayout):
     """k runs over the years, and a and b over the ages."""
 
+    pads_for_own_step_only: ClassVar[bool] = True
+
     def axis(self, name: str | None, data: Experience) -> tuple[str, Array]:
         return ("year", data.years) if name == "kt" else ("age", data.ages)
 
@@ -148,6 +150,10 @@ class LeeCarterEstimation(DeathsEstimation):
     criteria: ClassVar[Mapping[str, Criterion]] = {
         "svd": Criterion(_log_loss, _log_residuals, _svd_start)
     }
+
+    def hidden_parameters(self, model: "LeeCarter", data: Experience) -> Array:
+        """The k of a padded year is no parameter, but Σk = 0 leaves no way to hold it."""
+        return -jnp.sum(~is_real(data.years))
 
 
 class LeeCarter(

@@ -3,7 +3,6 @@
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +14,7 @@ from jaxact.models.base import as_float
 from jaxact.models.mortality.basis import Basis
 from jaxact.numerics.special import exprel
 from jaxact.numerics.tracing import is_traced
+from jaxact.programs import program
 from jaxact.reading import WasRead
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
@@ -101,7 +101,7 @@ class LifeTable(Basis, WasRead):
         below_one = jnp.where(q < 1, q, 0.0)
         return cls(ages, jnp.where(q < 1, -jnp.log1p(-below_one), CERTAIN_DEATH))
 
-    @jax.jit
+    @program
     def extended(self) -> "LifeTable":
         """The table continued to the end of life, as `life_expectancy` continues it."""
         open_rate, level, slope = self._tail(self.rates)
@@ -119,14 +119,14 @@ class LifeTable(Basis, WasRead):
         return LifeTable(ages, rates, widths, approximate=self.approximate)
 
     @property
-    @jax.jit
+    @program
     def q(self) -> Float[Array, "age ..."]:
         """The probability of dying in each interval."""
         dying, _ = self._interval(self.rates, self._steps)
         return jnp.where(self._by_age(jnp.isinf(self.widths)), 1.0, dying)
 
     @property
-    @jax.jit
+    @program
     def survival(self) -> Float[Array, "age ..."]:
         """The share alive at the start of each interval, of those alive at the first known rate."""
         known = ~jnp.isnan(self.rates)
@@ -134,7 +134,7 @@ class LifeTable(Basis, WasRead):
         arriving = jnp.concatenate([jnp.ones_like(staying[:1]), staying[:-1]])
         return jnp.where(known, jnp.cumprod(arriving, 0), jnp.nan)
 
-    @jax.jit
+    @program
     def life_expectancy(self, age: ArrayLike | None = None) -> Array:
         """Complete remaining life expectancy at `age`, or at every age of the table.
 

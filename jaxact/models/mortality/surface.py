@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,6 +11,7 @@ from jaxact.errors import InputError
 from jaxact.models.base import as_float
 from jaxact.models.mortality.base import Experience, MortalityModel, Traits, central_ages
 from jaxact.models.mortality.life_table import LifeTable
+from jaxact.programs import program
 
 
 def _position(labels: Array, value: Array) -> Array:
@@ -33,7 +33,7 @@ class Surface(MortalityModel):
         """The death rate at each of the model's ages and years."""
         return self._rate(jnp.arange(len(self.ages))[:, None], jnp.arange(len(self.years))[None, :])
 
-    @jax.jit
+    @program
     def hazard(self, age: ArrayLike, year: ArrayLike) -> Array:
         """The death rate of the age group that holds `age`; NaN outside the ages and years."""
         age, year = jnp.broadcast_arrays(as_float(age), as_float(year))

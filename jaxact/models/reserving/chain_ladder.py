@@ -119,7 +119,9 @@ class Mack(NamedTuple):
     run_off: Float[Array, "period origin_and_total"]
 
 
-def mack(triangle: RunOff, selection: Selection, last_sigma: str = "mack") -> Mack:
+def mack(
+    triangle: RunOff, selection: Selection, last_sigma: str = "mack", is_real: Array | bool = True
+) -> Mack:
     """Volume-weighted factors, and the errors of the reserve that they give.
 
     Let g(j) be the product of the factors after link j, so that a change in f(j) has the effect
@@ -129,7 +131,8 @@ def mack(triangle: RunOff, selection: Selection, last_sigma: str = "mack") -> Ma
         estimation variance = Σj e(i, j)² σ²(j)/S(j)
 
     The origins share their factors, so the total's estimation variance has Σi e(i, j) in place of
-    e(i, j). The tail factor is taken as known.
+    e(i, j). The tail factor is taken as known. A link that is not `is_real` is padding, and has no
+    variance.
 
     Source: Mack (1993); Mack (1999).
     """
@@ -146,6 +149,7 @@ def mack(triangle: RunOff, selection: Selection, last_sigma: str = "mack") -> Ma
     undefined = has_no_estimate & is_estimated & jnp.any(is_open, 0)
 
     variance = LAST_SIGMA[last_sigma](_link_variances(cumulative, used, estimate))
+    variance = jnp.where(is_real, variance, 0.0)
     factor_variance = ratio(variance, jnp.abs(before))
 
     projected = project(triangle, triangle.latest, jnp.append(factors, selection.tail))

@@ -1,7 +1,5 @@
 """The classical risk process."""
 
-from functools import partial
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,6 +16,7 @@ from jaxact.models.losses.severity import Severity, elementwise
 from jaxact.models.validation import require, require_positive
 from jaxact.numerics.roots import positive_root
 from jaxact.numerics.tracing import is_traced, nan_unless
+from jaxact.programs import program
 
 _ROUNDING = 1e-14  # of the premium
 _ROOT_TOLERANCE = 1e-4  # how far from zero Lundberg's equation may be at a root, over the drift
@@ -101,7 +100,7 @@ class RiskProcess(eqx.Module):
         return self._drift > _ROUNDING * jnp.abs(self.premium_rate)
 
     @property
-    @jax.jit
+    @program
     def adjustment_coefficient(self) -> Array:
         """The R > 0 with λ(M(R) - 1) = cR. NaN for a heavy tail, or without a positive loading.
 
@@ -122,7 +121,7 @@ class RiskProcess(eqx.Module):
         """exp(-Ru), which the probability of ruin never exceeds."""
         return jnp.exp(-self.adjustment_coefficient * as_float(capital))
 
-    @jax.jit
+    @program
     def cramer_approximation(self, capital: ArrayLike) -> Array:
         """C exp(-Ru), the limit of ultimate ruin for a large capital and positive claims.
 
@@ -134,13 +133,13 @@ class RiskProcess(eqx.Module):
         constant = self._drift / (self.claim_rate * slope - self.premium_rate)
         return constant * self.lundberg_bound(capital)
 
-    @partial(jax.jit, static_argnames="count")
+    @program(static_argnames="count")
     def cumulants(self, capital: ArrayLike, time: ArrayLike, count: int = 4) -> Array:
         """The first cumulants of U(time)."""
         signed = self.claims(time).cumulants(count) * (-1.0) ** np.arange(1, count + 1)
         return signed.at[0].add(as_float(capital) + self.premium_rate * as_float(time))
 
-    @jax.jit
+    @program
     def characteristic_function(
         self, argument: ArrayLike, capital: ArrayLike, time: ArrayLike
     ) -> Array:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxact.models.losses.samples import Losses
+from jaxact.programs import program
 from jaxact.report.document import Plot
 from jaxact.report.plots import BLUE, COLOURS, GREY, INK, ORANGE, panels
 from jaxact.studies.losses import LossStudy
@@ -79,11 +80,15 @@ def _sizes(study: LossStudy) -> list[Plot]:
     return [_tail(study, *observed), _quantiles(study, *observed)]
 
 
+@program
+def _simulated_counts(model: Any, data: Any) -> Any:
+    keys = jax.random.split(jax.random.key(0), _SIMULATIONS)
+    return jax.vmap(lambda key: model.simulate(key, data).counts)(keys)
+
+
 def _ordered_counts(model: Any, data: Any) -> np.ndarray:
     """The mean of the smallest count, of the next and so on, over simulated data sets."""
-    keys = jax.random.split(jax.random.key(0), _SIMULATIONS)
-    simulate = jax.jit(jax.vmap(lambda key: model.simulate(key, data).counts))
-    drawn = np.asarray(simulate(keys))[:, np.asarray(data.observed)]
+    drawn = np.asarray(_simulated_counts(model, data))[:, np.asarray(data.observed)]
     return np.sort(drawn, 1).mean(0)
 
 

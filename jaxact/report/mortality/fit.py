@@ -132,7 +132,7 @@ def _facts(study: MortalityStudy) -> dict[str, str]:
     likelihood = "likelihood" if study.deaths else f"{study.traits.likelihood} likelihood"
     facts["Criterion"] = likelihood if fit.criterion == "likelihood" else fit.criterion
     facts["Status"] = _status_in_words(study)
-    if np.all(fit.ok) and not fit.data.rates_only:
+    if np.asarray(fit.ok).all() and not fit.data.rates_only:
         facts |= _goodness_facts(study)
     if fit.data.rates_only:
         facts["Uncertainty"] = "unknown, as the rates have no exposure"

@@ -1,6 +1,5 @@
 """The plots of a mortality report."""
 
-import jax
 import numpy as np
 
 from jaxact.data.mortality.mortality_data import age_label, whole
@@ -128,7 +127,7 @@ def _life_expectancy(study: MortalityStudy) -> Plot:
     cells = study.history
     crude = np.where(np.isnan(cells["observed_rate"]), cells["fitted_rate"], cells["observed_rate"])
     crude_table = LifeTable(data.ages, crude, data.widths)
-    observed = np.asarray(jax.jit(lambda table: table.life_expectancy(ages))(crude_table))
+    observed = np.asarray(crude_table.life_expectancy(ages))
     past = whole(data.years)
     label = "Population" if study.dus else "Observed rates"
     figure, axes = panels(len(ages))

@@ -52,7 +52,7 @@ def _segment_record(study: ReserveStudy, segment: Segment) -> dict[str, Any]:
                 f"{name}_cash_flow": value.cash_flow,
             }
         elif name in ("process_errors", "estimation_errors"):
-            record[name.removesuffix("s")] = value[-1]
+            record[name.removesuffix("s")] = np.asarray(value)[-1]
         elif name not in ("residuals", "one_year_errors"):
             record[name] = value
     if segment.fit is not None:
@@ -158,7 +158,7 @@ def _percentile_table(result: Reserve) -> TextTable:
     found = _percentiles(result)
     rows = [["amount", *(number(value, form) for value in found["values"])]]
     if result.draws is None:
-        shape = "lognormal" if result.reserve > 0 else "normal"
+        shape = "lognormal" if float(result.reserve) > 0 else "normal"
     else:
         shape = "simulated"
         errors = [number(value, form) for value in found["monte_carlo_error"]]

@@ -5,11 +5,12 @@ takes the first whose error is within `TOLERANCE`.
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxact.errors import FitWarning, warn
@@ -17,15 +18,17 @@ from jaxact.models.alm import claims, nested
 from jaxact.models.alm.company import Line, line_cumulants
 from jaxact.models.alm.table import ClaimsTable, TablePair
 from jaxact.numerics.tracing import is_traced
+from jaxact.programs import Effort, program
 
 NODES = 2**17
 MOST_NODES = 2**21
 _MOST_LINE_NODES = 2**26  # lines times nodes, past which memory ends the ladder
+_KEPT_TABLES = 4  # as many as a ladder has rungs
 TOLERANCE = 0.01  # of `TablePair.error`, which is up to three times the finer table's own error
 
-window_of = jax.jit(claims.Window.of, static_argnames=("nodes", "from_zero"))
-_common_tables = jax.jit(claims.tables, static_argnames="nodes")
-_nested_tables = jax.jit(nested.tables, static_argnames="nodes")
+window_of = program(claims.Window.of, static_argnames=("nodes", "from_zero"), effort=Effort.LEAST)
+_common_tables = program(claims.tables, static_argnames="nodes")
+_nested_tables = program(nested.tables, static_argnames="nodes")
 
 
 class Rung(NamedTuple):
@@ -60,12 +63,34 @@ def ladder(lines: Sequence[Line], nodes: int | None) -> list[Rung]:
     return rungs
 
 
+class _ByValue:
+    """A pytree of concrete arrays as the key of a cache."""
+
+    def __init__(self, tree: Any) -> None:
+        self.tree = tree
+        leaves, structure = jax.tree.flatten(tree)
+        arrays = map(np.asarray, leaves)
+        self._key = (structure, *((each.shape, each.dtype, each.tobytes()) for each in arrays))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByValue) and self._key == other._key
+
+
+@lru_cache(_KEPT_TABLES)
+def _recent_tables(lattice: Rung, arguments: _ByValue) -> TablePair:
+    """A study asks for one company's table again for each allocation, method and figure."""
+    return lattice.tables(*arguments.tree)
+
+
 def climb(
     rungs: Sequence[Rung], lines: Sequence[Line], window: claims.Window | None = None
 ) -> tuple[Rung, TablePair]:
     """The first lattice that is fine enough for concrete lines, or the last with a warning."""
     for lattice in rungs:
-        tables = lattice.tables(lines, window)
+        tables = _recent_tables(lattice, _ByValue((tuple(lines), window)))
         error = float(tables.error)
         if error <= TOLERANCE:
             return lattice, tables
@@ -96,7 +121,7 @@ def exact_tables(lines: Sequence[Line], nodes: int | None) -> tuple[TablePair, A
     return lattice.tables(lines) if is_traced(lines) else tables, 1.0
 
 
-@partial(jax.jit, static_argnames="nodes")
+@program(static_argnames="nodes")
 def _traced_tables(lines: Sequence[Line], nodes: int) -> TablePair:
     """The ladder's first two rungs. The nested lattices are computed only if they are needed."""
 

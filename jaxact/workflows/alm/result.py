@@ -1,5 +1,6 @@
 """The distribution of a company's result, and each line's and asset's share of its risk."""
 
+import math
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +20,9 @@ from jaxact.models.alm.result import Outcomes, euler_parts
 from jaxact.models.alm.table import ClaimsTable, quantile_of
 from jaxact.models.base import as_float
 from jaxact.numerics import samplers
-from jaxact.numerics.tracing import is_traced
+from jaxact.numerics.padding import pad
+from jaxact.numerics.tracing import array_library, is_traced, on_host
+from jaxact.programs import Effort, program
 from jaxact.workflows.alm.checks import FEWEST_SCENARIOS, MAX_VALUES, require_company, tail_level
 from jaxact.workflows.alm.lattices import NODES, Rung, climb, exact_tables, ladder
 
@@ -63,12 +66,12 @@ class Alm(eqx.Module):
     @property
     def var(self) -> Array:
         """The value at risk: the loss at each percentile of the result."""
-        return -self.result
+        return jax.device_put(-on_host(self.result))
 
     @property
     def tvar(self) -> Array:
         """The tail value at risk: the mean loss beyond `var`."""
-        return -self.tail_mean
+        return jax.device_put(-on_host(self.tail_mean))
 
     _repr_html_ = as_html
 
@@ -95,7 +98,7 @@ class Alm(eqx.Module):
         return self.to_frame().to_string(index=False)
 
 
-_normal_power = jax.jit(claims.normal_power, static_argnames="nodes")
+_normal_power = program(claims.normal_power, static_argnames="nodes")
 
 
 def claims_tables(
@@ -105,14 +108,14 @@ def claims_tables(
     if method == "exact":
         tables, one_or_nan = exact_tables(lines, nodes)
         return tables.fine, tables.coarse, one_or_nan
-    total = jnp.sum(line_cumulants(lines), 0)
+    total = on_host(line_cumulants(lines)).sum(0)
     if method == "normal":
-        total = total.at[2].set(0.0)  # no skewness
+        total = array_library(total).append(total[:2], 0.0)  # no skewness
     nodes = nodes or NODES
     return _normal_power(total, nodes), _normal_power(total, nodes // 2), 1.0
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static_argnums=(0, 1), effort=Effort.LEAST)
 def _labelled(
     method: str,
     shape: tuple[int, ...],
@@ -172,6 +175,16 @@ def _weights(company: Company, weights: Any) -> Array:
     return as_float(weights)
 
 
+def _figures(method: str, inputs: tuple[Any, ...], levels: Array, rows: Array) -> AllocationFigures:
+    """`of_allocations`. A plain call has one program for any allocations and nearly any levels."""
+    if is_traced(inputs, levels, rows) or not len(levels):
+        return of_allocations(method, *inputs, levels, rows)
+    padded = pad(levels, [math.ceil(len(levels) / len(LEVELS)) * len(LEVELS)])
+    found = on_host(chunks.map_chunks(partial(of_allocations, method, *inputs, padded), rows, 1))
+    kept = np.s_[:, : len(levels)]
+    return found._replace(tail=found.tail[kept], tail_errors=found.tail_errors[kept])
+
+
 def alm(
     company: Company,
     *,
@@ -212,30 +225,32 @@ def alm(
     levels = as_float(levels)
     weights = _weights(company, weights)
     cumulants = line_cumulants(company.lines)
-    if method == "normal-power" and not is_traced(cumulants) and not np.isfinite(cumulants).all():
+    if (
+        method == "normal-power"
+        and not is_traced(cumulants)
+        and not np.isfinite(on_host(cumulants)).all()
+    ):
         raise InputError(
             "the normal power approximation needs a finite skewness; use exact, or set a retention"
         )
 
     fine, coarse, one_or_nan = claims_tables(company.lines, method, nodes)
     drawn = scenarios_of(company, key, method, scenarios)
-    run = partial(of_allocations, method, company, cumulants, fine, drawn, levels.ravel())
-    rows = weights.reshape(-1, weights.shape[-1])
-    at_once = is_traced(run.args, rows) or len(rows) == 1
-    figures = run(rows) if at_once else chunks.map_chunks(run, rows, 1)
+    rows = on_host(weights).reshape(-1, weights.shape[-1])
+    figures = _figures(method, (company, cumulants, fine, drawn), on_host(levels).ravel(), rows)
     shape = weights.shape[:-1]
     result = _labelled(
         method, shape, company, cumulants, (fine, coarse), levels, figures, one_or_nan
     )
 
     if method != "exact" and not is_traced(result):
-        lattice_error = np.max(result.errors["technical_result"], initial=0)
-        if lattice_error > _COARSE * result.claims["sd"]:
+        lattice_error = np.asarray(result.errors["technical_result"]).max(initial=0)
+        if lattice_error > _COARSE * float(result.claims["sd"]):
             warn("the lattice is too coarse for these claims. Use more nodes", FitWarning)
     return result
 
 
-@jax.jit
+@program
 def _joint_draws(
     company: Company,
     table: ClaimsTable,
@@ -274,7 +289,7 @@ def simulate_result(
     )
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static_argnums=0)
 def _shares(
     lattice: Rung,
     company: Company,
@@ -325,7 +340,7 @@ def risk_shares(
     cumulants = line_cumulants(company.lines)
     shares = np.array(_shares(lattice, company, cumulants, tables.fine, returns, level))
     # Any run-off is the last line, and the reserve pays for its expected claims.
-    shares[len(company.lines) - 1, 0] -= company.reserve
+    shares[len(company.lines) - 1, 0] -= float(company.reserve)
     labels = [("line", name) for name in company.line_names]
     labels += [("asset", name) for name in company.asset_names]
     index = pd.MultiIndex.from_tuples(labels, names=["kind", "name"])

@@ -4,7 +4,6 @@ A point x of the search holds the assets' weights, and then the logarithms of an
 """
 
 from collections.abc import Mapping
-from functools import partial
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from jaxact.errors import InputError, require_choice
 from jaxact.models.alm.company import Company, line_cumulants
 from jaxact.models.alm.result import Outcomes
 from jaxact.models.alm.table import ClaimsTable
+from jaxact.programs import program
 from jaxact.workflows.alm.lattices import Rung, climb, ladder, window_of
 
 _SUM_ROUNDING = 1e-12
@@ -44,7 +44,7 @@ class RiskAndReturn(NamedTuple):
     risk_slope: np.ndarray
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static_argnums=(0, 1))
 def _figures(
     is_tvar: bool,
     lattice: Rung,

@@ -19,6 +19,7 @@ from jaxact.models.losses import approximations
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.numerics import samplers
 from jaxact.numerics.tracing import is_traced, jumping_with
+from jaxact.programs import program
 from jaxact.workflows.losses.on_lattice import LATTICES, on_lattice
 
 if TYPE_CHECKING:
@@ -81,7 +82,7 @@ class Aggregate(eqx.Module):
         return pd.concat(parts, ignore_index=True)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static_argnums=(0, 1))
 def _from_cumulants(
     method: str, order: float, cumulants: Array, at: Array, levels: Array
 ) -> list[_Figures]:
@@ -136,7 +137,7 @@ def over_paths(
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:paths], blocks)
 
 
-@jax.jit
+@program
 def _totals(claims: AggregateClaims, key: Array, paths: Array) -> Array:
     return claims._draw(samplers.seed_of(key), paths)
 
@@ -175,7 +176,7 @@ def simulate_aggregate(
     return jumping_with(_discrete_parameters(claims), totals)
 
 
-@jax.jit
+@program
 def _from_totals(totals: Array, mean: Array, at: Array, levels: Array) -> list[_Figures]:
     """The figures of a sample. Within, each is an array of a value and its standard error."""
     count = len(totals)
@@ -271,7 +272,7 @@ def aggregate(
     return _labelled(method, at, levels, parts)
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static_argnums=0)
 def _labelled(method: str, at: Array, levels: Array, parts: list[_Figures]) -> Aggregate:
     def named(by_amount: Array, by_level: Array) -> dict[str, Array]:
         return {

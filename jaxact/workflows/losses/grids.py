@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxact.errors import FitWarning, InputError, require_count, warn
 from jaxact.numerics.branching import Attempt, Outcome, first_accepted
 from jaxact.numerics.tracing import is_hidden, nan_unless, without_gradient
+from jaxact.programs import program
 
 _LEAST_NODES = 256
 _WARNING_ERROR = 1e-3
@@ -91,7 +92,7 @@ def _over(function: Callable[..., Graded], arguments: Array, *more: Array) -> Gr
     return jax.tree.map(lambda leaf: leaf.reshape(arguments.shape + leaf.shape[1:]), results)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static_argnums=(0, 1))
 def _on_grid(compute: Compute, plan: Any, inputs: Any, arguments: Array, *more: Array) -> Graded:
     return _over(partial(compute, plan, inputs), arguments, *more)
 
@@ -121,13 +122,13 @@ def _refine_plain(
     return found
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@program(static_argnums=(0, 1, 2))
 def _attempt(compute: Compute, plan: Any, aim: float, given: tuple[Any, Array]) -> Outcome:
     values, errors, relative = compute(plan, *given)
     return Outcome(values, (errors, relative), jnp.all(relative <= aim))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static_argnums=(0, 1))
 def _refine_compiled(
     compute: Compute, ladders: tuple[Ladder, ...], choice: Array, inputs: Any, arguments: Array
 ) -> Graded:

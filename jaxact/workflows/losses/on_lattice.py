@@ -13,6 +13,7 @@ from jaxact.models.losses import atoms, bounds, readings
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.models.losses.readings import Plan
 from jaxact.numerics.tracing import is_hidden, is_traced, nan_unless, without_gradient
+from jaxact.programs import program
 from jaxact.workflows.losses import grids
 from jaxact.workflows.losses.grids import Graded, GridSizes
 
@@ -84,7 +85,7 @@ def _at_level(plan: Plan, inputs: _Inputs, level: Array) -> Graded:
     return grids.graded(values, errors, 1e-9 * _typical_total(claims), sizes)
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static_argnums=0)
 def _exact_size(
     method: str, claims: AggregateClaims, at: Array, levels: Array
 ) -> tuple[Array, Array]:

@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxact.errors import FitWarning
+from jaxact.inference.chunks import side_by_side
 from jaxact.inference.fit import Fit, fit
 from jaxact.models.losses.samples import Counts, Losses
 from jaxact.registry import COUNT_FAMILIES, SIZE_FAMILIES
@@ -24,6 +26,12 @@ def criterion(result: Fit) -> float:
     return float(result.aic) if result.ok else np.inf
 
 
+def _fit_and_count(family: Any, data: Any) -> Fit:
+    result = fit(family, data)
+    criterion(result)  # so that its program too is compiled on this thread
+    return result
+
+
 def fit_all(data: Any, families: Iterable[Any] | None = None) -> dict[str, Fit]:
     """Fits by family name, best first. Their statuses stand in for warnings."""
     data = data if isinstance(data, Counts | Losses) else Losses(data)
@@ -32,7 +40,9 @@ def fit_all(data: Any, families: Iterable[Any] | None = None) -> dict[str, Fit]:
         families = registry.values()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        fits = {_name_of(family): fit(family, data) for family in families}
+        families = list(families)
+        found = side_by_side([partial(_fit_and_count, family, data) for family in families])
+    fits = dict(zip(map(_name_of, families), found, strict=True))
     return dict(sorted(fits.items(), key=lambda item: criterion(item[1])))
 
 

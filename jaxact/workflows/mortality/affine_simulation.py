@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from jaxact.models.mortality import affine_paths
 from jaxact.models.mortality.affine import Affine
 from jaxact.numerics.linalg import regress
 from jaxact.numerics.special import ratio
+from jaxact.programs import program
 
 _GROUPS = 100
 _MOST_VALUES = 100_000_000
@@ -43,7 +43,7 @@ def _steps(model: Any, horizon: float, steps_per_year: int, scheme: str) -> int:
     return max(round(horizon * steps_per_year), 1)
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5))
+@program(static_argnums=(3, 4, 5))
 def _paths(model: Affine, key: Array, horizon: Array, steps: int, paths: int, scheme: str) -> Array:
     noise_key, key = jax.random.split(key)
     noise = affine_paths.driving_noise(noise_key, steps, paths, ())
@@ -65,7 +65,7 @@ def simulate_intensity(
     return _paths(model, key, horizon, steps, paths, scheme)
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@program(static_argnums=(3, 4, 5, 6))
 def _survival(
     model: Affine,
     key: Array,

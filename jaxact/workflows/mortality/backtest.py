@@ -16,6 +16,7 @@ from jaxact.inference.estimate import empirical_estimate
 from jaxact.inference.fit import Fit, fit
 from jaxact.models.mortality.base import traits_of
 from jaxact.models.mortality.deaths import draw_deaths
+from jaxact.programs import program
 from jaxact.registry import MORTALITY_MODELS
 from jaxact.workflows.engines import draw
 from jaxact.workflows.mortality.forecast import Forecast, forecast, path_rates, require_forecastable
@@ -120,7 +121,7 @@ def split_years(data: MortalityData, holdout: int) -> tuple[MortalityData, Morta
     return past, MortalityData(deaths, exposure, past.ages, years[later], past.widths)
 
 
-@jax.jit
+@program
 def _with_noise(key: Array, rates: Array, exposure: Array, model: Any) -> Array:
     """Deaths from the fit's own distribution; for yearly fits, from the typical year's."""
     means = jax.numpy.minimum(rates, _HIGHEST_RATE) * exposure[None]

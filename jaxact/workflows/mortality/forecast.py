@@ -1,7 +1,6 @@
 """Mortality forecasts with intervals."""
 
 import math
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -20,8 +19,10 @@ from jaxact.limits import require_draws
 from jaxact.models.base import parts_of, require_sampling_error
 from jaxact.models.mortality.base import traits_of
 from jaxact.models.mortality.random_walk import RandomWalk
+from jaxact.numerics.keys import two_keys
+from jaxact.programs import Effort, program
 from jaxact.registry import MORTALITY_MODELS
-from jaxact.workflows.engines import draw
+from jaxact.workflows.engines import draw_for_paths
 from jaxact.workflows.mortality.law_trends import Smoothed
 
 if TYPE_CHECKING:
@@ -123,7 +124,7 @@ def _with_state(model: Any, estimate: Any, data: Any) -> Any:
     return estimation.hidden_state(estimate, data)(model, None) if estimation.hidden else model
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static_argnums=(0, 1))
 def _futures(
     width: int, horizon: int, estimate: Any, data: Any, key: Array, members: Any, count: Array
 ) -> Any:
@@ -134,7 +135,7 @@ def _futures(
     return chunks.map_members(future, members, width, count)
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static_argnums=0, effort=Effort.LEAST)
 def _central(horizon: int, model: Any) -> Any:
     return model.project(horizon)
 
@@ -181,13 +182,15 @@ def forecast(
     if not isinstance(source, Fit | Draws) or isinstance(source, Forecast):
         raise InputError(f"forecast takes a fit, draws or a posterior, not {type(source).__name__}")
     tails(level)
-    bootstrap_key, walk_key = jax.random.split(key)
+    bootstrap_key, walk_key = two_keys(key)
     if isinstance(source, Fit):
         source._require_single("forecast")
     require_forecastable(type(source.model), source.data, horizon)
     traits = traits_of(source.model)
     if isinstance(source, Fit):
-        draws = draw(source, traits.engine, bootstrap_key, _PARAMETER_DRAWS, progress=False)
+        draws = draw_for_paths(
+            source, traits.engine, bootstrap_key, _PARAMETER_DRAWS, progress=False
+        )
     else:
         draws = source
     draws._warn_if_failed()
@@ -207,7 +210,7 @@ def forecast(
     return from_paths(futures, central, draws.data, draws, level)
 
 
-@partial(jax.jit, static_argnums=2)
+@program(static_argnums=2)
 def path_rates(models: Any, row: int, horizon: int) -> Array:
     """One age's rates in the last `horizon` years of one model or a stack of them."""
     if models.years.ndim > 1:
@@ -217,7 +220,7 @@ def path_rates(models: Any, row: int, horizon: int) -> Array:
     return jnp.minimum(rates, _HIGHEST_RATE)
 
 
-@partial(jax.jit, static_argnums=1)
+@program(static_argnums=1, effort=Effort.LEAST)
 def _past_walk(model: Any, past: int) -> tuple[Array, Array]:
     walk = RandomWalk.estimate(model._index[:past], model.years[:past])
     return walk.drift, walk.sigma

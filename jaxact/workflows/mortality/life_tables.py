@@ -13,6 +13,7 @@ from jaxact.inference.estimate import Estimate
 from jaxact.inference.fit import Fit
 from jaxact.models.mortality.base import Experience, MortalityModel, central_ages, traits_of
 from jaxact.models.mortality.life_table import LifeTable
+from jaxact.programs import bind
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,24 +25,24 @@ def period_tables(model: Any, data: Experience, approximate: bool = False) -> Li
     return LifeTable(data.ages, rates, data.widths, approximate=approximate)
 
 
+def _period_expectancy(data: Experience, ages: Array, model: Any) -> Array:
+    return period_tables(model, data).life_expectancy(ages).T
+
+
 def life_expectancy_by_year(source: Fit | Draws, ages: np.ndarray, level: float = 0.9) -> Estimate:
     """Period life expectancy as years x ages, over the data's years and any that are forecast."""
-
-    def expectancy(model: Any) -> Array:
-        return period_tables(model, source.data).life_expectancy(ages).T
-
-    result = source._propagate(expectancy, level)
+    result = source._propagate(bind(_period_expectancy, source.data, ages), level)
     return Estimate(*(np.reshape(figure, (-1, len(ages))) for figure in result))
+
+
+def _cohort_expectancy(last_year: Array, ages: Array, model: Any) -> Array:
+    return jnp.diagonal(model.life_expectancy(ages, cohort=last_year + 1 - ages))
 
 
 def cohort_life_expectancy(future: Draws, ages: np.ndarray, level: float = 0.9) -> Estimate:
     """Of those `ages` old in the first year after the data; NaN if the forecast ends too soon."""
-    born = future.data.years[-1] + 1 - ages
-
-    def expectancy(model: Any) -> Array:
-        return jnp.diagonal(model.life_expectancy(ages, cohort=born))
-
-    return future._propagate(expectancy, level)
+    last_year = np.asarray(future.data.years)[-1]
+    return future._propagate(bind(_cohort_expectancy, last_year, ages), level)
 
 
 def require_covered(source: Fit | Draws, year: float | None, cohort: float | None) -> None:
@@ -65,6 +66,29 @@ def require_covered(source: Fit | Draws, year: float | None, cohort: float | Non
                 f"those born in {cohort} reach the last age in {last:g}, "
                 f"outside {spans(years)}{remedy}"
             )
+
+
+def _columns(table: LifeTable) -> dict[str, Array]:
+    return {
+        "rate": table.rates,
+        "q": table.q,
+        "survival": table.survival,
+        "life_expectancy": table.life_expectancy(),
+    }
+
+
+def _table(data: Experience, year: Any, cohort: Any, model: Any, approximate: bool) -> LifeTable:
+    if traits_of(model).by_year:
+        return period_tables(model, data, approximate)
+    return model.life_table(year, cohort=cohort, approximate=approximate)
+
+
+def _exact_columns(data: Experience, year: Any, cohort: Any, model: Any) -> dict[str, Array]:
+    return _columns(_table(data, year, cohort, model, approximate=False))
+
+
+def _approximate_columns(data: Experience, year: Any, cohort: Any, model: Any) -> dict[str, Array]:
+    return _columns(_table(data, year, cohort, model, approximate=True))
 
 
 def life_table(
@@ -99,25 +123,13 @@ def life_table(
         source._require_single("life_table")
     require_covered(source, year, cohort)
     data = source.data
-
-    def columns(model: Any) -> dict[str, Array]:
-        if traits_of(model).by_year:
-            table = period_tables(model, data, approximate)
-        else:
-            table = model.life_table(year, cohort=cohort, approximate=approximate)
-        return {
-            "rate": table.rates,
-            "q": table.q,
-            "survival": table.survival,
-            "life_expectancy": table.life_expectancy(),
-        }
-
+    columns = bind(_approximate_columns if approximate else _exact_columns, data, year, cohort)
     result = source._propagate(columns, level)
     values = {name: result.estimate[name] for name in ("rate", "q", "survival", "life_expectancy")}
     for name in ("standard_error", "lower", "upper"):
         values[name] = getattr(result, name)["life_expectancy"]
     if np.ndim(values["rate"]) == 2:
-        row = -1 if year is None else int(jnp.argmax(data.years == year))
+        row = -1 if year is None else int(np.argmax(np.asarray(data.years) == year))
         values = {name: column[row] for name, column in values.items()}
     table = pd.DataFrame(values, pd.Index(whole(data.ages), name="age")).dropna(subset="rate")
     if table.empty:

@@ -1,9 +1,7 @@
 """Bornhuetter-Ferguson and Cape Cod: an expected loss, paid in the chain ladder's pattern."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +13,7 @@ from jaxact.models.reserving.chain_ladder import to_ultimate
 from jaxact.numerics.special import ratio
 from jaxact.numerics.tracing import is_traced
 from jaxact.plausible import check_share
+from jaxact.programs import program
 from jaxact.workflows.reserving.mack import point_estimate
 from jaxact.workflows.reserving.method import ReservingMethod, Segment, by_segment, one_by_one
 from jaxact.workflows.reserving.premiums import premiums_of
@@ -22,7 +21,7 @@ from jaxact.workflows.reserving.result import Reserve
 from jaxact.workflows.reserving.selections import SELECTIONS, Excluded, Selected, selection_of
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static_argnums=0)
 def _from_premium(method: str, point: Reserve, premium: Array, loss_ratio: Array | None) -> Reserve:
     """Pay the expected ultimate loss in the chain ladder's pattern. No loss ratio is Cape Cod."""
     triangle = point.triangle

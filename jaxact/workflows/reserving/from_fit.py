@@ -19,7 +19,9 @@ from jaxact.inference.status import Status
 from jaxact.models.base import with_fields
 from jaxact.models.parts import NOT_IDENTIFIED
 from jaxact.models.reserving.base import ReservingModel, origin_sums
+from jaxact.numerics.keys import two_keys
 from jaxact.numerics.tracing import is_traced
+from jaxact.programs import Effort, bind, program
 from jaxact.registry import RESERVING_METHODS
 from jaxact.workflows.engines import draw, overall_status
 from jaxact.workflows.reserving.method import Job, ReservingMethod, Segment
@@ -62,7 +64,7 @@ def _assemble(
     return with_fields(total, details=total.details | details | reserves)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static_argnums=(0, 1), effort=Effort.LEAST)
 def _analytic(name: str, method: Method, model: Any, data: Any, code: Array) -> Reserve:
     """Errors as √(process variance + g' V g), for the reserve's gradient g and the covariance V."""
     ok = code < NOT_IDENTIFIED
@@ -75,33 +77,36 @@ def _analytic(name: str, method: Method, model: Any, data: Any, code: Array) -> 
     return _assemble(name, model, data, code, model._details(data), parts)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@program(static_argnums=(0, 1, 2))
 def _analytic_chunk(name: str, method: Method, width: int, members: Any) -> Reserve:
     return chunks.map_members(lambda member: _analytic(name, method, *member), members, width)
+
+
+def _outcome(data: Any, key: Array, index: Array, model: Any) -> dict[str, Array]:
+    return model._outcome(data, jax.random.fold_in(key, index))
+
+
+@program(effort=Effort.LEAST)
+def _at_estimate(model: Any, data: Any) -> Any:
+    return model._futures(data), model._details(data)
+
+
+@program
+def _weighted_sum(models: Any, data: Any, weights: Array) -> Any:
+    by_draw = jax.vmap(lambda model: (model._futures(data), model._averaged_details()))(models)
+    return jax.tree.map(lambda values: jnp.tensordot(weights, values, 1), by_draw)
 
 
 def _simulated(name: str, source: Draws, key: Array, paths: int) -> Reserve:
     """Errors from simulated futures, equally many for each draw of the parameters."""
     data = source.data
-
-    def outcome(index: Array, model: Any) -> dict[str, Array]:
-        return model._outcome(data, jax.random.fold_in(key, index))
-
-    def at_estimate(model: Any) -> Any:
-        return model._futures(data), model._details(data)
-
-    def at_draw(model: Any) -> Any:
-        return model._futures(data), model._averaged_details()
-
-    def weighted_sum(models: Any, weights: Array) -> Any:
-        by_draw = jax.vmap(at_draw)(models)
-        return jax.tree.map(lambda values: jnp.tensordot(weights, values, 1), by_draw)
-
     paths_per_draw = math.ceil(paths / len(source))
-    outcomes = source._map(outcome, np.repeat(np.arange(len(source)), paths_per_draw))
-    futures, details = jax.jit(at_estimate)(source.model)
+    outcomes = source._map(
+        bind(_outcome, data, key), np.repeat(np.arange(len(source)), paths_per_draw)
+    )
+    futures, details = _at_estimate(source.model, data)
     if source._bayesian:
-        futures, averaged = _posterior_mean(jax.jit(weighted_sum), source)
+        futures, averaged = _posterior_mean(source)
         details |= averaged
     code = jnp.array(getattr(source, "status", Status.CONVERGED).code)
     parts = {}
@@ -111,7 +116,7 @@ def _simulated(name: str, source: Draws, key: Array, paths: int) -> Reserve:
     return _assemble(name, source.model, data, code, details, parts)
 
 
-def _posterior_mean(weighted_sum: Any, source: Draws, chunk: int = 250) -> Any:
+def _posterior_mean(source: Draws, chunk: int = 250) -> Any:
     """A mean over the draws, a chunk at a time, as all their triangles may not fit in memory."""
     count = len(source)
     sums = []
@@ -120,7 +125,7 @@ def _posterior_mean(weighted_sum: Any, source: Draws, chunk: int = 250) -> Any:
         # The last chunk is filled up with copies of the last draw, of weight zero.
         models = chunks.take(source.draws, np.minimum(rows, count - 1))
         weights = (rows < count) / count
-        sums.append(jax.device_get(weighted_sum(models, weights)))
+        sums.append(jax.device_get(_weighted_sum(models, source.data, weights)))
     return jax.device_put(jax.tree.map(lambda *parts: np.sum(parts, 0), *sums))
 
 
@@ -166,6 +171,6 @@ def fit_and_reserve(model: type[ReservingModel], data: Any, job: Job) -> Segment
         return Segment(fitted.status)
     if job.engine in (None, "laplace"):
         return Segment(fitted.status, reserve(fitted), fitted)
-    engine_key, future_key = jax.random.split(job.key)
+    engine_key, future_key = two_keys(job.key)
     source = draw(fitted, str(job.engine), engine_key, job.draws, job.progress)
     return Segment(overall_status(fitted, source), reserve(source, key=future_key), fitted, source)

@@ -1,36 +1,54 @@
 """The chain ladder's estimate with Mack's errors, which several methods build on."""
 
-import functools
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxact.errors import FitWarning, warn
+from jaxact.inference import chunks
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED
 from jaxact.models.reserving import odp_bootstrap as resampling
 from jaxact.models.reserving.base import RunOff
 from jaxact.models.reserving.chain_ladder import Selection, mack
+from jaxact.numerics.padding import pad, roomy
 from jaxact.numerics.special import root
-from jaxact.numerics.tracing import is_traced
+from jaxact.numerics.tracing import is_traced, on_host
+from jaxact.programs import Effort, is_staged, program
 from jaxact.workflows.reserving.result import Reserve, analytic_errors
 
+_CHUNK = 32  # triangles in one call
+_BY_LINK = ("factors", "sigma", "factor_errors", "run_off_errors", "undefined", "lacking")
+_BY_ORIGIN = ("errors", "process_errors", "estimation_errors", "one_year_errors")
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _mack(
-    triangle: RunOff, selection: Selection, last_sigma: str, tailed: bool, for_pattern: bool
-) -> tuple[Reserve, Array, Array]:
-    """The reserve, its undefined factors, and those of them that it cannot do without.
+Figures = dict[str, Any]
 
-    `tailed` keeps the tail's column.
+
+class Ladder(NamedTuple):
+    """One chain ladder to compute. A factor that would multiply only zeros is not needed, unless
+    it is `for_pattern` of payments.
     """
-    result = mack(triangle, selection, last_sigma)
+
+    triangle: RunOff
+    selection: Selection
+    last_sigma: str = "mack"
+    for_pattern: bool = False
+
+
+@program(static_argnums=(0, 1), effort=Effort.LEAST)
+def _mack(
+    last_sigma: str, for_pattern: bool, triangle: RunOff, selection: Selection, is_real: Any = True
+) -> Figures:
+    """A `Reserve`'s fields and details, its `undefined` factors, and those that it is `lacking`."""
+    result = mack(triangle, selection, last_sigma, is_real)
     lacking = result.undefined & (result.needed | for_pattern)
     failed = jnp.any(lacking) | jnp.any(jnp.isnan(result.future))
     errors, details = analytic_errors(result.process, result.estimation)
     one_year = root(jnp.sum(result.run_off[: triangle.periods_per_year], 0))
-    details |= {
+    return details | {
         "factors": result.factors,
         "tail": jnp.asarray(selection.tail),
         "sigma": root(result.variance),
@@ -39,24 +57,88 @@ def _mack(
         "one_year_standard_error": one_year[-1],
         "run_off_errors": root(result.run_off[:, -1]),
         "residuals": resampling.prepare(triangle, selection).residuals,
+        "future": jnp.where(failed, jnp.nan, result.future),
+        "errors": jnp.where(failed, jnp.nan, errors),
+        "status_code": jnp.where(failed, NOT_IDENTIFIED, CONVERGED),
+        "undefined": result.undefined,
+        "lacking": lacking,
     }
-    future = result.future if tailed else result.future[:, :-1]
-    future = jnp.where(failed, jnp.nan, future)
-    errors = jnp.where(failed, jnp.nan, errors)
-    code = jnp.where(failed, NOT_IDENTIFIED, CONVERGED)
-    reserve = Reserve("chain-ladder", triangle, code, future, errors, None, details)
-    return reserve, result.undefined, lacking
+
+
+@program(static_argnums=(0, 1), effort=Effort.LEAST)
+def _mack_chunk(last_sigma: str, for_pattern: bool, members: Any) -> Figures:
+    return jax.vmap(lambda member: _mack(last_sigma, for_pattern, *member))(members)
+
+
+def _padded(ladder: Ladder) -> tuple[RunOff, Selection, np.ndarray]:
+    """At the next of a few sizes, and with no labels, so that many triangles share one program.
+
+    A new link has a selected factor of 1. A new origin is fully developed, and has paid nothing.
+    """
+    cumulative, elapsed = on_host((ladder.triangle.cumulative, ladder.triangle.elapsed))
+    origins, links = len(cumulative), cumulative.shape[1] - 1
+    rows, columns = map(roomy, cumulative.shape)
+    cumulative = pad(cumulative, (rows, columns), np.nan)
+    if rows > origins:
+        cumulative[origins:, links] = 0.0
+    elapsed = pad(np.minimum(elapsed, links), [rows], links).astype(int)
+    triangle = RunOff(cumulative, elapsed, (), (), ladder.triangle.periods_per_year)
+    excluded, factors, tail = ladder.selection
+    choices: Any = (
+        pad(excluded, (rows, columns - 1), 0).astype(bool),
+        pad(factors, [columns - 1], 1.0),
+        np.asarray(tail, float),
+    )
+    return triangle, Selection(*choices), np.arange(columns - 1) < links
+
+
+def _trimmed(padded: Figures, triangle: RunOff) -> Figures:
+    """The total's error and the tail's column stay last."""
+    origins, columns = triangle.cumulative.shape
+    found = padded | {name: padded[name][: columns - 1] for name in _BY_LINK}
+    found |= {name: np.append(padded[name][:origins], padded[name][-1]) for name in _BY_ORIGIN}
+    found["residuals"] = padded["residuals"][:origins, :columns]
+    found["future"] = padded["future"][:origins, [*range(columns), -1]]
+    return found
+
+
+def figures_of(ladders: Sequence[Ladder]) -> list[Figures]:
+    """For `reserve_of`. Concrete triangles are padded, and computed in one batch for each size."""
+    if is_traced(ladders) or is_staged():
+        return [_mack(*ladder[2:], *ladder[:2]) for ladder in ladders]
+    members = list(map(_padded, ladders))
+    rows_by_kind: dict[Any, list[int]] = {}
+    for row, (ladder, (triangle, _, _)) in enumerate(zip(ladders, members, strict=True)):
+        kind = (ladder[2:], triangle.cumulative.shape, triangle.periods_per_year)
+        rows_by_kind.setdefault(kind, []).append(row)
+    found: dict[int, Figures] = {}
+    for (settings, _, _), rows in rows_by_kind.items():
+        if len(rows) == 1:
+            found[rows[0]] = on_host(_mack(*settings, *members[rows[0]]))
+            continue
+        stack = chunks.stack([members[row] for row in rows])
+        batch = on_host(chunks.map_chunks(partial(_mack_chunk, *settings), stack, _CHUNK))
+        for place, row in enumerate(rows):
+            found[row] = {name: values[place] for name, values in batch.items()}
+    return [_trimmed(found[row], ladder.triangle) for row, ladder in enumerate(ladders)]
 
 
 def point_estimate(
     triangle: RunOff, selection: Selection, last_sigma: str = "mack", for_pattern: bool = False
 ) -> Reserve:
-    """The chain ladder's `Reserve`, with a warning if it lacks a factor.
+    ladder = Ladder(triangle, selection, last_sigma, for_pattern)
+    return reserve_of(ladder, *figures_of([ladder]))
 
-    A factor that would multiply only zeros is not needed, unless it is `for_pattern` of payments.
-    """
-    tailed = is_traced(selection.tail) or bool(np.asarray(selection.tail) != 1)
-    result, undefined, lacking = _mack(triangle, selection, last_sigma, tailed, for_pattern)
+
+def reserve_of(ladder: Ladder, figures: Figures) -> Reserve:
+    """The chain ladder's `Reserve`, with a warning if it lacks a factor."""
+    triangle, tail, details = ladder.triangle, ladder.selection.tail, dict(figures)
+    undefined, lacking = details.pop("undefined"), details.pop("lacking")
+    if not is_traced(tail) and np.asarray(tail) == 1:
+        details["future"] = details["future"][:, :-1]
+    details = jax.device_put(details)
+    code, future, errors = map(details.pop, ("status_code", "future", "errors"))
+    result = Reserve("chain-ladder", triangle, code, future, errors, None, details)
     if is_traced(undefined) or not np.any(np.asarray(undefined)):
         return result
     if np.any(np.asarray(lacking)):

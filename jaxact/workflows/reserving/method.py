@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, cast, overload
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -14,6 +13,7 @@ from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit
 from jaxact.inference.status import Status
 from jaxact.models.reserving.base import ReservingModel, RunOff
+from jaxact.numerics.keys import fold_in
 from jaxact.workflows.reserving.result import Reserve
 from jaxact.workflows.segments import each_segment
 
@@ -100,7 +100,7 @@ def one_by_one(
             options = dict(job.options)
             if options.get("premium") is not None:
                 options["premium"] = options["premium"].get(name, {})
-            key = jax.random.fold_in(job.key, numbers[name])
+            key = fold_in(job.key, numbers[name])
             try:
                 return run(data, dataclasses.replace(job, key=key, options=options))
             except FitError as error:

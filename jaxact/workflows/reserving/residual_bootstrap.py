@@ -11,6 +11,7 @@ from jaxact.inference import chunks
 from jaxact.models.base import with_fields
 from jaxact.models.reserving import odp_bootstrap as resampling
 from jaxact.models.reserving.base import RunOff
+from jaxact.programs import program
 from jaxact.workflows.reserving.mack import point_estimate
 from jaxact.workflows.reserving.method import Job, by_segment
 from jaxact.workflows.reserving.result import Reserve, simulated_errors
@@ -20,10 +21,10 @@ _REPLICATES = 10_000
 MAX_REPLICATES = 10_000_000
 _CHUNK_FACTOR = 4  # a replicate is cheaper than the fit for which `chunks.plan` sizes a chunk
 _SELDOM = 0.001  # a volume held clear of zero in no more of the replicates draws no warning
-_prepare = jax.jit(resampling.prepare)
+_prepare = program(resampling.prepare)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static_argnums=(0, 1))
 def _replicate_chunk(
     width: int, any_thin: bool, setup: resampling.Resampling, key: Array, indices: Array
 ) -> resampling.Replicate:

@@ -14,7 +14,7 @@ from jaxact.errors import InputError
 from jaxact.inference.status import named
 from jaxact.models.reserving.base import RunOff
 from jaxact.numerics.special import root
-from jaxact.numerics.tracing import is_traced
+from jaxact.numerics.tracing import array_library, is_traced, on_host
 from jaxact.plausible import check_share
 
 if TYPE_CHECKING:
@@ -102,27 +102,29 @@ class Reserve(eqx.Module):
     @property
     def by_origin(self) -> Array:
         """Each origin's reserve."""
-        return jnp.sum(self.future, -1)
+        return jax.device_put(on_host(self.future).sum(-1))
 
     @property
     def reserve(self) -> Array:
         """The total reserve."""
-        return jnp.sum(self.future, (-2, -1))
+        return jax.device_put(on_host(self.future).sum((-2, -1)))
 
     @property
     def standard_error(self) -> Array:
         """The total's prediction error: process and estimation error together."""
-        return self.errors[..., -1]
+        return jax.device_put(on_host(self.errors)[..., -1])
 
     @property
-    @jax.jit
     def cash_flow(self) -> Array:
         """The expected payments by calendar period, from the next one on."""
+        future, elapsed = on_host((self.future, self.triangle.elapsed))
+        library, columns = array_library(future, elapsed), future.shape[1]
         # The chain ladder's tail has no development of its own, so an origin past the edge pays it
         # at once.
-        is_past = self.triangle._ahead(self.future.shape[1]) <= 0
-        overdue = jnp.sum(jnp.where(is_past, self.future, 0.0))
-        return self.triangle._by_period(self.future).at[0].add(overdue)
+        period = library.maximum(np.arange(columns)[None, :] - elapsed[:, None], 1)
+        if library is np:
+            return jax.device_put(np.bincount(period.ravel(), future.ravel(), columns)[1:])
+        return jnp.zeros(columns).at[period].add(future)[1:]
 
     def present_value(self, interest: ArrayLike) -> Array:
         """The reserve discounted at an effective yearly rate, or at a spot rate for each period.

@@ -11,11 +11,12 @@ from jax import Array
 
 from jaxact.data.reserving.triangle import Triangle
 from jaxact.errors import DataWarning, InputError, warn
-from jaxact.inference.posterior import Posterior, sample
+from jaxact.inference.posterior import Posterior, sample, status_of_data
 from jaxact.inference.sample_batch import sample_batch
-from jaxact.models.base import data_status
 from jaxact.models.parts import NOT_IDENTIFIED
 from jaxact.models.reserving.settlement import LogPaid, SettlementRate
+from jaxact.numerics.keys import fold_in, two_keys
+from jaxact.programs import program
 from jaxact.workflows.reserving.method import Job, ReservingMethod, Segment
 from jaxact.workflows.reserving.premiums import premiums_of
 from jaxact.workflows.reserving.result import Reserve, simulated_errors
@@ -51,7 +52,7 @@ def _prepared(triangle: Triangle, premium: Any) -> LogPaid:
     return LogPaid.of(cumulative, np.asarray(triangle.elapsed), premiums)
 
 
-@jax.jit
+@program
 def _futures(
     draws: SettlementRate, mode: SettlementRate, data: LogPaid, key: Array
 ) -> tuple[Array, ...]:
@@ -71,9 +72,12 @@ def _futures(
 def _reserve(triangle: Triangle, posterior: Posterior, key: Array) -> Reserve:
     simulated = _futures(posterior.draws, posterior.model, posterior.data, key)
     outcomes, future, residuals = jax.device_get(simulated)
-    if data_status(posterior.model, posterior.data) == NOT_IDENTIFIED:
+    if int(status_of_data(posterior.model, posterior.data)) == NOT_IDENTIFIED:
         outcomes, future = outcomes * np.nan, future * np.nan
-    details = {"settlement_speedup": np.mean(posterior.draws.gamma), "residuals": residuals}
+    details = {
+        "settlement_speedup": np.asarray(posterior.draws.gamma).mean(),
+        "residuals": residuals,
+    }
     details |= posterior.diagnostics
     code, future, errors, outcomes = jax.device_put(
         (posterior.status.code, future, simulated_errors(outcomes), outcomes)
@@ -129,7 +133,7 @@ def bayes_reserve(
         draws: for each chain: 1,000 for four chains, or in a batch 500 for two.
         progress: whether to show a bar on a terminal.
     """
-    sample_key, future_key = jax.random.split(key)
+    sample_key, future_key = two_keys(key)
     options = {"key": sample_key, "progress": progress, **_SAMPLER}
     if not isinstance(triangle, Mapping):
         data = _prepared(triangle, premium)
@@ -142,7 +146,7 @@ def bayes_reserve(
     datasets = list(each_segment(prepare, triangle).values())
     posteriors = sample_batch(SettlementRate, datasets, draws=draws or _DRAWS_IN_BATCH, **options)
     return {
-        name: _reserve(triangle[name], posterior, jax.random.fold_in(future_key, index))
+        name: _reserve(triangle[name], posterior, fold_in(future_key, index))
         for index, (name, posterior) in enumerate(zip(triangle, posteriors, strict=True))
     }
 

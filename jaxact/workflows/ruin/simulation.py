@@ -15,6 +15,7 @@ from jaxact.models.ruin import paths as engines
 from jaxact.models.ruin.process import RiskProcess
 from jaxact.numerics import samplers
 from jaxact.numerics.tracing import is_traced, jumping_with
+from jaxact.programs import program
 from jaxact.workflows.losses.aggregate import LANES, MAX_PATHS, over_paths, require_claims_in_limit
 from jaxact.workflows.ruin.probability import meaning_of, warn_if_certain
 
@@ -51,7 +52,7 @@ class RuinPaths(NamedTuple):
         return as_html(self)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(static_argnums=(0, 1))
 def _block(
     method: str,
     dates: int | None,
@@ -74,7 +75,7 @@ def _block(
     return jax.tree.map(jnp.transpose, lax.map(one, capital.ravel()))
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static_argnums=0)
 def _summarise(shape: tuple[int, ...], outcomes: engines.PathOutcomes) -> RuinPaths:
     weight, time, deficit = (part.T.reshape(*shape, -1) for part in outcomes)
     error = jnp.std(weight, -1, ddof=1) / np.sqrt(weight.shape[-1])

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,6 +12,7 @@ from jaxact.models.ruin import finite, transform, ultimate
 from jaxact.models.ruin.closed_forms import closed_form
 from jaxact.models.ruin.process import RiskProcess
 from jaxact.numerics.tracing import is_hidden, nan_unless, without_gradient
+from jaxact.programs import program
 from jaxact.workflows.losses import grids
 from jaxact.workflows.losses.grids import Graded, GridSizes, Ladder
 from jaxact.workflows.losses.on_lattice import exact_ladder
@@ -42,7 +42,7 @@ class RuinPlan(NamedTuple):
     exact: bool = False
 
 
-@jax.jit
+@program
 def _is_large_book(process: RiskProcess, horizon: Array) -> Array:
     """Whether ψ is smooth in time, as the transform needs. Few claims on atoms give it kinks."""
     severity = process.severity
@@ -71,7 +71,7 @@ def ladders_for(
     return (ladder("transform" if is_large else "seal"),), 0
 
 
-@partial(jax.jit, static_argnums=3)
+@program(static_argnums=3)
 def _exact_size(
     process: RiskProcess, capital: Array, horizon: Array, dates: int
 ) -> tuple[Array, Array]:
