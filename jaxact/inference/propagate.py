@@ -72,8 +72,9 @@ def propagate(
     `function` is written in JAX for one model, and returns an array or a pytree of them. A `Fit`
     gives the delta method; draws, a posterior or a forecast give percentiles. Results for a batch,
     or for a law fitted to several years, have those axes first, with NaN for the members that
-    failed. A `FitWarning` says if the function gives NaN, if it has steps that the delta method
-    misses, or if a posterior has failed.
+    failed. A `FitWarning` says if the function gives NaN, if the delta method gives no width to one
+    that is no constant, or if a posterior has failed. The delta method sees only the slope at the
+    estimate, so use draws for a function with steps or a sharp bend.
     """
     tails(level)
     if not isinstance(source, Fit | Fits | Draws):

@@ -24,7 +24,9 @@ def rows_of(values, form="{:.12g}"):
     )
 
 
-@pytest.mark.parametrize(("units", "per"), [("years,%", 100), (",per 1000", 1000), ("(yrs),", 1)])
+@pytest.mark.parametrize(
+    ("units", "per"), [("years,%", 100), (",per 1000", 1000), ("x,x 1000", 1000), ("(yrs),", 1)]
+)
 def test_a_row_of_units(write, units, per):
     table = ja.read_life_table(write(f"age,qx\n{units}\n{rows_of(per * Q)}"))
     np.testing.assert_allclose(table.q, Q, rtol=1e-9)
@@ -55,8 +57,23 @@ def test_one_triangle_below_another(write, content):
         ja.read_triangle(write(content), cumulative=True)
     paid = ja.read_triangle(write(content), where={"table": "cumulative paid"})
     assert paid.latest.tolist() == [160, 170, 120]
-    both = ja.read_triangle(write(content), by="table", cumulative=True)
-    assert both["Incurred"].latest.tolist() == [165, 185, 200]
+    incurred = ja.read_triangle(write(content), where={"table": 1}, cumulative=True)
+    assert incurred.latest.tolist() == [165, 185, 200]
+
+
+def test_each_of_several_triangles_has_its_own_header_and_title(write):
+    long_title = "Gross undiscounted best estimate of the claims provisions"
+    file = write(
+        f"Motor\nCumulative\norigin,1,2,3\n{PAID}Note: as above\n\n"
+        f"{long_title}\nIncremental\norigin,0,1,2,3\n2020,4,3,2,1\n2021,9,5,1\n2022,8,2\n2023,7\n"
+    )
+    assert ja.read_triangle(file, where={"table": "Motor"}).latest.tolist() == [160, 170, 120]
+    later = ja.read_triangle(file, where={"table": long_title})
+    assert later.latest.tolist() == [10, 15, 10, 7]
+    with pytest.raises(ja.InputError, match="holds the tables 'Cumulative', 'Incremental'"):
+        ja.read_triangle(file)
+    with pytest.raises(ja.InputError, match="is not a number, a year"):  # and at once
+        ja.read_triangle(write(f"origin,1,2,3\n{long_title},100,200,300\n{PAID}"))
 
 
 def test_a_template_of_solvency_ii(write):
@@ -76,8 +93,23 @@ def test_a_sum_with_no_label(write):
     assert ja.read_triangle(write(f"{ledger},,70\n")).latest.tolist() == [30, 40]
     with pytest.raises(ja.InputError, match="row 5"):
         ja.read_triangle(write(f"{ledger},,71\n"))
-    assert len(ja.read_losses(write("id,amount\n1,10\n2,20\n3,40\n,70\n")).amounts) == 3
     assert len(ja.read_losses(write("id,amount\n1,10\n2,20\n3,40\n4,70\n")).amounts) == 4
+
+
+@pytest.mark.parametrize(
+    "form", ["{0}{1},,60001\n", "{0},,10000\n{1},,50000\n,,60000\n", "{0}{1},20,60000\n,,3000\n"]
+)
+def test_sums_among_losses(write, form):
+    blocks = ["".join(f"C{n},fire,{amount}\n" for n in range(10)) for amount in (1000, 5000)]
+    with pytest.warns(ja.DataWarning, match="the sum of the others"):
+        losses = ja.read_losses(write("id,line,loss\n" + form.format(*blocks)))
+    assert (len(losses.amounts), losses.amounts.sum()) == (20, 60000)
+
+
+@pytest.mark.parametrize("units", ["no.,yyyy-mm-dd,EUR", ",,USD 000", ",,(000)"])
+def test_units_above_losses(write, units):
+    file = write(f"claim,date,loss\n{units}\nC1,2020-01-15,5\nC2,2020-02-15,7\n")
+    assert ja.read_losses(file).amounts.tolist() == [5, 7]
 
 
 def test_october_stored_as_a_number(write):
@@ -144,7 +176,7 @@ def ods(path, currencies):
 @pytest.mark.parametrize("save", [xlsx, xls, ods])
 def test_currencies_that_only_formats_show(tmp_path, save):
     path = tmp_path / f"claims.{save.__name__}"
-    save(path, ["EUR", "EUR", "EUR"])
+    save(path, ["EUR", "€", "EUR"])
     assert ja.read_losses(path).amounts.tolist() == [21, 31.5, 42]
     save(path, ["EUR", "USD", "EUR"])
     with pytest.warns(ja.DataWarning, match="formats show the currencies EUR, USD"):

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxact.data.losses.summaries import sums_among, without_summary
 from jaxact.data.tables import numbers, periods, vocabulary
 from jaxact.data.tables.record import readings
 from jaxact.data.tables.source import Columns, Kind, ReadOptions, Where, read_table
 from jaxact.data.tables.table import Table
-from jaxact.data.tables.words import label, quoted, simplify, squeezed
+from jaxact.data.tables.words import quoted, simplify, squeezed
 from jaxact.errors import DataWarning, InputError, about, warn
 from jaxact.models.losses.samples import Counts, Losses
 from jaxact.plausible import check_share
@@ -33,7 +34,6 @@ _BEARING = {
     "counts": {r"expos\w*|expon\w*|policies|holders|contracts|policy years": "--exposure"},
 }
 _DAYS_IN_YEAR = 365
-_SUMMARY_WITHIN = 30  # rows from the end
 
 
 def _telling_column(table: Table, role: str) -> int:
@@ -53,27 +53,6 @@ def _telling_column(table: Table, role: str) -> int:
             f"{table.source}: choose one of the columns {headings} with --column{hint}"
         )
     return found[0]
-
-
-def _without_summary(table: Table) -> Table:
-    """Less a few last rows with a word for a label, where all others have a number or a date."""
-    labels = list(map(label, table.cells[0][-_SUMMARY_WITHIN:]))
-    is_word = [
-        bool(re.search(r"[^\W\d]{4}", text)) and not periods.is_period(text) for text in labels
-    ]
-    count = sum(is_word)
-    if len(table.header) < 2 or not 0 < count < len(labels) / 2 or not all(is_word[-count:]):
-        return table
-    first = len(table) - count
-    is_apart = table.row_numbers[first] > table.row_numbers[first - 1] + 1
-    if not is_apart or table.spent:
-        return table
-    warn(
-        f"{table.source}, row {table.row_numbers[first]}: {quoted(labels[-count:])} stand apart "
-        "below the table, and are left out",
-        DataWarning,
-    )
-    return table.without(np.arange(len(table)) >= first, "statistics below the table")
 
 
 def _warn_of_payments(table: Table, amounts: int) -> None:
@@ -101,7 +80,9 @@ def open_column(
     roles = ("counts", "exposure") if role == "counts" else ("amount", "date")
     expected = f"a column {column!r}" if column else "the columns' names"
     kind = Kind(roles, is_header, expected, unheaded=True, last_of_titles=column is None)
-    table = _without_summary(read_table(source, kind, options).without_total())
+    table = without_summary(
+        read_table(source, kind, options).without_total(unlabelled=role != "amount")
+    )
     if column is None:
         index = table.mapped[role] if role in table.mapped else _telling_column(table, role)
     else:
@@ -183,18 +164,8 @@ def read_losses(
         source, column, "amount", ReadOptions(columns, where, decimal, sheet)
     )
     amounts = table.numbers([position])[:, 0]
-    is_unlabelled = all(cells[-1] == "" for c, cells in enumerate(table.cells) if c != position)
-    if (
-        len(amounts) > 3
-        and is_unlabelled
-        and np.isclose(2 * amounts[-1], np.nansum(amounts), 1e-9, 0)
-    ):
-        last = f"{table.source}, row {table.row_numbers[-1]}"
-        warn(f"{last}: it is the sum of the others, and is left out", DataWarning)
-        table, amounts = (
-            table.without(np.arange(len(table)) == len(table) - 1, "totals"),
-            amounts[:-1],
-        )
+    is_sum = sums_among(table, position, amounts)
+    table, amounts = table.without(is_sum, "totals"), amounts[~is_sum]
     table.record.add_total("the losses", np.nansum(amounts), table.row_numbers[0])
 
     def named(role: str, heading: str) -> int:

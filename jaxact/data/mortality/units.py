@@ -14,7 +14,7 @@ _PER = re.compile(
 )
 _PER_THOUSAND = ("mille", "promille", "thousand")
 _SCALED = re.compile(
-    r"\b(thousands|millions|(?<!\d )000s?|tusent?al|tausend|milliers|initial expos\w*"
+    r"\b(thousands|millions|(?<!\d )000s?|x ?1 ?000|tusent?al|tausend|milliers|initial expos\w*"
     r"|(in|person|life|expos\w*) (months|weeks|days))\b"
 )
 # Multiples of `_usual_rate`. The mortality of the 18th century is about ten times it.
@@ -37,7 +37,7 @@ def _level(ages: np.ndarray, values: np.ndarray) -> float:
 
 
 def _in_words(table: Table, heading: str) -> int | None:
-    heading = table.described(heading)
+    heading = re.sub(r"(?<=\s)[x×] ?(?=1000)", "per ", table.described(heading))
     heading = re.sub(r"^(1000?) ?q.*", r"per \1", heading.replace("%", " per cent "))
     for text in (heading, table.title):
         match = _PER.search(simplify(text.replace("‰", " per mille ").replace("(%)", " per cent ")))

@@ -8,7 +8,6 @@ import numpy as np
 from jaxact.data.reserving.triangle import Triangle
 from jaxact.data.tables import vocabulary
 from jaxact.data.tables.coding import coded
-from jaxact.data.tables.surroundings import BLOCK
 from jaxact.data.tables.table import Table
 from jaxact.data.tables.words import label, quoted, simplify
 from jaxact.errors import DataWarning, warn
@@ -31,11 +30,9 @@ def _warn_of_labels(table: Table, column: int) -> None:
     )
 
 
-def warn_of_mixtures(table: Table, others: list[int]) -> None:
-    """Of several currencies, or of several tables of a sheet."""
+def warn_of_currencies(table: Table, others: list[int]) -> None:
     for column in others:
-        heading = simplify(table.header[column])
-        if (_CURRENCY.search(heading) or heading == BLOCK) and len(table.labels(column)) > 1:
+        if _CURRENCY.search(simplify(table.header[column])) and len(table.labels(column)) > 1:
             _warn_of_labels(table, column)
 
 

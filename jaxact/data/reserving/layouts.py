@@ -255,7 +255,7 @@ def _long_cells(
     if values is None:
         return None
     others = [column for column in others if column != values]
-    doubts.warn_of_mixtures(table, others if options.sum or not table.spent else [])
+    doubts.warn_of_currencies(table, others if options.sum or not table.spent else [])
     if options.sum:
         table = table.for_adding_up(others, values)
         doubts.warn_of_kinds(table, others, table.numbers([values]))

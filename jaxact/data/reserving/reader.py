@@ -19,6 +19,7 @@ from jaxact.data.reserving.triangle import Claims, Triangle
 from jaxact.data.tables.coding import grouped
 from jaxact.data.tables.record import readings
 from jaxact.data.tables.source import Columns, ReadOptions, Where, open_one_of, read_table
+from jaxact.data.tables.stacked import advising
 from jaxact.data.tables.table import Table
 from jaxact.data.tables.words import is_total
 from jaxact.errors import DataWarning, InputError, about, warn
@@ -85,9 +86,11 @@ def read_segments(
     paid = tables["amount"]
     own_files = [role for role in _COUNT_ROLES if role in tables]
     beside = [role for role in _COUNT_ROLES if role not in tables] if with_counts else []
-    parts = read_parts(paid, ("amount", *beside), names_of(by), options)
+    with advising(paid.record.tables):
+        parts = read_parts(paid, ("amount", *beside), names_of(by), options)
     for role in own_files:
-        parts |= read_parts(tables[role], (role,), names_of(by), options)
+        with advising(tables[role].record.tables):
+            parts |= read_parts(tables[role], (role,), names_of(by), options)
     if with_counts:
         _require_counts(paid, parts)
     triangles: dict[str, dict[str, Triangle]] = {}

@@ -111,12 +111,14 @@ def _read_dates(table: Table, keys: dict[str, int], when: str, options: Triangle
     year = periods.period_reader([], day_first, options.year_end or 12)
 
     def days(role: str) -> np.ndarray:
+        with_october = periods.october_restorer(table.labels(keys[role]))
+
         def read(text: str) -> datetime.date:
             if role == "payment_date" and not text:
                 return datetime.date.max
             if role == "origin" and len(text) == 4 and options.period in (None, "year"):
                 return periods.first_day(year(text).position)
-            return periods.day_in(text, day_first, last=role != "origin")
+            return periods.day_in(with_october(text), day_first, last=role != "origin")
 
         return table.parse(keys[role], read, "datetime64[D]")
 
@@ -201,7 +203,7 @@ def read_transactions(
     values = columns.amount_column(table, table.others(keys.values()), options.cumulative)
     amount = table.numbers([values], dash_is_zero=True)[:, 0]
     others = table.others([*keys.values(), values])
-    doubts.warn_of_mixtures(table, others)
+    doubts.warn_of_currencies(table, others)
     doubts.warn_of_kinds(table, others, amount)
     dates = _read_dates(table, keys, when, options)
     _require_consistent(table, amount, dates, "valuation" if is_snapshot else "payment")

@@ -2,21 +2,43 @@
 
 import re
 import zipfile
+from collections.abc import Iterable
 from typing import Any
 from xml.etree import ElementTree
 
-from jaxact.data.tables.numbers import CURRENCY
+from jaxact.data.tables.numbers import CURRENCY, Priced
 
-_LOCALE = re.compile(r"\[\$([^\]-]*)[^\]]*\]")  # [$€-407] shows €, and [$-409] nothing
+_LOCALE = re.compile(r"\[\$([^\]-]*)-?([^\]]*)\]")  # [$€-407] shows €, and [$-409] nothing
+_BY_LOCALE = {
+    "kr": {"41D": "SEK", "414": "NOK", "814": "NOK", "406": "DKK", "40F": "ISK"},
+    "$": {"409": "USD", "1009": "CAD", "C0C": "CAD", "C09": "AUD", "1409": "NZD"},
+}
+_MAY_MEAN = {
+    "€": {"EUR"},
+    "£": {"GBP"},
+    "¥": {"JPY", "CNY"},
+    "US$": {"USD"},
+    **{sign: set(codes.values()) for sign, codes in _BY_LOCALE.items()},
+}
 _CURRENCY = re.compile(CURRENCY)
 _XLSX_STYLED = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d+)"[^>]*? s="(\d+)"')
 
 
 def currency_in(code: str) -> str:
     """The currency of a number format, or ""."""
-    shown = re.sub(r'[_*].|["\\]', "", _LOCALE.sub(r"\1", code))
-    found = _CURRENCY.search(shown)
-    return found[0] if found else ""
+
+    def named(match: re.Match[str]) -> str:
+        return _BY_LOCALE.get(match[1].rstrip("."), {}).get(match[2].upper(), match[1])
+
+    found = _CURRENCY.search(re.sub(r'[_*].|["\\]', "", _LOCALE.sub(named, code)))
+    return found[0].rstrip(".") if found else ""
+
+
+def clashing(cells: Iterable[Any]) -> list[str]:
+    """The currencies that some cells show, unless all may be one."""
+    shown = sorted({cell.currency for cell in cells if type(cell) is Priced and cell})
+    meanings = [_MAY_MEAN.get(currency, {currency}) for currency in shown]
+    return [] if not shown or set.intersection(*meanings) else shown
 
 
 def in_xlsx(archive: zipfile.ZipFile, xml: bytes) -> list[tuple[bytes, int, str]]:

@@ -62,10 +62,6 @@ class Priced(float):
     currency = ""
 
 
-def shown_currencies(cells: np.ndarray) -> list[str]:
-    return sorted({cell.currency for cell in cells if type(cell) is Priced and cell})
-
-
 def _bare(text: str) -> tuple[str, str]:
     """A number with a plain minus, also for an accountant's brackets; and its currency."""
     if text[:1].isdigit() and text[-1:].isdigit():
@@ -89,6 +85,11 @@ def _marks_of(text: str) -> list[str]:
 
 def is_number(text: str) -> bool:
     return bool(_marks_of(_bare(text)[0]))
+
+
+def is_missing(text: str) -> bool:
+    """Whether a cell says that it has no value, as NA does."""
+    return bool(text) and text.lower() in _MISSING
 
 
 def is_dash(cell: Any) -> bool:

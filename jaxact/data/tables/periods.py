@@ -35,7 +35,7 @@ _MONTH = re.compile(
     r"(?P<year>[12]\d{3})[-/]?(?P<month>\d\d)|(?P<month2>\d\d?)[-/](?P<year2>\d{4})"
 )
 _SPLIT_YEAR = re.compile(r"(?:[a-z]{2,3} ?)?(\d{4}|\d\d(?=/)) ?[-/–] ?(\d\d|\d{4})")
-_NUMBER = re.compile(r"(?:[^\W\d]+[\W_]*)*(\d{1,4})(?:[.,]0+)?(?:\s*[^\W\d]+\.?)?")
+_NUMBER = re.compile(r"(?:[^\W\d]\D*)?(\d{1,4})(?:[.,]0+)?(?:\s*[^\W\d]+\.?)?")
 _YEARS_BACK = re.compile(r"n(?: ?[-–−] ?(\d\d?))?", re.IGNORECASE)  # Solvency II's N-5
 _DOTTED_MONTH = re.compile(r"(?:19|20)\d\d\.(0[1-9]|1[0-2]?)")
 _DAY_COUNT = re.compile(r"[1-7]\d{4}")
@@ -178,21 +178,26 @@ def are_split_years(texts: Sequence[str]) -> bool:
     return len(texts) > 1 and all(map(_first_of_split_year, texts))
 
 
+def october_restorer(texts: Iterable[str]) -> Callable[[str], str]:
+    """Among months such as 2021.09, a spreadsheet stores October's 2021.10 as 2021.1."""
+    dotted = [_DOTTED_MONTH.fullmatch(text) for text in texts if text]
+    are_months = all(dotted) and any(match and len(match[1]) == 2 for match in dotted)
+    return lambda text: f"{text}0" if are_months and text.endswith(".1") else text
+
+
 def period_reader(texts: Sequence[str], day_first: bool, year_end: int) -> Callable[[str], Period]:
     """For the labels of one axis. A financial year is named by the year in which it ends."""
     split = are_split_years(texts)
     two_centuries = {"99", "00"} <= set(texts) and all(len(text) == 2 for text in texts)
     years_back = {text: _YEARS_BACK.fullmatch(text) for text in texts}
     counts_back = len(texts) > 1 and all(years_back.values())
-    dotted = [_DOTTED_MONTH.fullmatch(text) for text in texts]
-    are_dotted_months = all(dotted) and any(match and len(match[1]) == 2 for match in dotted)
+    with_october = october_restorer(texts)
 
     def read(text: str) -> Period:
         match = years_back.get(text)
         if counts_back and match:
             return Period(_LATEST_ORIGIN - int(match[1] or 0), None)
-        if are_dotted_months and text.endswith(".1"):
-            text += "0"  # a spreadsheet stores October's 2021.10 as 2021.1
+        text = with_october(text)
         if two_centuries and text.isdigit():
             text = str(_full_year(text))
         if split:

@@ -17,6 +17,8 @@ class Record:
 
     def __init__(self, file: str, sheet: str | None, header: list[str], rows: int) -> None:
         self.file, self.sheet, self.header, self.rows = file, sheet, header, rows
+        self.tables: list[str] = []  # their names, if several stand one below another
+        self.has_mixed_currencies = False
         self._columns: dict[str, tuple[str, ...]] = {}
         self._assumed: dict[str, str] = {}
         self._left_out: dict[str, np.ndarray] = {}

@@ -75,9 +75,6 @@ class Sheet(NamedTuple):
         example[keys] = np.arange(len(keys), dtype=np.int32)
         return test(self.columns[column][example])[keys]
 
-    def holds(self, column: int, cell: Any) -> np.ndarray:
-        return self._by_cell(column, lambda cells: cells == cell)
-
     def _equal_to(self, cells: Sequence[Any], initials: np.ndarray) -> np.ndarray:
         """The mask of the rows that hold these cells and no more.
 

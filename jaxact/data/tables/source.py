@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxact.data import examples, files
-from jaxact.data.tables import numbers, surroundings, text, vocabulary, workbook
+from jaxact.data.tables import numbers, stacked, text, unit_row, vocabulary, workbook
 from jaxact.data.tables.record import Record
 from jaxact.data.tables.sheet import Row, Sheet
 from jaxact.data.tables.table import Table
@@ -31,7 +31,7 @@ class Kind(NamedTuple):
         is_header: whether a row's cells are the header. What stands above it is the title.
         expected: the header in words, for the error when there is none.
         ragged: whether a row may stop short, as the rows of a triangle do.
-        stacked: whether titled tables may stand one below another. A column then names them.
+        stacked: whether titled tables may stand one below another. `where` then chooses one.
         unheaded: whether a file of numbers alone is a table, whose columns are named 1, 2 and on.
         last_of_titles: whether `is_header` passes a title too, so that the last such row counts.
         rewrite: turns a text of a special format into a delimited one, and leaves any other.
@@ -107,6 +107,8 @@ def _as_mapped(cells: list[str], kind: Kind, options: ReadOptions) -> list[str]:
 
 def _is_title(cells: list[str], following: list[str]) -> bool:
     """Whether words stand above a row with no digit, which is then no row of data."""
+    if unit_row.are_units(following) or any(map(numbers.is_missing, following)):
+        return False
     has_no_value = not re.search(r"\d|#", "".join(following)) and any(len(c) > 3 for c in following)
     return has_no_value and sum(map(bool, cells)) <= sum(map(bool, following))
 
@@ -256,16 +258,12 @@ def _table(name: str, opened: _Opened, kind: Kind, decimal: str | None) -> Table
     first_below = int(np.searchsorted(sheet.numbers, found.number, side="right"))
     below = sheet.keep(slice(first_below, None))
     has_header = found.number in sheet.numbers
-    blocks = surroundings.Blocks.of(below, found.header, found.above) if kind.stacked else None
     body, skipped = below.body(found.header if has_header else [None])
     if not len(body.numbers):
         raise InputError(f"{name}: there are no rows below the header")
-    units = surroundings.units_in(body) if has_header else []
+    units = unit_row.units_in(body) if has_header else []
     if units:
         skipped["a row of units"], body = body.numbers[:1], body.keep(slice(1, None))
-    if blocks:
-        is_title = np.isin(body.numbers, blocks.starts)
-        skipped["titles"], body = body.numbers[is_title], body.keep(~is_title)
     header = list(map(label, found.header))
     is_numbered = all(re.search(r"\d", heading) for heading in header) and len(header) > 1
     if is_numbered and (body.widths == len(header) + 1).all():
@@ -276,16 +274,11 @@ def _table(name: str, opened: _Opened, kind: Kind, decimal: str | None) -> Table
     empty = np.full(len(body.numbers), "", object)
     cells = [*body.columns, *[empty] * len(header)][: len(header)]
     keys = body.keys[: len(header)]
-    above = found.above
-    if blocks:
-        header.append(surroundings.BLOCK)
-        cells.append(blocks.titles[np.searchsorted(blocks.starts, body.numbers)])
-        above = [row for row in above if blocks.titles[0] not in row]
 
     record = Record(name, sheet_name, header, len(body.numbers) + sum(map(len, skipped.values())))
     for reason, row_numbers in skipped.items():
         record.leave_out(reason, row_numbers)
-    title = "\n".join((delimiter or " ").join(filter(None, row)) for row in above)
+    title = "\n".join((delimiter or " ").join(filter(None, row)) for row in found.above)
     table = Table(name, title, header, cells, body.numbers, record, cells, delimiter, decimal)
     by_heading = dict(itertools.zip_longest(header, units, fillvalue="")) if units else {}
     table = dataclasses.replace(table, units=by_heading, keys=keys)
@@ -336,19 +329,38 @@ def _plain_label(text: str) -> str:
     return re.sub(r"^(\d+)\.0+$", r"\1", identity(text))
 
 
+def _one_of_stack(
+    name: str, opened: _Opened, options: ReadOptions
+) -> tuple[_Opened, ReadOptions, list[str]]:
+    """The table that `where` chooses and the other options; or else the names to choose among."""
+    sheet, found = opened.sheet, opened.found
+    position = int(np.searchsorted(sheet.numbers, found.number))
+    blocks = stacked.blocks_of(sheet, position)
+    where = dict(options.where or {})
+    heading = next((key for key in where if squeezed(key) == stacked.HEADING), None)
+    if not blocks or heading is None or stacked.HEADING in map(squeezed, found.header):
+        return opened, options, list(blocks)
+    rows, block = stacked.chosen(name, sheet, blocks, where.pop(heading))
+    options._met.add(("where", heading))
+    above = [[line] for line in block.lines]
+    found = _Found(int(rows.numbers[0]), rows.row(0), above, found.fits_next_row)
+    return opened._replace(sheet=rows, found=found), dataclasses.replace(options, where=where), []
+
+
 def open_one_of(source: Any, kind: Kind, options: ReadOptions, use_sheet: bool = True) -> Table:
     """One of several files. Call `options.require_met` when all are open."""
     if isinstance(source, Table):
         return source
     name = _FRAME if hasattr(source, "columns") else str(source)
     own = options if use_sheet else dataclasses.replace(options, sheet=None)
-    table = _table(name, _open(name, source, kind, own), kind, options.decimal)
-    table = _chosen_rows(_with_roles(table, kind, options), kind, options)
-    if kind.stacked and table.header[-1] == surroundings.BLOCK:
-        table = dataclasses.replace(
-            table, title="\n".join([table.title, *table.labels(len(table.header) - 1)])
-        )
-    return table
+    opened = _open(name, source, kind, own)
+    opened, options, tables = (
+        _one_of_stack(name, opened, options) if kind.stacked else (opened, options, [])
+    )
+    with stacked.advising(tables):
+        table = _table(name, opened, kind, options.decimal)
+        table.record.tables = tables
+        return _chosen_rows(_with_roles(table, kind, options), kind, options)
 
 
 def read_table(source: Any, kind: Kind, options: ReadOptions) -> Table:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxact.data.tables import numbers, vocabulary
+from jaxact.data.tables import currency_formats, numbers, vocabulary
 from jaxact.data.tables.coding import Coding, coded, coded_by_keys, grouped
 from jaxact.data.tables.numbers import Evidence
 from jaxact.data.tables.record import Record
@@ -197,12 +197,12 @@ class Table:
         self.record.leave_out(reason, self.row_numbers[wrong])
         return self.keep(~wrong)
 
-    def without_total(self) -> "Table":
-        """Less the last rows, if they are totals or other statistics."""
+    def without_total(self, unlabelled: bool = True) -> "Table":
+        """Less the last rows, if they are totals or other statistics, or an `unlabelled` sum."""
         count = len(self)
         while count > 1 and any(_closes_column(cells[:count]) for cells in self.cells):
             count -= 1
-        if count == len(self) and self._ends_in_sums():
+        if count == len(self) and unlabelled and self._ends_in_sums():
             count -= 1
         return self.without(np.arange(len(self)) >= count, "totals")
 
@@ -376,8 +376,9 @@ class Table:
                 place += f" ({name_of_row(row)})"
             raise self.error(row, f"{error.cell!r} in {place} {error}") from None
         values = (values if codes is None else values[codes]).reshape(len(self), len(columns))
-        currencies = numbers.shown_currencies(cells) if self.record.sheet else []
-        if len(currencies) > 1:
+        currencies = currency_formats.clashing(cells) if self.record.sheet else []
+        if currencies and not self.record.has_mixed_currencies:
+            self.record.has_mixed_currencies = True
             warn(
                 f"{self.source}: the cells' formats show the currencies {quoted(currencies)}, and "
                 "the values are taken as they stand. Convert them to one, or choose with --where",
