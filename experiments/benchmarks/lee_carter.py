@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import lee_carter_numpy
 import numpy as np
-from timing import output, peak_megabytes, report, rscript, seconds
+from timing import output, peak_megabytes, report, rscript, seconds, warm_fit_seconds
 
 import jaxact as ja
 
@@ -51,7 +51,7 @@ def main() -> None:
             times = {
                 "gnm fit": gnm["fit"],
                 "gnm bootstrap": gnm["replicate"] * REPLICATES,
-                "fit": seconds(lambda: ja.fit(ja.LeeCarter, data), 300),
+                "fit": warm_fit_seconds(lambda: ja.fit(ja.LeeCarter, data), 300),
                 "bootstrap": seconds(lambda: ja.bootstrap(fit, key=key, replicates=REPLICATES)),
                 "numpy fit": seconds(lambda: lee_carter_numpy.fit(deaths, exposure), 300),
                 "numpy bootstrap": seconds(

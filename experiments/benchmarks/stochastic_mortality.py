@@ -8,10 +8,11 @@ import tempfile
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import exprel, xlogy
-from timing import report, rscript, seconds
+from timing import report, rscript, seconds, warm_fit_seconds
 
 import jaxact as ja
 
@@ -96,7 +97,11 @@ def main(sweden: str, england: str) -> None:
             f"{excess.max():.2g}"
         )
     data = ja.read_mortality(england, ages=(55, 89), years=(1961, 2011)).clip(3)
-    first, warm = (seconds(lambda: ja.fit(ja.RenshawHaberman, data).loglik, n) for n in (1, 9))
+
+    def fit() -> jax.Array:
+        return ja.fit(ja.RenshawHaberman, data).loglik
+
+    first, warm = seconds(fit), warm_fit_seconds(fit, 9)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "cells.csv"
         data.to_frame().dropna().to_csv(path, index=False)

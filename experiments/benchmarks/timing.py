@@ -27,6 +27,14 @@ def seconds(job: Callable[[], Any], repeats: int = 1) -> float:
     return statistics.median(times)
 
 
+def warm_fit_seconds(job: Callable[[], Any], repeats: int) -> float:
+    """Of a single fit, which is compiled in full once it has been called often."""
+    from jaxact.inference.first_call import QUICK_CALLS
+
+    seconds(job, QUICK_CALLS + 1)
+    return seconds(job, repeats)
+
+
 def peak_megabytes() -> float:
     """The most memory that this process has held."""
     import resource

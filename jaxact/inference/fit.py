@@ -40,7 +40,7 @@ from jaxact.models.base import (
     with_fields,
 )
 from jaxact.models.parts import NOT_CONVERGED, NOT_IDENTIFIED, ON_BOUNDARY
-from jaxact.numerics.tracing import array_library, is_traced, on_host
+from jaxact.numerics.tracing import array_library, is_traced, on_device, on_host
 from jaxact.programs import Bound, Effort, bind, for_function, program
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ class Fit(eqx.Module, Generic[M]):
     @property
     def ok(self) -> Array:
         """Whether the estimate is usable: converged, or on a boundary."""
-        return jax.device_put(on_host(self.status_code) < NOT_IDENTIFIED)
+        return on_device(on_host(self.status_code) < NOT_IDENTIFIED)
 
     @property
     def criterion(self) -> str:
@@ -122,7 +122,7 @@ class Fit(eqx.Module, Generic[M]):
         Standard errors are too small by the root of this.
         """
         ok, found = on_host((self.ok, self._per_fit(overdispersion)))
-        return jax.device_put(array_library(ok, found).where(ok, found, 1.0))
+        return on_device(array_library(ok, found).where(ok, found, 1.0))
 
     @property
     def n_observations(self) -> Array:
@@ -133,7 +133,7 @@ class Fit(eqx.Module, Generic[M]):
     def aic(self) -> Array:
         """Akaike's information criterion."""
         parameters, loglik = on_host((self.n_parameters, self.loglik))
-        return jax.device_put(2 * parameters - 2 * loglik)
+        return on_device(2 * parameters - 2 * loglik)
 
     @property
     def bic(self) -> Array:
@@ -265,7 +265,7 @@ def _per_fit(function: Any, method: Method, batched: bool, data: Any, model: Mod
 
 
 def _trimmed(method: Method, results: Any, data: Any) -> Any:
-    return jax.device_put(parts_of(method.model).layout.trim(on_host(results), data, False))
+    return on_device(parts_of(method.model).layout.trim(on_host(results), data, False))
 
 
 def _as_array(value: Any) -> Array:

@@ -20,6 +20,11 @@ def on_host(tree: Any) -> Any:
     return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
+def on_device(tree: Any) -> Any:
+    """The way back from `on_host`."""
+    return tree if is_traced(tree) else jax.device_put(tree)
+
+
 def array_library(*trees: Any) -> Any:
     """NumPy for concrete values, for the same reason, and else JAX's version of it."""
     return jnp if is_traced(trees) else np

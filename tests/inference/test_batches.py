@@ -35,6 +35,7 @@ def test_unequal_samples_share_one_program_and_a_failure_spoils_no_other(key, mo
     )
     fits = ja.fit_batch(ja.Lognormal, samples)
     assert shapes == {(5, 80)}
+    monkeypatch.undo()
     assert fits.ok.tolist() == [True, False, True, True, True]
     assert "member 1" in fits.message
     good = [np.log(sample) for sample in samples if len(sample) > 1]

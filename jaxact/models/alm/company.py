@@ -19,7 +19,7 @@ from jaxact.models.losses.frequency import Frequency
 from jaxact.models.losses.severity import Severity
 from jaxact.models.validation import require, require_positive
 from jaxact.numerics.special import root
-from jaxact.numerics.tracing import is_traced, on_host
+from jaxact.numerics.tracing import is_traced, on_device, on_host
 from jaxact.programs import Effort, program
 from jaxact.reading import WasRead
 
@@ -216,7 +216,7 @@ class Company(eqx.Module, WasRead):
     def weights(self) -> Array:
         """Each asset's share of the total."""
         values = on_host(self.values)
-        return jax.device_put(values / values.sum())
+        return on_device(values / values.sum())
 
     @property
     def retentions(self) -> Array:

@@ -20,8 +20,8 @@ from jaxact.models.alm.table import ATOM_STEPS, ClaimsTable, TablePoint, is_roug
 from jaxact.numerics.samplers import normal_quantile
 from jaxact.numerics.special import ratio, root
 
-_BINS = 2048
-_MOST_UNBINNED = 8 * _BINS
+BINS = 2048
+_MOST_UNBINNED = 8 * BINS
 _FEWEST_AVERAGED = 8  # bins; a slope from fewer has the noise of their counts
 _LEAST_RANGE = 1e-3  # of the bins together, as a share of a step of the claims table
 
@@ -56,7 +56,9 @@ class Outcomes(NamedTuple):
     claims: ClaimsTable
 
     @classmethod
-    def of(cls, gross: Array, claims: ClaimsTable) -> "Outcomes":
+    def of(
+        cls, gross: Array, claims: ClaimsTable, most_unbinned: int = _MOST_UNBINNED
+    ) -> "Outcomes":
         """The scenarios themselves, or bins if they are many.
 
         A scenario that lies the fraction t of a step past a bin gives 1 - t of its mass to that bin
@@ -64,19 +66,19 @@ class Outcomes(NamedTuple):
         """
         scenarios = len(gross)
         least_range = _LEAST_RANGE * lax.stop_gradient(claims.step)
-        if scenarios <= _MOST_UNBINNED:
+        if scenarios <= most_unbinned:
             return cls(gross, jnp.full(scenarios, 1 / scenarios), least_range, scenarios, claims)
         low, high = lax.stop_gradient((jnp.min(gross), jnp.max(gross)))
         width = jnp.maximum(high - low, least_range)
-        step = width / (_BINS - 2)
+        step = width / (BINS - 2)
         position = (gross - low) * (1 / step)
         node = position.astype(jnp.int32)
         # One scatter counts the scenarios in the real part, and sums their t in the imaginary one.
         terms = lax.complex(1.0, position - node)
-        sums = jnp.zeros(_BINS, complex).at[node].add(terms, mode="promise_in_bounds")
+        sums = jnp.zeros(BINS, complex).at[node].add(terms, mode="promise_in_bounds")
         counts, passed_on = sums.real, sums.imag
         masses = (counts - passed_on + jnp.roll(passed_on, 1)) / scenarios
-        return cls(low + step * jnp.arange(_BINS), masses, step, scenarios, claims)
+        return cls(low + step * jnp.arange(BINS), masses, step, scenarios, claims)
 
     def given_points(self, x: Array) -> TablePoint:
         """Given each point G: P(R < x), the density of R at x, and E max(x - R, 0)."""

@@ -41,6 +41,7 @@ class ClaimsTable(NamedTuple):
     """A distribution whose function F is linear between the points `origin + step * j`.
 
     A `tail` holds the probability past the last of those points, on a wider step. It adds to F.
+    `areas` are those of `with_areas`.
     """
 
     origin: Array
@@ -48,11 +49,19 @@ class ClaimsTable(NamedTuple):
     cumulative: Array
     mean: Array
     tail: "ClaimsTable | None" = None
+    areas: Array | None = None
 
     @classmethod
     def of(cls, masses: Array, first: Array, step: Array, mean: Array) -> "ClaimsTable":
         """From the masses at the nodes from `first` on. Each is spread over one step."""
         return cls(step * (first - 0.5), step, jnp.append(0.0, jnp.cumsum(masses)), mean)
+
+    def with_areas(self) -> "ClaimsTable":
+        """A final table with the integral of F up to each point, in steps, for many readings."""
+        if self.areas is not None:
+            return self
+        areas = jnp.cumsum(self.cumulative) - self.cumulative / 2
+        return self._replace(tail=self.tail and self.tail.with_areas(), areas=areas)
 
     def clipped(self) -> "ClaimsTable":
         """With no probability that rounding has taken below 0 or above 1."""
@@ -107,7 +116,7 @@ class ClaimsTable(NamedTuple):
         within = jnp.clip(position - node, 0.0, 1.0)
         beyond = jnp.maximum(position - node - 1, 0.0)
 
-        area_to_node = (jnp.cumsum(self.cumulative) - self.cumulative / 2)[node]
+        area_to_node = self.with_areas().areas[node]  # type: ignore[index]
         area_within = within * (at_node + within * rise / 2)
         area_beyond = beyond * (at_node + rise)
         area = area_to_node + area_within + area_beyond

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxact.errors import DataWarning, InputError, warn
-from jaxact.numerics.tracing import is_traced, on_host
+from jaxact.numerics.tracing import is_traced, on_device, on_host
 from jaxact.reading import WasRead
 
 
@@ -97,7 +97,7 @@ class Losses(eqx.Module, WasRead):
 
     @property
     def observed(self) -> Array:
-        return jax.device_put(on_host(self.amounts) > 0)
+        return on_device(on_host(self.amounts) > 0)
 
     def _sizes(self) -> Array:
         """The amounts, capped at the limit, with a harmless stand-in for those that are absent."""

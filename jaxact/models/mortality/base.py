@@ -23,7 +23,7 @@ from jaxact.models.mortality.life_table import LifeTable
 from jaxact.models.parts import Diagnosis, Estimation, Layout
 from jaxact.numerics.padding import pad
 from jaxact.numerics.special import poisson_constant, poisson_kernel, poisson_residual, ratio
-from jaxact.numerics.tracing import array_library, on_host
+from jaxact.numerics.tracing import array_library, on_device, on_host
 from jaxact.programs import program
 
 _LEAST_DISPERSION = 1e-12  # of an exact fit
@@ -81,7 +81,7 @@ def central_ages(ages: Float[Array, " age"], widths: Float[Array, " age"]) -> Fl
     """The mean of each group's integer ages. A single age or an open group keeps its given age."""
     ages, widths = on_host((ages, widths))
     library = array_library(ages, widths)
-    return jax.device_put(ages + library.where(library.isinf(widths), 0.0, (widths - 1) / 2))
+    return on_device(ages + library.where(library.isinf(widths), 0.0, (widths - 1) / 2))
 
 
 class MortalityLayout(Layout):

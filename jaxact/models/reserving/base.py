@@ -3,13 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxact.models.base import Model
-from jaxact.numerics.tracing import array_library, on_host
+from jaxact.numerics.tracing import array_library, on_device, on_host
 
 Grid = Float[Array, "origin development"]
 
@@ -52,7 +51,7 @@ class RunOff(eqx.Module):
         cumulative, elapsed = on_host((self.cumulative, self.elapsed))
         library = array_library(cumulative, elapsed)
         column = library.minimum(elapsed, cumulative.shape[-1] - 1)
-        return jax.device_put(library.take_along_axis(cumulative, column[..., None], -1)[..., 0])
+        return on_device(library.take_along_axis(cumulative, column[..., None], -1)[..., 0])
 
     def _ahead(self, columns: int | None = None) -> Int[Array, "origin development"]:
         """How many periods each cell lies in the future; zero or less for the past."""

@@ -35,6 +35,7 @@ from jaxact.models.base import as_float
 from jaxact.models.losses.families.poisson import Poisson
 from jaxact.models.losses.samples import Losses
 from jaxact.models.parts import ON_BOUNDARY
+from jaxact.numerics.keys import fold_in
 from jaxact.plausible import check_share
 from jaxact.reading import with_reading
 from jaxact.registry import COUNT_FAMILIES, SIZE_FAMILIES
@@ -142,7 +143,7 @@ def _frequency(section: LineSection, folder: Path) -> Any:
 
 def _lines(file: CompanyFile, folder: Path, key: Array) -> dict[str, Line]:
     def key_of(number: int) -> Array | None:
-        return jax.random.fold_in(key, number) if file.parameter_uncertainty else None
+        return fold_in(key, number) if file.parameter_uncertainty else None
 
     lines = {}
     for number, section in enumerate(file.lines):

@@ -21,7 +21,7 @@ from jaxact.models.alm.table import ClaimsTable, quantile_of
 from jaxact.models.base import as_float
 from jaxact.numerics import samplers
 from jaxact.numerics.padding import pad
-from jaxact.numerics.tracing import array_library, is_traced, on_host
+from jaxact.numerics.tracing import array_library, is_traced, on_device, on_host
 from jaxact.programs import Effort, program
 from jaxact.workflows.alm.checks import FEWEST_SCENARIOS, MAX_VALUES, require_company, tail_level
 from jaxact.workflows.alm.lattices import NODES, Rung, climb, exact_tables, ladder
@@ -66,12 +66,12 @@ class Alm(eqx.Module):
     @property
     def var(self) -> Array:
         """The value at risk: the loss at each percentile of the result."""
-        return jax.device_put(-on_host(self.result))
+        return on_device(-on_host(self.result))
 
     @property
     def tvar(self) -> Array:
         """The tail value at risk: the mean loss beyond `var`."""
-        return jax.device_put(-on_host(self.tail_mean))
+        return on_device(-on_host(self.tail_mean))
 
     _repr_html_ = as_html
 

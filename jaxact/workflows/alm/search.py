@@ -14,9 +14,9 @@ from jax import Array
 
 from jaxact.errors import InputError, require_choice
 from jaxact.models.alm.company import Company, line_cumulants
-from jaxact.models.alm.result import Outcomes
+from jaxact.models.alm.result import BINS, Outcomes
 from jaxact.models.alm.table import ClaimsTable
-from jaxact.programs import program
+from jaxact.programs import Effort, program
 from jaxact.workflows.alm.lattices import Rung, climb, ladder, window_of
 
 _SUM_ROUNDING = 1e-12
@@ -42,6 +42,9 @@ class RiskAndReturn(NamedTuple):
     error: float
     mean_slope: np.ndarray
     risk_slope: np.ndarray
+
+
+_with_areas = program(ClaimsTable.with_areas, effort=Effort.LEAST)
 
 
 @program(static_argnums=(0, 1))
@@ -70,7 +73,7 @@ def _figures(
         return changed._income, lattice.tables(changed.lines, fixed).fine
 
     def risk_and_error(gross: Array, table: ClaimsTable) -> tuple[Array, Array]:
-        tail, errors = Outcomes.of(gross, table).at_level(level)
+        tail, errors = Outcomes.of(gross, table, most_unbinned=BINS).at_level(level)
         entry = 1 if is_tvar else 0
         return -tail[entry], errors[entry]
 
@@ -126,7 +129,7 @@ def _whitening(company: Company, size: int) -> tuple[np.ndarray, float]:
     assets = len(company.values)
     weights = np.asarray(company.weights)
     _, unit_covariance = company.market.moments(company.periods)
-    covariance = np.asarray(np.sum(company.values) ** 2 * np.asarray(unit_covariance))
+    covariance = np.asarray(np.asarray(company.values).sum() ** 2 * np.asarray(unit_covariance))
     line_variances = np.asarray(line_cumulants(company.lines))[:, 1]
     variance = line_variances.sum() + weights @ covariance @ weights
     curvature = np.eye(size)
@@ -161,7 +164,7 @@ class AllocationSearch:
         self._rungs = ladder(company.lines, nodes)
         if retentions is None:
             self._lattice, tables = climb(self._rungs, company.lines)
-            self._fixed: Any = tables.fine
+            self._fixed: Any = _with_areas(tables.fine)
         else:
             if np.shape(retentions) != (2,) or not 0 < retentions[0] < retentions[1] < np.inf:
                 raise InputError(

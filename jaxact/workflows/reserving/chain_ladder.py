@@ -11,7 +11,7 @@ from jaxact.models.parts import CONVERGED
 from jaxact.models.reserving.base import RunOff
 from jaxact.models.reserving.chain_ladder import LAST_SIGMA
 from jaxact.numerics.tracing import is_traced
-from jaxact.workflows.reserving.mack import Figures, Ladder, figures_of, reserve_of
+from jaxact.workflows.reserving.mack import Figures, MackProblem, figures_of, reserve_of
 from jaxact.workflows.reserving.method import Job, ReservingMethod, Segment, by_segment, one_by_one
 from jaxact.workflows.reserving.residual_bootstrap import bootstrapped
 from jaxact.workflows.reserving.result import Reserve
@@ -26,12 +26,12 @@ def _ladder(
     select: Selected = None,
     tail: Any = 1.0,
     last_sigma: str = "mack",
-) -> Ladder:
+) -> MackProblem:
     require_choice("rule for the last sigma", last_sigma, LAST_SIGMA)
-    return Ladder(triangle, selection_of(triangle, exclude, select, tail), last_sigma)
+    return MackProblem(triangle, selection_of(triangle, exclude, select, tail), last_sigma)
 
 
-def _reserves(ladders: Mapping[str, Ladder]) -> dict[str, Reserve]:
+def _reserves(ladders: Mapping[str, MackProblem]) -> dict[str, Reserve]:
     def reserve(name: str, figures: Figures) -> Reserve:
         result = reserve_of(ladders[name], figures)
         if not is_traced(result.errors):

@@ -16,7 +16,7 @@ from jaxact.models.reserving.base import RunOff
 from jaxact.models.reserving.chain_ladder import Selection, mack
 from jaxact.numerics.padding import pad, roomy
 from jaxact.numerics.special import root
-from jaxact.numerics.tracing import is_traced, on_host
+from jaxact.numerics.tracing import is_traced, on_device, on_host
 from jaxact.programs import Effort, is_staged, program
 from jaxact.workflows.reserving.result import Reserve, analytic_errors
 
@@ -27,7 +27,7 @@ _BY_ORIGIN = ("errors", "process_errors", "estimation_errors", "one_year_errors"
 Figures = dict[str, Any]
 
 
-class Ladder(NamedTuple):
+class MackProblem(NamedTuple):
     """One chain ladder to compute. A factor that would multiply only zeros is not needed, unless
     it is `for_pattern` of payments.
     """
@@ -70,7 +70,7 @@ def _mack_chunk(last_sigma: str, for_pattern: bool, members: Any) -> Figures:
     return jax.vmap(lambda member: _mack(last_sigma, for_pattern, *member))(members)
 
 
-def _padded(ladder: Ladder) -> tuple[RunOff, Selection, np.ndarray]:
+def _padded(ladder: MackProblem) -> tuple[RunOff, Selection, np.ndarray]:
     """At the next of a few sizes, and with no labels, so that many triangles share one program.
 
     A new link has a selected factor of 1. A new origin is fully developed, and has paid nothing.
@@ -102,7 +102,7 @@ def _trimmed(padded: Figures, triangle: RunOff) -> Figures:
     return found
 
 
-def figures_of(ladders: Sequence[Ladder]) -> list[Figures]:
+def figures_of(ladders: Sequence[MackProblem]) -> list[Figures]:
     """For `reserve_of`. Concrete triangles are padded, and computed in one batch for each size."""
     if is_traced(ladders) or is_staged():
         return [_mack(*ladder[2:], *ladder[:2]) for ladder in ladders]
@@ -126,17 +126,17 @@ def figures_of(ladders: Sequence[Ladder]) -> list[Figures]:
 def point_estimate(
     triangle: RunOff, selection: Selection, last_sigma: str = "mack", for_pattern: bool = False
 ) -> Reserve:
-    ladder = Ladder(triangle, selection, last_sigma, for_pattern)
+    ladder = MackProblem(triangle, selection, last_sigma, for_pattern)
     return reserve_of(ladder, *figures_of([ladder]))
 
 
-def reserve_of(ladder: Ladder, figures: Figures) -> Reserve:
+def reserve_of(ladder: MackProblem, figures: Figures) -> Reserve:
     """The chain ladder's `Reserve`, with a warning if it lacks a factor."""
     triangle, tail, details = ladder.triangle, ladder.selection.tail, dict(figures)
     undefined, lacking = details.pop("undefined"), details.pop("lacking")
     if not is_traced(tail) and np.asarray(tail) == 1:
         details["future"] = details["future"][:, :-1]
-    details = jax.device_put(details)
+    details = on_device(details)
     code, future, errors = map(details.pop, ("status_code", "future", "errors"))
     result = Reserve("chain-ladder", triangle, code, future, errors, None, details)
     if is_traced(undefined) or not np.any(np.asarray(undefined)):

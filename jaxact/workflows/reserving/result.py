@@ -4,7 +4,6 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +13,7 @@ from jaxact.errors import InputError
 from jaxact.inference.status import named
 from jaxact.models.reserving.base import RunOff
 from jaxact.numerics.special import root
-from jaxact.numerics.tracing import array_library, is_traced, on_host
+from jaxact.numerics.tracing import array_library, is_traced, on_device, on_host
 from jaxact.plausible import check_share
 
 if TYPE_CHECKING:
@@ -102,17 +101,17 @@ class Reserve(eqx.Module):
     @property
     def by_origin(self) -> Array:
         """Each origin's reserve."""
-        return jax.device_put(on_host(self.future).sum(-1))
+        return on_device(on_host(self.future).sum(-1))
 
     @property
     def reserve(self) -> Array:
         """The total reserve."""
-        return jax.device_put(on_host(self.future).sum((-2, -1)))
+        return on_device(on_host(self.future).sum((-2, -1)))
 
     @property
     def standard_error(self) -> Array:
         """The total's prediction error: process and estimation error together."""
-        return jax.device_put(on_host(self.errors)[..., -1])
+        return on_device(on_host(self.errors)[..., -1])
 
     @property
     def cash_flow(self) -> Array:
@@ -123,7 +122,7 @@ class Reserve(eqx.Module):
         # at once.
         period = library.maximum(np.arange(columns)[None, :] - elapsed[:, None], 1)
         if library is np:
-            return jax.device_put(np.bincount(period.ravel(), future.ravel(), columns)[1:])
+            return on_device(np.bincount(period.ravel(), future.ravel(), columns)[1:])
         return jnp.zeros(columns).at[period].add(future)[1:]
 
     def present_value(self, interest: ArrayLike) -> Array:
