@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxact import executables
 
@@ -58,8 +59,14 @@ def _is_adjustable() -> bool:
     return _LEVEL not in os.environ.get("XLA_FLAGS", "") and jax.default_backend() == "cpu"
 
 
+with jax.core.eval_context():
+    _OUTSIDE_ANY_TRANSFORMATION = get_opaque_trace_state()
+
+
 def is_staged() -> bool:
     """Whether this runs inside `jit`, where even a new array is abstract."""
+    if get_opaque_trace_state() == _OUTSIDE_ANY_TRANSFORMATION:
+        return False
     return isinstance(jax.device_put(np.False_), jax.core.Tracer)
 
 

@@ -57,7 +57,8 @@ def run() -> None:
     """The entry point of a process that runs one command."""
     from jaxact.cli.runtime import use_compilation_cache
 
-    use_compilation_cache()
+    if not {"--help", "--version"} & set(sys.argv):
+        use_compilation_cache()
     # As an exception, a request to stop removes any temporary file on its way out.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(_KILLED_BY_SIGNAL + number))
     # Loading JAX makes a million long-lived objects; collecting among them costs half a second.

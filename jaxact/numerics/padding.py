@@ -11,10 +11,13 @@ def pad(array: Any, shape: Sequence[int], fill: float | None = None) -> np.ndarr
     array = np.asarray(array)
     if array.shape == tuple(shape):
         return array
-    widths = [(0, size - own) for size, own in zip(shape, array.shape, strict=True)]
     if fill is None:
-        return np.pad(array, widths, "edge")
-    return np.pad(array.astype(float), widths, constant_values=fill)
+        return np.pad(
+            array, [(0, size - own) for size, own in zip(shape, array.shape, strict=True)], "edge"
+        )
+    padded = np.full(shape, fill, float)
+    padded[tuple(map(slice, array.shape))] = array
+    return padded
 
 
 def roomy(size: int) -> int:

@@ -20,9 +20,9 @@ def on_host(tree: Any) -> Any:
     return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
-def on_device(tree: Any) -> Any:
-    """The way back from `on_host`."""
-    return tree if is_traced(tree) else jax.device_put(tree)
+def on_device(tree: Any, like: Any = None) -> Any:
+    """The way back from `on_host`, unless the value that it came from, `like`, is NumPy's too."""
+    return tree if isinstance(like, np.ndarray) or is_traced(tree) else jax.device_put(tree)
 
 
 def array_library(*trees: Any) -> Any:

@@ -52,7 +52,10 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _plain(part) for key, part in value.items()}
     if hasattr(value, "tolist"):
-        value = np.asarray(value).tolist()
+        array = np.asarray(value)
+        value = array.tolist()
+        if array.dtype.kind in "fiub" and np.isfinite(array).all():
+            return value
     if isinstance(value, list | tuple):
         return [_plain(part) for part in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -10,6 +10,7 @@ import numpy as np
 from jaxact.data import model_files
 from jaxact.data.alm.model_file import CompanyFile, NamedWeights
 from jaxact.errors import DataWarning, InputError, about, require_choice, warn
+from jaxact.inference.chunks import side_by_side
 from jaxact.inference.status import Status
 from jaxact.models.alm.company import Company, line_cumulants, require_weights
 from jaxact.models.base import with_fields
@@ -17,7 +18,8 @@ from jaxact.numerics.keys import key_of, two_keys
 from jaxact.numerics.tracing import on_host
 from jaxact.studies.base import Computed
 from jaxact.workflows.alm.allocation import Allocation, efficient_frontier, optimise_allocation
-from jaxact.workflows.alm.checks import tail_level
+from jaxact.workflows.alm.checks import require_company, tail_level
+from jaxact.workflows.alm.lattices import exact_tables
 from jaxact.workflows.alm.read_company import company_of
 from jaxact.workflows.alm.result import METHODS, Alm, alm, risk_shares
 
@@ -172,5 +174,8 @@ def alm_study(source: str, method: str | None, seed: int) -> AlmStudy:
                 DataWarning,
             )
         study = AlmStudy(Path(source).name, file, company_of(file, folder, fit_key), method, key)
-        _ = study.allocations, study.result  # a fault in the file is raised here, under its name
+        # A fault in the file is raised here, under its name. Both jobs start from the same table.
+        require_company(study.company, file.scenarios, file.nodes)
+        exact_tables(study.company.lines, file.nodes)
+        side_by_side([lambda: study.allocations, lambda: (study.shares, study.result)])
     return study

@@ -21,6 +21,8 @@ def _grid(values: Any) -> np.ndarray:
     """Rows, which may be of unequal length, as an array with NaN for what is absent."""
     if hasattr(values, "columns"):
         values = values.to_numpy()
+    if type(values) is np.ndarray and values.dtype == float and values.ndim == 2 and values.size:
+        return values.copy()
     rows = [list(row) if np.iterable(row) else [] for row in values]
     if not rows or not all(rows):
         raise InputError("a triangle is a table, or a list with a row of values for each origin")

@@ -25,7 +25,7 @@ _WHOLE_UNITS_FROM = 1e4  # of the total paid
 
 
 def _percentiles(result: Reserve) -> dict[str, Any]:
-    errors = [result.quantile_error(level) for level in LEVELS]
+    errors = list(map(result.quantile_error, LEVELS))
     return {"levels": LEVELS, "values": result.quantile(LEVELS), "monte_carlo_error": errors}
 
 

@@ -16,6 +16,7 @@ from jaxact.errors import InputError, require_choice
 from jaxact.models.alm.company import Company, line_cumulants
 from jaxact.models.alm.result import BINS, Outcomes
 from jaxact.models.alm.table import ClaimsTable
+from jaxact.models.base import with_fields
 from jaxact.programs import Effort, program
 from jaxact.workflows.alm.lattices import Rung, climb, ladder, window_of
 
@@ -181,6 +182,8 @@ class AllocationSearch:
             self.lower = np.append(self.lower, np.full(count, log_least))
             self.upper = np.append(self.upper, np.full(count, log_greatest))
             self.start = np.append(self.start, np.log(company.retentions))
+        # With a fixed table the lines are not read, and passing them would slow every call.
+        self._searched = company if retentions is not None else with_fields(company, lines=())
         self._is_tvar = measure == "tvar"
         self._returns = returns
         self._level = level
@@ -202,8 +205,8 @@ class AllocationSearch:
     def at(self, x: np.ndarray) -> RiskAndReturn:
         """The figures at x. The optimiser asks for each in turn, so the last point's are kept."""
         if not np.array_equal(x, self._last_point):
-            problem = (self._company, self._fixed, self._returns, self._level)
-            figures, slopes = jax.device_get(_figures(self._is_tvar, self._lattice, *problem, x))
+            problem = (self._searched, self._fixed, self._returns, self._level)
+            figures, slopes = map(np.asarray, _figures(self._is_tvar, self._lattice, *problem, x))
             self._last_point = x
             self._last = RiskAndReturn(*figures, *slopes)
         return self._last

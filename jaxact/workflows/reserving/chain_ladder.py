@@ -10,7 +10,7 @@ from jaxact.models.base import with_fields
 from jaxact.models.parts import CONVERGED
 from jaxact.models.reserving.base import RunOff
 from jaxact.models.reserving.chain_ladder import LAST_SIGMA
-from jaxact.numerics.tracing import is_traced
+from jaxact.numerics.tracing import is_traced, on_device
 from jaxact.workflows.reserving.mack import Figures, MackProblem, figures_of, reserve_of
 from jaxact.workflows.reserving.method import Job, ReservingMethod, Segment, by_segment, one_by_one
 from jaxact.workflows.reserving.residual_bootstrap import bootstrapped
@@ -31,9 +31,11 @@ def _ladder(
     return MackProblem(triangle, selection_of(triangle, exclude, select, tail), last_sigma)
 
 
-def _reserves(ladders: Mapping[str, MackProblem]) -> dict[str, Reserve]:
+def _reserves(ladders: Mapping[str, MackProblem], for_report: bool = False) -> dict[str, Reserve]:
+    """A report reads every figure on the host, so for that they stay NumPy's."""
+
     def reserve(name: str, figures: Figures) -> Reserve:
-        result = reserve_of(ladders[name], figures)
+        result = reserve_of(ladders[name], figures if for_report else on_device(figures))
         if not is_traced(result.errors):
             is_converged = figures["status_code"] == CONVERGED
             if is_converged and np.isnan(figures["errors"]).any():
@@ -104,7 +106,9 @@ def _run(segments: Mapping[str, RunOff], job: Job) -> dict[str, Segment]:
         return one_by_one(_run_one)(segments, job)
     linked = {name: one for name, one in segments.items() if len(one.developments) > 1}
     ladders = each_segment(lambda _, triangle: _ladder(triangle, **job.options), linked)
-    found = {name: Segment.of(result) for name, result in _reserves(ladders).items()}
+    found = {
+        name: Segment.of(result) for name, result in _reserves(ladders, for_report=True).items()
+    }
     found |= one_by_one(_run_one)(
         {name: segments[name] for name in segments if name not in linked}, job
     )

@@ -102,10 +102,18 @@ def _trimmed(padded: Figures, triangle: RunOff) -> Figures:
     return found
 
 
+def _without_idle_tail(figures: Figures, ladder: MackProblem) -> Figures:
+    """A tail of 1 gets no column."""
+    tail = ladder.selection.tail
+    if is_traced(tail) or np.asarray(tail) != 1:
+        return figures
+    return figures | {"future": figures["future"][:, :-1]}
+
+
 def figures_of(ladders: Sequence[MackProblem]) -> list[Figures]:
     """For `reserve_of`. Concrete triangles are padded, and computed in one batch for each size."""
     if is_traced(ladders) or is_staged():
-        return [_mack(*ladder[2:], *ladder[:2]) for ladder in ladders]
+        return [_without_idle_tail(_mack(*one[2:], *one[:2]), one) for one in ladders]
     members = list(map(_padded, ladders))
     rows_by_kind: dict[Any, list[int]] = {}
     for row, (ladder, (triangle, _, _)) in enumerate(zip(ladders, members, strict=True)):
@@ -120,23 +128,23 @@ def figures_of(ladders: Sequence[MackProblem]) -> list[Figures]:
         batch = on_host(chunks.map_chunks(partial(_mack_chunk, *settings), stack, _CHUNK))
         for place, row in enumerate(rows):
             found[row] = {name: values[place] for name, values in batch.items()}
-    return [_trimmed(found[row], ladder.triangle) for row, ladder in enumerate(ladders)]
+    return [
+        _without_idle_tail(_trimmed(found[row], one.triangle), one)
+        for row, one in enumerate(ladders)
+    ]
 
 
 def point_estimate(
     triangle: RunOff, selection: Selection, last_sigma: str = "mack", for_pattern: bool = False
 ) -> Reserve:
     ladder = MackProblem(triangle, selection, last_sigma, for_pattern)
-    return reserve_of(ladder, *figures_of([ladder]))
+    return reserve_of(ladder, on_device(figures_of([ladder])[0]))
 
 
 def reserve_of(ladder: MackProblem, figures: Figures) -> Reserve:
     """The chain ladder's `Reserve`, with a warning if it lacks a factor."""
-    triangle, tail, details = ladder.triangle, ladder.selection.tail, dict(figures)
+    triangle, details = ladder.triangle, dict(figures)
     undefined, lacking = details.pop("undefined"), details.pop("lacking")
-    if not is_traced(tail) and np.asarray(tail) == 1:
-        details["future"] = details["future"][:, :-1]
-    details = on_device(details)
     code, future, errors = map(details.pop, ("status_code", "future", "errors"))
     result = Reserve("chain-ladder", triangle, code, future, errors, None, details)
     if is_traced(undefined) or not np.any(np.asarray(undefined)):

@@ -101,17 +101,17 @@ class Reserve(eqx.Module):
     @property
     def by_origin(self) -> Array:
         """Each origin's reserve."""
-        return on_device(on_host(self.future).sum(-1))
+        return on_device(on_host(self.future).sum(-1), self.future)
 
     @property
     def reserve(self) -> Array:
         """The total reserve."""
-        return on_device(on_host(self.future).sum((-2, -1)))
+        return on_device(on_host(self.future).sum((-2, -1)), self.future)
 
     @property
     def standard_error(self) -> Array:
         """The total's prediction error: process and estimation error together."""
-        return on_device(on_host(self.errors)[..., -1])
+        return on_device(on_host(self.errors)[..., -1], self.errors)
 
     @property
     def cash_flow(self) -> Array:
@@ -122,7 +122,7 @@ class Reserve(eqx.Module):
         # at once.
         period = library.maximum(np.arange(columns)[None, :] - elapsed[:, None], 1)
         if library is np:
-            return on_device(np.bincount(period.ravel(), future.ravel(), columns)[1:])
+            return on_device(np.bincount(period.ravel(), future.ravel(), columns)[1:], self.future)
         return jnp.zeros(columns).at[period].add(future)[1:]
 
     def present_value(self, interest: ArrayLike) -> Array:
@@ -160,7 +160,7 @@ class Reserve(eqx.Module):
             raise InputError(f"a probability must lie between 0 and 1, not {probability}")
         if self.draws is not None:
             return np.quantile(np.sum(np.asarray(self.draws), 1), probability)
-        z = np.vectorize(NormalDist().inv_cdf)(probability)
+        z = np.reshape([NormalDist().inv_cdf(each) for each in probability.flat], probability.shape)
         mean = float(self.reserve)
         error = float(self.standard_error)
         if not mean > 0:
