@@ -3,7 +3,8 @@
 Usage: python experiments/benchmarks/first_answer.py [--chainladder PYTHON]
 
 Each command runs with an empty cache, then on other figures of the same shape, then on data of
-another shape. It keeps its cache where XDG_CACHE_HOME says, so this is for Linux.
+another shape. It keeps its cache where XDG_CACHE_HOME says, so this is for Linux. The peers' whole
+scripts follow. A time is the median of three runs, but for the demo's.
 """
 
 import argparse
@@ -22,6 +23,7 @@ import pandas as pd
 
 from jaxact.data import examples
 
+REPEATS = 3
 MACK = """
 import sys, chainladder, pandas
 table = pandas.read_csv(sys.argv[1])
@@ -29,6 +31,22 @@ table["origin"] += 2000
 table["development"] += table["origin"] - 1
 paid = chainladder.Triangle(table, "origin", "development", "incremental_paid", cumulative=False)
 print(chainladder.MackChainladder().fit(paid.incr_to_cum()).summary_)
+"""
+SEGMENTS = """
+import sys, chainladder, pandas
+keys = ("AccidentYear", "DevelopmentYear", "CumPaidLoss", ["GRCODE", "LOB"])
+paid = chainladder.Triangle(pandas.read_csv(sys.argv[1]), *keys, cumulative=True)
+fit = chainladder.MackChainladder().fit(paid)
+print(fit.ibnr_.sum("origin").to_frame(), fit.total_mack_std_err_)
+"""
+SAMPLES = "import chainladder; print(chainladder.__path__[0])"
+LEE_CARTER = """
+suppressMessages(library(gnm))
+cells <- subset(read.csv(commandArgs(TRUE)[1]), sex == "male")
+cells <- transform(cells, age = factor(age), year = factor(year))
+set.seed(1)
+print(deviance(gnm(deaths ~ Mult(age, year), eliminate = age, offset = log(exposure),
+                   family = poisson, data = cells, verbose = FALSE)))
 """
 RANKING = """
 suppressMessages({library(fitdistrplus); library(actuar)})
@@ -78,12 +96,25 @@ def write_data(folder: Path, seed: int, is_smaller: bool) -> Path:
 
 
 def timed(*command: Any, cache: Path) -> float:
+    """A fit of many segments exits with 3 if one of them fails."""
     variables = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     start = time.perf_counter()
-    subprocess.run(
-        command, env=variables | {"XDG_CACHE_HOME": str(cache)}, capture_output=True, check=True
+    ended = subprocess.run(
+        command, env=variables | {"XDG_CACHE_HOME": str(cache)}, capture_output=True
     )
+    if ended.returncode not in (0, 3):
+        sys.exit(ended.stderr.decode())
     return time.perf_counter() - start
+
+
+def in_turn(lines: list[list[Any]], root: Path, repeats: int = REPEATS) -> list[float]:
+    """The times of jaxact's commands, run one after another from an empty cache."""
+
+    def once() -> list[float]:
+        cache = Path(tempfile.mkdtemp(dir=root))
+        return [timed(sys.executable, "-m", "jaxact", *line, cache=cache) for line in lines]
+
+    return np.median([once() for _ in range(repeats)], 0).tolist()
 
 
 def main() -> None:
@@ -94,32 +125,44 @@ def main() -> None:
         root = Path(name)
         folders = [write_data(root / str(seed), seed, seed == 3) for seed in (1, 2, 3)]
 
-        def median(*command: Any) -> float:
-            return statistics.median(timed(*command, cache=root) for _ in range(3))
+        def median(*command: Any, repeats: int = REPEATS) -> float:
+            return statistics.median(timed(*command, cache=root) for _ in range(repeats))
 
-        unit = median(sys.executable, "-c", "import jax")
+        unit = median(sys.executable, "-c", "import jax", repeats=9)
         print(f"Importing JAX takes {unit:.2f} s. In brackets: times that.\n")
         print("| Command | Empty cache | Other figures | Another shape | Targets |")
         print("|---|---|---|---|---|")
-        for number, (line, file, (first, later)) in enumerate(COMMANDS):
-            times = [
-                timed(
-                    *(sys.executable, "-m", "jaxact", *line.format(folder / file).split()),
-                    cache=root / f"cache{number}",
-                )
-                for folder in folders
-            ]
+        for line, file, (first, later) in COMMANDS:
+            times = in_turn([line.format(folder / file).split() for folder in folders], root)
             cells = " | ".join(f"{each:.1f} s ({each / unit:.1f})" for each in times)
             verdicts = "; ".join(
                 f"{target:g}: {'met' if each <= target * unit else 'missed'}"
                 for each, target in ((times[0], first), (max(times[1:]), later))
             )
             print(f"| `{line.replace(' {}', '')}` | {cells} | {verdicts} |", flush=True)
-        mack = median(peer, "-c", MACK, folders[0] / "paid.csv")
-        print(f"\nMack's method in chainladder-python: {mack:.1f} s")
+
+        samples = subprocess.check_output([peer, "-c", SAMPLES], text=True).strip()
+        clrd = Path(samples, "utils", "data", "clrd.csv")
+        segments = ["reserve", "fit", clrd, "--by", "GRCODE", "--by", "LOB"]
+        demo = ["demo", "--out", root / "demo"]
+        for job, line, repeats in (("779 triangles", segments, REPEATS), ("The demo", demo, 1)):
+            empty, filled = in_turn([line, line], root, repeats)
+            print(f"{job}: {empty:.1f} s with an empty cache, and {filled:.1f} s after", flush=True)
+
+        scripts = {
+            "Mack's method in chainladder-python": (peer, "-c", MACK, folders[0] / "paid.csv"),
+            "779 triangles in chainladder-python": (peer, "-c", SEGMENTS, clrd),
+        }
         if shutil.which("Rscript"):
-            ranking = median("Rscript", "-e", RANKING, folders[0] / "losses.csv")
-            print(f"Six families in fitdistrplus: {ranking:.1f} s")
+            scripts["Lee-Carter in gnm"] = ("Rscript", "-e", LEE_CARTER, folders[0] / "deaths.csv")
+            scripts["Six families in fitdistrplus"] = (
+                "Rscript",
+                "-e",
+                RANKING,
+                folders[0] / "losses.csv",
+            )
+        for job, command in scripts.items():
+            print(f"{job}: {median(*command):.1f} s")
 
 
 if __name__ == "__main__":

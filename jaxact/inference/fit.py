@@ -250,18 +250,26 @@ def _count_observations(data: Any, model: Model) -> Array:
     return jnp.sum(observed(model, data))
 
 
-@program(static_argnums=(0, 1, 2), effort=Effort.LEAST)
+@program(static_argnums=(0, 1, 2))
 def _map_fits(function: Any, cls: type[Model], batched: bool, data: Any, model: Model) -> Any:
     one = partial(over_parts, cls, function)
     return (jax.vmap(one) if batched else one)(data, model)
 
 
-def _per_fit(function: Any, method: Method, batched: bool, data: Any, model: Model) -> Any:
+def _per_fit(
+    function: Any,
+    method: Method,
+    batched: bool,
+    data: Any,
+    model: Model,
+    effort: Effort = Effort.LEAST,
+) -> Any:
     """`function(data, model)` for each member and part."""
-    if batched or not may_pad(method, data, model):
-        return _map_fits(function, method.model, batched, data, model)
+    run = _map_fits.at(effort)
+    if batched or effort == Effort.FULL or not may_pad(method, data, model):
+        return run(function, method.model, batched, data, model)
     padded = padding.with_room(method.model, data), padding.model_with_room(model)
-    return _trimmed(method, _map_fits(function, method.model, False, *padded), data)
+    return _trimmed(method, run(function, method.model, False, *padded), data)
 
 
 def _trimmed(method: Method, results: Any, data: Any) -> Any:
@@ -309,9 +317,13 @@ def _whole_start(given: Model, default: Model) -> Model:
     return jax.tree.map(lambda value, like: jnp.broadcast_to(value, like.shape), given, default)
 
 
-def warn_if_overdispersed(model: Model, data: Any, ok: Any = True) -> None:
+def warn_if_overdispersed(
+    model: Model, data: Any, ok: Any = True, effort: Effort = Effort.LEAST
+) -> None:
     """For one concrete fit, or a posterior's mode."""
-    found = np.where(ok, _per_fit(overdispersion, Method(type(model)), False, data, model), 1.0)
+    found = np.where(
+        ok, _per_fit(overdispersion, Method(type(model)), False, data, model, effort), 1.0
+    )
     message = caution(model, found)
     if message:
         warn(message, FitWarning)
@@ -339,8 +351,9 @@ def fit_fields(
     }
 
 
-def _single_fit_fields(method: Method, data: Any, start: Model | None) -> dict[str, Any]:
-    effort = effort_for(method, data)
+def _single_fit_fields(
+    method: Method, data: Any, start: Model | None, effort: Effort
+) -> dict[str, Any]:
     run = fit_fields.at(effort)
     if effort == Effort.FULL or start is not None or not may_pad(method, data):
         return run(method, data, start)
@@ -387,7 +400,8 @@ def fit(
     if start is not None and type(start) is not model:
         raise InputError(f"start must be a {model.__name__}, not {type(start).__name__}")
     data = as_data(model, data)
-    result = Fit(**_single_fit_fields(method, data, start), data=data, _method=method)
+    effort = effort_for(method, data)
+    result = Fit(**_single_fit_fields(method, data, start, effort), data=data, _method=method)
     if is_traced(result.status_code):
         return result
     if np.any(np.asarray(result.status_code) == NOT_CONVERGED):
@@ -395,5 +409,7 @@ def fit(
     message = result.message
     if message:
         warn(message, FitWarning)
-    warn_if_overdispersed(result.model, data, np.asarray(result.status_code) < NOT_IDENTIFIED)
+    warn_if_overdispersed(
+        result.model, data, np.asarray(result.status_code) < NOT_IDENTIFIED, effort
+    )
     return result

@@ -20,6 +20,7 @@ from jaxact.models.life.contract import Contract
 from jaxact.models.life.interest import as_curve
 from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.tracing import is_traced, nan_unless
+from jaxact.programs import is_staged
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -187,7 +188,7 @@ def _setting(
 def _in_chunks(run: Any, setting: thiele.Setting) -> Any:
     """A portfolio in order of term, so that each chunk stops at its own longest."""
     contract = setting.contract
-    if not contract.shape or contract.shape[0] <= _CHUNK or is_traced(setting, jnp.zeros(())):
+    if not contract.shape or contract.shape[0] <= _CHUNK or is_traced(setting) or is_staged():
         return run(setting)
     terms = np.broadcast_to(np.ceil(contract.term), contract.shape).astype(np.int16)
     order = np.argsort(terms, kind="stable")
