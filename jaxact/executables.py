@@ -123,7 +123,8 @@ def _markers() -> tuple[Any, ...]:
     """What Equinox puts into the structure of every module. It knows these by their identity."""
     import equinox as eqx
 
-    node = jax.tree.structure(eqx.nn.Identity()).node_data()
+    structure: Any = jax.tree.structure(eqx.nn.Identity())
+    node = structure.node_data()
     return tuple(part for part in node[1] if not isinstance(part, tuple)) if node else ()
 
 

@@ -78,11 +78,11 @@ def _padded(ladder: MackProblem) -> tuple[RunOff, Selection, np.ndarray]:
     cumulative, elapsed = on_host((ladder.triangle.cumulative, ladder.triangle.elapsed))
     origins, links = len(cumulative), cumulative.shape[1] - 1
     rows, columns = map(roomy, cumulative.shape)
-    cumulative = pad(cumulative, (rows, columns), np.nan)
+    values: Any = pad(cumulative, (rows, columns), np.nan)
     if rows > origins:
-        cumulative[origins:, links] = 0.0
-    elapsed = pad(np.minimum(elapsed, links), [rows], links).astype(int)
-    triangle = RunOff(cumulative, elapsed, (), (), ladder.triangle.periods_per_year)
+        values[origins:, links] = 0.0
+    reached: Any = pad(np.minimum(elapsed, links), [rows], links).astype(int)
+    triangle = RunOff(values, reached, (), (), ladder.triangle.periods_per_year)
     excluded, factors, tail = ladder.selection
     choices: Any = (
         pad(excluded, (rows, columns - 1), 0).astype(bool),
