@@ -17,6 +17,7 @@ from jaxact.inference import chunks, padding
 from jaxact.inference.bounds import Bounds, normal_bounds
 from jaxact.inference.estimate import Estimate
 from jaxact.inference.fit import Fit, as_data, fit_fields
+from jaxact.inference.outside_values import with_current_values
 from jaxact.inference.solve import LIKELIHOOD, Method
 from jaxact.inference.status import named
 from jaxact.models.base import M, Model, parts_of
@@ -187,6 +188,7 @@ def _shapes(data: Any) -> tuple[tuple[int, ...], ...]:
     return tuple(np.shape(leaf) for leaf in jax.tree.leaves(data))
 
 
+@with_current_values
 def fit_batch(
     model: type[M],
     datasets: Any,

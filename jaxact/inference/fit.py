@@ -25,6 +25,7 @@ from jaxact.inference.bounds import (
 from jaxact.inference.covariance import STATE_DRAWS, delta_method
 from jaxact.inference.estimate import Estimate, normal_estimate
 from jaxact.inference.first_call import effort_for, may_pad
+from jaxact.inference.outside_values import with_current_values
 from jaxact.inference.overdispersion import caution, overdispersion, parameter_count
 from jaxact.inference.solve import LIKELIHOOD, Method, over_parts, solve
 from jaxact.inference.status import ADVICE, in_words, named
@@ -360,6 +361,7 @@ def _single_fit_fields(
     return _trimmed(method, run(method, padding.with_room(method.model, data), None), data)
 
 
+@with_current_values
 def fit(
     model: type[M],
     data: Any,

@@ -15,6 +15,7 @@ from jaxact.inference.bounds import Bounds, derived, normal_bounds, require_hono
 from jaxact.inference.convergence import convergence
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import as_data, warn_if_overdispersed
+from jaxact.inference.outside_values import with_current_values
 from jaxact.inference.solve import Method
 from jaxact.inference.status import Status, in_words
 from jaxact.inference.summary import parameter_axes
@@ -300,6 +301,7 @@ def _judged(
     return Posterior(*common, statistics, chains, status, tuple(found.items()))
 
 
+@with_current_values
 def sample(
     model: type[M],
     data: Any,

@@ -13,6 +13,7 @@ from jaxact.inference import chunks, nuts, padding, svi
 from jaxact.inference.batch import members_of
 from jaxact.inference.bounds import Bounds, normal_bounds
 from jaxact.inference.draws import Draws
+from jaxact.inference.outside_values import with_current_values
 from jaxact.inference.posterior import (
     Posterior,
     convergence_of,
@@ -95,6 +96,7 @@ def _diagnosed(
     return Posterior(*common, statistics, chains, status, tuple(diagnostics.items()))
 
 
+@with_current_values
 def sample_batch(
     model: type[M],
     datasets: Any,

@@ -240,3 +240,32 @@ def test_a_saved_fit_needs_its_class(tmp_path):
 def test_bad_arguments(call, cause):
     with pytest.raises(ja.InputError, match=cause):
         call()
+
+
+INDEX = {"level": 1.0}
+
+
+def test_a_change_in_what_a_model_reads_from_outside_is_seen(monkeypatch):
+    spread, calls, cleared = np.ones(1), [], []
+
+    class Indexed(ja.Model):
+        centre: jax.Array = ja.parameter()
+
+        def distribution(self, data):
+            calls.append(1)
+            return dist.Normal(self.centre * INDEX["level"], spread[0])
+
+        @classmethod
+        def start(cls, data):
+            return cls(0.0)
+
+    data = np.array([1.0, 2.0, 6.0])
+    clear_caches = jax.clear_caches
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(clear_caches()))
+    assert [ja.fit(Indexed, data).model.centre for _ in range(2)] == pytest.approx([3, 3])
+    assert not cleared
+    monkeypatch.setitem(INDEX, "level", 2.0)
+    assert ja.fit(Indexed, data).model.centre == pytest.approx(1.5)
+    spread[0] = 4.0
+    error = ja.fit(Indexed, data).summary().loc["centre", "standard_error"]
+    assert error == pytest.approx(4 / 2 / np.sqrt(3))
