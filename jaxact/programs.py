@@ -110,8 +110,8 @@ def program(
 ) -> Any:
     """A decorator like `jax.jit`. The function must take all its data as arguments.
 
-    The result has `lower`; `at(effort)`, for a caller that knows the job's size; and `afresh()`,
-    a copy that has compiled nothing and is freed with its programs.
+    The result has `trace` and `lower`; `at(effort)`, for a caller that knows the job's size; and
+    `afresh()`, a copy that has compiled nothing and is freed with its programs.
     """
     positions = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
     names = (static_argnames,) if isinstance(static_argnames, str) else static_argnames
@@ -127,6 +127,7 @@ def program(
         return compiler.call(effort, *args, **keywords)
 
     vars(call).update(
+        trace=compiler.jitted.trace,
         lower=compiler.jitted.lower,
         at=lambda chosen: functools.partial(compiler.call, chosen),
         afresh=lambda: decorate(executables.copy_of(function)),

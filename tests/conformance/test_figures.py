@@ -4,6 +4,7 @@ A case is a function from a few seeded moves of its inputs to its figures. The c
 mortality models and reserving methods come from the registries, so a new one joins unasked.
 """
 
+import contextlib
 import functools
 import inspect
 import warnings
@@ -347,7 +348,10 @@ def test_a_traced_figure_is_the_plain_one_and_has_its_slope(name, position):
     def tilted(model):
         return jax.vmap(figures)(points + model.t * directions) + model.t * tilt
 
-    found = ja.propagate(tilted, position)
+    # A VaR of zero has no slope, and is above zero at other likely parameters.
+    flat = pytest.warns(ja.FitWarning, match="no width")
+    with flat if name.startswith("var_of_a_layer_at_zero") else contextlib.nullcontext():
+        found = ja.propagate(tilted, position)
     np.testing.assert_allclose(found.estimate, values, rtol=rtol, atol=1e-12)
     assert_slopes(found.standard_error - tilt)
     if not heavy:
