@@ -24,8 +24,8 @@ class Effort(enum.IntEnum):
 
     Attributes:
         LEAST: compiles in about a quarter of the full time, and may run five times slower.
-        SOME: compiles in about half of it, and runs nearly as fast.
-        FULL: JAX's own setting, for large batches.
+        SOME: compiles in about half of it, and runs nearly as fast, but for random draws in bulk.
+        FULL: JAX's own setting, for large batches and for simulations.
     """
 
     LEAST, SOME, FULL = 0, 1, 2

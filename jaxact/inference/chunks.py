@@ -24,7 +24,7 @@ _GPU_VALUES, _GPU_WIDTH = 2**22, 4096
 
 _CPU_GROUPS_PER_CHUNK = 16
 _CPU_LEAST_CHUNK = 25
-_MOST_VALUES_FOR_SOME = 10_000_000  # in a batch; a larger one gets the full compilation
+_MOST_VALUES_FOR_SOME = 200_000  # in a batch; a larger one gets the full compilation
 _MEMORY_MARGIN = 0.9  # the share of a memory limit that a smaller chunk aims at
 
 

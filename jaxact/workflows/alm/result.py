@@ -250,7 +250,7 @@ def alm(
     return result
 
 
-@program
+@program(effort=Effort.FULL)
 def _joint_draws(
     company: Company,
     table: ClaimsTable,

@@ -19,7 +19,7 @@ from jaxact.models.losses import approximations
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.numerics import samplers
 from jaxact.numerics.tracing import is_traced, jumping_with
-from jaxact.programs import program
+from jaxact.programs import Effort, program
 from jaxact.workflows.losses.on_lattice import LATTICES, on_lattice
 
 if TYPE_CHECKING:
@@ -137,7 +137,7 @@ def over_paths(
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:paths], blocks)
 
 
-@program
+@program(effort=Effort.FULL)
 def _totals(claims: AggregateClaims, key: Array, paths: Array) -> Array:
     return claims._draw(samplers.seed_of(key), paths)
 

@@ -16,7 +16,7 @@ from jaxact.models.base import build
 from jaxact.models.reserving.base import running_total
 from jaxact.models.reserving.simulation import ClaimProcess, simulate
 from jaxact.numerics.tracing import is_traced
-from jaxact.programs import program
+from jaxact.programs import Effort, program
 
 _MOST_CLAIMS = 1e10
 _CHUNK = 10
@@ -71,7 +71,7 @@ def _portfolio(process: ClaimProcess, key: Array, expected: Array, wait_scale: A
     )
 
 
-@program(static_argnums=0)
+@program(static_argnums=0, effort=Effort.FULL)
 def _chunk(
     process: ClaimProcess, key: Array, expected: Array, wait_scale: Array, indices: Array
 ) -> Portfolios:

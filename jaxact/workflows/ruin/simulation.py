@@ -15,7 +15,7 @@ from jaxact.models.ruin import paths as engines
 from jaxact.models.ruin.process import RiskProcess
 from jaxact.numerics import samplers
 from jaxact.numerics.tracing import is_traced, jumping_with
-from jaxact.programs import program
+from jaxact.programs import Effort, program
 from jaxact.workflows.losses.aggregate import LANES, MAX_PATHS, over_paths, require_claims_in_limit
 from jaxact.workflows.ruin.probability import meaning_of, warn_if_certain
 
@@ -52,7 +52,7 @@ class RuinPaths(NamedTuple):
         return as_html(self)
 
 
-@program(static_argnums=(0, 1))
+@program(static_argnums=(0, 1), effort=Effort.FULL)
 def _block(
     method: str,
     dates: int | None,
