@@ -11,6 +11,8 @@ TABLE_ROWS = 5_000_000
 TABLE_CELLS = 50_000_000
 MORTALITY_CELLS = 200_000
 DENSE_PARAMETERS = 5_000
+COEFFICIENTS = 2_000  # of one formula
+POOLED_PARAMETERS = 20  # that differ between segments
 KEPT_VALUES = 300_000_000  # numbers in all the draws or paths of one result
 
 

@@ -111,6 +111,10 @@ COUNT_FAMILIES = Registry(
     },
 )
 
+TOTAL_FAMILIES = Registry(
+    "jaxact.models.losses.families", {"tweedie": Entry("Tweedie", "tweedie:Tweedie")}
+)
+
 RESERVING_METHODS = Registry(
     "jaxact.workflows.reserving",
     {
@@ -128,6 +132,6 @@ def model_classes() -> list[Any]:
     """Every built-in class that `fit` takes and `save` writes."""
     mortality = list(MORTALITY_MODELS.values())
     classes = [*mortality, *map(MORTALITY_MODELS.over_time, mortality)]
-    classes += [*SIZE_FAMILIES.values(), *COUNT_FAMILIES.values()]
+    classes += [*SIZE_FAMILIES.values(), *COUNT_FAMILIES.values(), *TOTAL_FAMILIES.values()]
     classes += [method.model for method in RESERVING_METHODS.values() if method.model]
     return list(dict.fromkeys(classes))

@@ -35,6 +35,12 @@ def test_a_fit_and_its_error(solver):
     np.testing.assert_allclose(row[["estimate", "standard_error"]], expected, rtol=1e-8)
 
 
+def test_a_formula():
+    covariates = {"half": ["a", "b"] * 100, "x": np.arange(200.0)}
+    fit = ja.regress(ja.Exponential, CLAIMS, covariates, mean="half + bs(x, df=3)")
+    assert np.mean(CLAIMS / np.asarray(fit.model.at(covariates).mean)) == pytest.approx(1)
+
+
 def test_a_posterior_through_arviz_and_a_file(key, tmp_path):
     posterior = ja.sample(ja.Exponential, CLAIMS, key=key, chains=2, draws=1000, progress=True)
     ja.save(posterior, tmp_path / "posterior.nc")

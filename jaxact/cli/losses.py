@@ -6,8 +6,22 @@ import typer
 from typer import Argument, Option
 
 from jaxact.cli import runtime
-from jaxact.cli.options import By, Decimal, DrawCount, Engine, Json, Map, Out, Seed, Sheet, Where
-from jaxact.registry import COUNT_FAMILIES, SIZE_FAMILIES
+from jaxact.cli.options import (
+    By,
+    Decimal,
+    DrawCount,
+    Engine,
+    Fix,
+    Json,
+    Map,
+    Out,
+    Pool,
+    Seed,
+    Sheet,
+    Vary,
+    Where,
+)
+from jaxact.registry import COUNT_FAMILIES, SIZE_FAMILIES, TOTAL_FAMILIES
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -17,7 +31,8 @@ app = typer.Typer(
 
 _FAMILY_HELP = (
     f"Sizes: {', '.join(SIZE_FAMILIES)}, or all to rank them. "
-    f"Counts: {', '.join(COUNT_FAMILIES)}, or counts to rank them."
+    f"Counts: {', '.join(COUNT_FAMILIES)}, or counts to rank them. "
+    f"Totals by policy, with zeros: {', '.join(TOTAL_FAMILIES)}."
 )
 
 
@@ -48,12 +63,31 @@ def fit(
         int | None, Option(metavar="N", help="Of an exponential-mixture.  [default: 2]")
     ] = None,
     exposure: Annotated[
-        str | None, Option(metavar="C", help="For counts: the column of exposures.")
+        str | None, Option(metavar="C", help="For counts and totals: the column of exposures.")
     ] = None,
+    formula: Annotated[
+        list[str] | None,
+        Option(
+            metavar="TERMS",
+            help="Covariates of the mean, such as 'region + age'; 'shape ~ region' is for another "
+            "parameter. May be repeated.",
+        ),
+    ] = None,
+    errors: Annotated[
+        str | None,
+        Option(
+            metavar="E",
+            help="With --formula: likelihood (the default), or pearson for standard errors as "
+            "R's glm gives them.",
+        ),
+    ] = None,
+    fix: Fix = None,
     by: By = None,
+    pool: Pool = False,
+    vary: Vary = None,
     uncertainty: Annotated[
-        Engine, Option(help="The source of the standard errors.")
-    ] = Engine.LAPLACE,
+        Engine | None, Option(help="The source of the standard errors.  [default: laplace]")
+    ] = None,
     draws: DrawCount = None,
     seed: Seed = 0,
     decimal: Decimal = None,
@@ -65,7 +99,19 @@ def fit(
 ) -> None:
     """Fit a family to a column of claims, or rank the families by AIC."""
     flags = dict(locals())
+    del flags["formula"], flags["errors"]
+    if errors and not formula:
+        runtime.refuse("--errors applies only with --formula")
+    if formula and (by or pool):
+        runtime.refuse("--formula does not go with --by or --pool; put that column in the formula")
+    if runtime.is_pooled(flags):
+        runtime.run("losses:pooled_study", "pooling", **flags)
+        return
+    flags["uncertainty"] = uncertainty or Engine.LAPLACE
     if flags.pop("by"):
         runtime.run("losses:segment_study", "segments", by=by, **flags)
+    elif formula or family in TOTAL_FAMILIES:  # their report is a regression's
+        flags |= {"formula": formula or ["1"], "errors": errors or "likelihood"}
+        runtime.run("regression:regression_study", "losses.regression", **flags)
     else:
         runtime.run("losses:loss_study", "losses.fit", **flags)

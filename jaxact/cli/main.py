@@ -64,7 +64,8 @@ def run() -> None:
     # Loading JAX makes a million long-lived objects; collecting among them costs half a second.
     gc.set_threshold(1_000_000, 50, 50)
     for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="jaxact")
     finally:

@@ -11,12 +11,15 @@ from jaxact.cli.options import (
     Decimal,
     DrawCount,
     Engine,
+    Fix,
     Json,
     Map,
     Out,
+    Pool,
     Seed,
     Sheet,
     Sum,
+    Vary,
     Where,
 )
 from jaxact.registry import MORTALITY_MODELS, RECOMMENDED_FORECASTER
@@ -115,7 +118,10 @@ def fit(
     clip: Clip = 0,
     reduced: Reduced = False,
     deaths: Deaths = None,
+    fix: Fix = None,
     by: By = None,
+    pool: Pool = False,
+    vary: Vary = None,
     uncertainty: Annotated[
         Engine | None,
         Option(help="Add standard errors and life expectancy. --out implies laplace."),
@@ -135,7 +141,9 @@ def fit(
 ) -> None:
     """Fit a mortality model to deaths and exposures."""
     flags = dict(locals())
-    if flags.pop("by"):
+    if runtime.is_pooled(flags):
+        runtime.run("mortality:pooled_study", "pooling", **flags)
+    elif flags.pop("by"):
         runtime.run("mortality:segment_study", "segments", by=by, **flags)
     else:
         runtime.run("mortality:mortality_study", "mortality.fit", with_errors=bool(out), **flags)

@@ -58,3 +58,17 @@ Where = Annotated[
     list[str] | None, Option(metavar="HEADING=VALUE", help="Keep these rows only. May be repeated.")
 ]
 Sum = Annotated[bool, Option("--sum", help="Add up the rows of one cell.")]
+Pool = Annotated[
+    bool, Option("--pool", help="With --by: let each segment borrow from the others, by NUTS.")
+]
+Vary = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME",
+        help="With --pool: a parameter that differs. May be repeated.  [default: all]",
+    ),
+]
+Fix = Annotated[
+    list[str] | None,
+    Option(metavar="NAME=X", help="Take a parameter as known, such as power=1.5. May be repeated."),
+]

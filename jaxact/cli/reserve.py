@@ -15,6 +15,7 @@ from jaxact.cli.options import (
     Json,
     Map,
     Out,
+    Pool,
     Seed,
     Sheet,
     Sum,
@@ -61,6 +62,7 @@ def fit(
     cumulative: Cumulative = None,
     column: Column = None,
     by: By = None,
+    pool: Pool = False,
     period: Annotated[
         str | None,
         Option(

@@ -88,7 +88,7 @@ def _pairs(flag: str, form: str, texts: list[str]) -> dict[str, list[str]]:
 
 
 def _with_dicts(flags: dict[str, Any]) -> dict[str, Any]:
-    """With `--map` and `--where` as the readers take them."""
+    """With `--map` and `--where` as the readers take them, and `--fix` as the engines do."""
     parsed: dict[str, Any] = {}
     if flags.get("columns"):
         headings = _pairs("--map", "ROLE=HEADING", flags["columns"])
@@ -98,7 +98,29 @@ def _with_dicts(flags: dict[str, Any]) -> dict[str, Any]:
         parsed["columns"] = {role: given[0] for role, given in headings.items()}
     if flags.get("where"):
         parsed["where"] = _pairs("--where", "HEADING=VALUE", flags["where"])
+    if flags.get("fix"):
+        try:
+            pairs = _pairs("--fix", "NAME=NUMBER", flags["fix"]).items()
+            parsed["fix"] = {name: float(" ".join(given)) for name, given in pairs}
+        except ValueError:
+            texts = " ".join(flags["fix"])
+            raise InputError(f"--fix takes NAME=NUMBER once for each name, not {texts!r}") from None
     return flags | parsed
+
+
+def refuse(message: str) -> None:
+    """End a command whose flags do not go together."""
+    with reporting():
+        raise InputError(message)
+
+
+def is_pooled(flags: dict[str, Any]) -> bool:
+    """Take `--pool` from the flags, and without it `--vary` too."""
+    if flags.pop("pool"):
+        return True
+    if flags.pop("vary"):
+        refuse("--vary applies only with --pool")
+    return False
 
 
 def run(study: str, report: str, as_json: bool, out: Path | None, **flags: Any) -> None:

@@ -17,6 +17,7 @@ from jaxact.inference import chunks, padding
 from jaxact.inference.bounds import Bounds, normal_bounds
 from jaxact.inference.estimate import Estimate
 from jaxact.inference.fit import Fit, as_data, fit_fields
+from jaxact.inference.fixed import FixedValues, normal_fixed
 from jaxact.inference.outside_values import with_current_values
 from jaxact.inference.solve import LIKELIHOOD, Method
 from jaxact.inference.status import named
@@ -165,6 +166,12 @@ def _fit_chunk(
     return chunks.map_members(fit_member, members, width, count)
 
 
+def fit_stack(method: Method, stack: padding.Stack) -> dict[str, Any]:
+    """The fields of the fits of concrete members."""
+    size = chunks.size_of(stack.data) // len(stack.rows)
+    return chunks.run_batch(_fit_chunk, (method,), (stack.data, stack.weights), size)
+
+
 def members_of(model: type[Model], datasets: Any) -> list[Any]:
     """A list of data sets, from a list or from one pytree with a leading axis."""
     if isinstance(datasets, list):
@@ -196,6 +203,7 @@ def fit_batch(
     criterion: str = LIKELIHOOD,
     solver: str = "newton",
     bounds: Bounds | None = None,
+    fixed: FixedValues | None = None,
     max_iterations: int = 500,
     chunk_size: int | None = None,
     memory_limit: float | None = None,
@@ -216,6 +224,7 @@ def fit_batch(
         normal_bounds(bounds),
         max_iterations,
         options=tuple(sorted(options.items())),
+        fixed=normal_fixed(fixed),
     )
 
     def run(data: Any, weights: Any = None) -> dict[str, Any]:

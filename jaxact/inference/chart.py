@@ -15,6 +15,7 @@ from numpyro.distributions.transforms import (
 )
 
 from jaxact.errors import InputError
+from jaxact.inference.fixed import FixedValues, with_fixed
 from jaxact.limits import DENSE_PARAMETERS, require_within
 from jaxact.models.base import Model, constraints_of, held, reported, working
 from jaxact.numerics.constraints import ClosedInterval
@@ -141,7 +142,8 @@ class Chart:
     """Coordinates around a model, for given data.
 
     Open constraints become smooth maps. Closed ones and `limits` become a box if `box` is set, as
-    the optimisers want, and smooth maps otherwise, as the samplers want.
+    the optimisers want, and smooth maps otherwise, as the samplers want. Parameters in `fixed` have
+    no coordinates, and those in `unconstrained` are their own.
 
     Attributes:
         origin: the coordinates of the model that the chart was built from.
@@ -160,16 +162,23 @@ class Chart:
         searched: tuple[str, ...] | None = None,
         complete: Callable[[Any, Any], Any] | None = None,
         hold: tuple[str, ...] = (),
+        fixed: FixedValues | None = None,
+        unconstrained: tuple[str, ...] = (),
     ) -> None:
         self.data = data
         self._box = box
         self._limits = _boxed_limits(model, data, limits or {}) if box else limits or {}
         self._complete = complete
-        self._template = model = self._moved(model)
+        self._template = self._moved(with_fixed(reported(model), fixed) if fixed else model)
+        # The origin keeps its distance from a bound that moves with a fixed parameter.
+        model = self._moved(model) if fixed else self._template
 
-        declared = constraints_of(model)
+        declared = constraints_of(model) | dict.fromkeys(unconstrained, constraints.real)
+        names = [name for name in searched or model.parameters if name not in (fixed or ())]
+        if not names:
+            raise InputError("every parameter is fixed, so there is nothing to fit")
         # Constraints that depend on other parameters come last.
-        names = sorted(searched or model.parameters, key=lambda name: _is_dependent(declared[name]))
+        names.sort(key=lambda name: _is_dependent(declared[name]))
         self._rules = {name: declared[name] for name in names}
         pieces = {name: self._piece(name, model, data) for name in names}
         free = {name: piece.transform.inv(getattr(model, name)) for name, piece in pieces.items()}
@@ -186,6 +195,15 @@ class Chart:
         self.held = self._join(held(model, data) | dict.fromkeys(hold, True), False)
         self.logarithmic = self._join(logarithmic, False)
 
+    def by_parameter(self, x: Any) -> dict[str, Any]:
+        """Each parameter's part of a vector that is ordered as the coordinates are."""
+        parts, position = {}, 0
+        for name, shape in self._shapes.items():
+            size = int(np.prod(shape))
+            parts[name] = x[position : position + size].reshape(shape)
+            position += size
+        return parts
+
     def coordinates(self, model: Model) -> Array:
         """The inverse of `model`."""
         model = self._moved(model)
@@ -199,23 +217,21 @@ class Chart:
         """The model at `x`, in its working form."""
         return self.model_and_volume(x, data)[0]
 
-    def model_and_volume(self, x: Array, data: Any = None) -> tuple[Any, Array]:
-        """The model at `x`, and the log-determinant of the map there."""
+    def model_and_volume(
+        self, x: Array, data: Any = None, counted: Any = None
+    ) -> tuple[Any, Array]:
+        """The model at `x`, and the log-determinant of the map: of all, or of those `counted`."""
         data = self.data if data is None else data
         model = self._template
         volume = jnp.zeros(())
-        position = 0
-        for name, shape in self._shapes.items():
-            size = int(np.prod(shape))
-            free = x[position : position + size].reshape(shape)
-            position += size
+        for name, free in self.by_parameter(x).items():
             piece = self._piece(name, model, data)
             transform = piece.transform
             value = transform(free)
             if piece.wall is not None:
                 value = jnp.where(piece.wall.check(value), value, jnp.nan)
             model = model.replace(**{name: value})
-            if not self._box:
+            if not self._box and (counted is None or name in counted):
                 volume += jnp.sum(transform.log_abs_det_jacobian(free, value))
         if self._complete:
             model = self._complete(model, data)

@@ -78,6 +78,12 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any
         pool.shutdown(cancel_futures=True)
 
 
+def for_this_thread(arguments: Any, key: Array) -> tuple[Any, Array]:
+    """By way of the host, so that they go to whichever device this thread runs on."""
+    arguments, key_data = jax.device_get((arguments, jax.random.key_data(key)))
+    return arguments, jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(key))
+
+
 def side_by_side(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
     """Unlike jobs on threads, so that one is traced while another is compiled or run."""
     with ThreadPoolExecutor(_cores()) as pool:

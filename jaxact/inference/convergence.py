@@ -85,6 +85,6 @@ def convergence(draws: np.ndarray) -> dict[str, np.ndarray]:
             "ess_bulk": _sample_size(bulk),
             "ess_tail": np.minimum(*(_sample_size(1.0 * (split <= end)) for end in ends)),
         }
-    found["r_hat"][np.ptp(split, (0, 1)) == 0] = np.nan
+        found["r_hat"][np.ptp(split, (0, 1)) == 0] = np.nan
     is_unknown = np.isnan(draws).any((0, 1))
     return {name: np.where(is_unknown, np.nan, values) for name, values in found.items()}

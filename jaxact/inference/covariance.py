@@ -36,7 +36,7 @@ def covariance_root(method: Method, data: Any, model: Model) -> tuple[Chart, Arr
         information_data = method.estimation.information_data(model, data)
         chart = method.chart(model, information_data, closed_form=True)
         return chart, method.curvature(chart).root
-    chart = Chart(model, data)
+    chart = Chart(model, data, fixed=dict(method.fixed))
 
     def refit(response: Array) -> Array:
         changed = eqx.tree_at(model.response, data, response)

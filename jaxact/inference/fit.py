@@ -25,8 +25,9 @@ from jaxact.inference.bounds import (
 from jaxact.inference.covariance import STATE_DRAWS, delta_method
 from jaxact.inference.estimate import Estimate, normal_estimate
 from jaxact.inference.first_call import effort_for, may_pad
+from jaxact.inference.fixed import FixedValues, normal_fixed
 from jaxact.inference.outside_values import with_current_values
-from jaxact.inference.overdispersion import caution, overdispersion, parameter_count
+from jaxact.inference.overdispersion import ParameterCount, caution, overdispersion
 from jaxact.inference.solve import LIKELIHOOD, Method, over_parts, solve
 from jaxact.inference.status import ADVICE, in_words, named
 from jaxact.inference.summary import parameter_table
@@ -35,13 +36,12 @@ from jaxact.models.base import (
     Model,
     data_status,
     defines,
-    flaw_in_words,
     observed,
     parts_of,
     with_fields,
 )
 from jaxact.models.parts import NOT_CONVERGED, NOT_IDENTIFIED, ON_BOUNDARY
-from jaxact.numerics.tracing import array_library, is_traced, on_device, on_host
+from jaxact.numerics.tracing import array_library, is_traced, on_device, on_host, without_gradient
 from jaxact.programs import Bound, Effort, bind, for_function, program
 
 if TYPE_CHECKING:
@@ -107,14 +107,15 @@ class Fit(eqx.Module, Generic[M]):
         status = named(worst)
         broken = refusal(model, self._method.checks) if worst == NOT_CONVERGED else None
         explained = data_status(model, data) == worst or worst == ON_BOUNDARY
-        flaw = flaw_in_words(model, data) if explained else None
+        diagnosis = parts_of(model).diagnosis
+        flaw = diagnosis.cause(model, data) if explained else diagnosis.ridge(model, data)
         cause = broken or flaw or ADVICE[status]
         return f"the {type(model).__name__} fit is {in_words(status)}{where}: {cause}"
 
     @property
     def n_parameters(self) -> Array:
         """The number of free parameters, with the effective number in any filtered state."""
-        return self._per_fit(parameter_count)
+        return self._per_fit(ParameterCount(tuple(dict(self._method.fixed))))
 
     @property
     def overdispersion(self) -> Array:
@@ -361,6 +362,17 @@ def _single_fit_fields(
     return _trimmed(method, run(method, padding.with_room(method.model, data), None), data)
 
 
+def _report(result: Fit, effort: Effort) -> None:
+    """Raise or warn of what is wrong with a concrete fit."""
+    codes = np.asarray(result.status_code)
+    if np.any(codes == NOT_CONVERGED):
+        require_honoured(result.model, result._method.checks)
+    message = result.message
+    if message:
+        warn(message, FitWarning)
+    warn_if_overdispersed(result.model, result.data, codes < NOT_IDENTIFIED, effort)
+
+
 @with_current_values
 def fit(
     model: type[M],
@@ -369,6 +381,7 @@ def fit(
     criterion: str = LIKELIHOOD,
     solver: str = "newton",
     bounds: Bounds | None = None,
+    fixed: FixedValues | None = None,
     start: Model | None = None,
     max_iterations: int = 500,
     **options: Any,
@@ -386,6 +399,7 @@ def fit(
         solver: "newton", or jaxopt's "lbfgs", "lbfgsb" or "levenberg-marquardt".
         bounds: `(lower, upper)` by parameter name, with None for no bound. No fit needs them.
             An active bound on a parameter that is normalised or has a closed form is refused.
+        fixed: values by parameter name, which are then known and not estimated.
         start: a model to start from. No fit needs one.
         max_iterations: the most steps that the solver takes.
         options: the model's own, which its `start` declares.
@@ -398,20 +412,13 @@ def fit(
         max_iterations,
         from_start=start is not None,
         options=tuple(sorted(options.items())),
+        fixed=normal_fixed(fixed),
     )
     if start is not None and type(start) is not model:
         raise InputError(f"start must be a {model.__name__}, not {type(start).__name__}")
     data = as_data(model, data)
     effort = effort_for(method, data)
     result = Fit(**_single_fit_fields(method, data, start, effort), data=data, _method=method)
-    if is_traced(result.status_code):
-        return result
-    if np.any(np.asarray(result.status_code) == NOT_CONVERGED):
-        require_honoured(result.model, method.checks)
-    message = result.message
-    if message:
-        warn(message, FitWarning)
-    warn_if_overdispersed(
-        result.model, data, np.asarray(result.status_code) < NOT_IDENTIFIED, effort
-    )
+    if not is_traced(result.status_code):
+        _report(without_gradient(result), effort)
     return result

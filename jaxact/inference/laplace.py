@@ -25,7 +25,9 @@ _ENOUGH_DRAWS = 200  # to judge that by
 
 
 @program(static_argnums=(0, 1))
-def _draw(method: Method, count: int, data: Any, model: Model, ok: Array, key: Array) -> Model:
+def normal_draws(
+    method: Method, count: int, data: Any, model: Model, ok: Array, key: Array
+) -> Model:
     def one_fit(data: Any, model: Model, ok: Array, key: Array) -> Model:
         chart, root = covariance_root(method, data, model)
         moves = jax.random.normal(key, (count, root.shape[1])) @ jnp.where(ok, root, jnp.nan).T
@@ -71,7 +73,7 @@ def parameter_draws(fit: Fit[M], key: Array, draws: int) -> Draws[M]:
     fit._require_single("laplace")
     require_sampling_error(fit.data, "an interval")
     require_draws(draws, size_of(fit.model))
-    models = _draw(fit._method, draws, fit.data, fit.model, fit.ok, key)
+    models = normal_draws(fit._method, draws, fit.data, fit.model, fit.ok, key)
     if fit._method.checks:
         require_honoured(models, fit._method.checks)
     warn_if_held(fit.model, fit._method.bounds)

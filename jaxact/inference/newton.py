@@ -144,11 +144,21 @@ def _shortened(move: Array, logarithmic: Array) -> Array:
     return move / jnp.maximum(1, longest / _LONGEST_LOG_STEP)
 
 
-def dense_step(loss: Callable[[Array], Array], chart: Chart) -> Callable[[Array, Array], Step]:
+class Unbounded:
+    """In place of a chart: so many coordinates, with no box and nothing held."""
+
+    def __init__(self, size: int) -> None:
+        self.lower, self.upper = jnp.full(size, -jnp.inf), jnp.full(size, jnp.inf)
+        self.held = self.logarithmic = jnp.zeros(size, bool)
+
+
+def dense_step(
+    loss: Callable[[Array], Array], chart: Chart | Unbounded, own_derivatives: Any = None
+) -> Callable[[Array, Array], Step]:
     """The Newton step from the full Hessian, projected on the chart's box."""
 
     def step(x: Array, damping: Array) -> Step:
-        value, gradient, hessian = derivatives(loss, x)
+        value, gradient, hessian = (own_derivatives or partial(derivatives, loss))(x)
         box = Box(chart.lower, chart.upper, chart.held)
         move, decrement, regular, on_bound = box.newton_move(x, gradient, hessian, damping)
         candidate = jnp.clip(x + _shortened(move, chart.logarithmic), chart.lower, chart.upper)

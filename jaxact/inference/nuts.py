@@ -8,7 +8,7 @@ Source: Hoffman and Gelman (2014).
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer import NUTS
 
-from jaxact.inference.target import Target
 from jaxact.programs import Effort, program
 
 # Iterations per compiled call, between which progress is shown and an interrupt is heard.
@@ -27,7 +26,18 @@ _START_SPREAD = 2.0
 _FIRST_STEP_SIZE = 0.5
 
 
-def _kernel(target: Target, warmup: int, target_accept: float, key: Array) -> tuple[NUTS, Any]:
+class Potential(Protocol):
+    """A posterior in coordinates z that are nearly standard normal, such as a `Target`."""
+
+    @property
+    def centre(self) -> Array: ...
+
+    def potential(self, z: Array) -> Array: ...
+
+    def model(self, z: Array) -> Any: ...
+
+
+def _kernel(target: Potential, warmup: int, target_accept: float, key: Array) -> tuple[NUTS, Any]:
     """The kernel and a first state, wider than the posterior so that R-hat tells chains apart."""
     start_key, key = jax.random.split(key)
     start = jax.random.uniform(
@@ -44,7 +54,7 @@ def _kernel(target: Target, warmup: int, target_accept: float, key: Array) -> tu
 
 
 @program(static_argnums=(1, 2), effort=Effort.LEAST)
-def _begin(target: Target, warmup: int, target_accept: float, key: Array) -> Any:
+def _begin(target: Potential, warmup: int, target_accept: float, key: Array) -> Any:
     def strongly_typed(leaf: Array) -> Array:
         """A weakly typed leaf would make the second segment compile again."""
         return lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf
@@ -55,7 +65,7 @@ def _begin(target: Target, warmup: int, target_accept: float, key: Array) -> Any
 
 @program(static_argnums=(1, 2, 4))
 def _advance(
-    target: Target, warmup: int, target_accept: float, state: Any, length: int = SEGMENT
+    target: Potential, warmup: int, target_accept: float, state: Any, length: int = SEGMENT
 ) -> tuple[Any, Any]:
     kernel, _ = _kernel(target, warmup, target_accept, state.rng_key)
 
@@ -72,7 +82,9 @@ def _advance(
     return lax.scan(iterate, state, length=length)
 
 
-def whole_chain(target: Target, key: Array, warmup: int, draws: int, target_accept: float) -> Any:
+def whole_chain(
+    target: Potential, key: Array, warmup: int, draws: int, target_accept: float
+) -> Any:
     """`run_chain` as one traceable program."""
     state = _begin(target, warmup, target_accept, key)
     _, found = _advance(target, warmup, target_accept, state, warmup + draws)
@@ -84,7 +96,7 @@ def segments(warmup: int, draws: int) -> int:
 
 
 def run_chain(
-    target: Target,
+    target: Potential,
     key: Array,
     warmup: int,
     draws: int,

@@ -3,6 +3,7 @@
 Pearson's χ² = Σ(y - m)²/m has about the mean n - p and the variance Σ(2 + 1/m) if they do not.
 """
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,9 +18,15 @@ _SIGNIFICANT = 3.5  # standard deviations of the cube root of χ², which is nea
 _NOTABLE = 1.25  # below this, a 90% interval still holds 86% of the time
 
 
-def parameter_count(data: Any, model: Model) -> Array:
-    hidden = parts_of(model).estimation.hidden_parameters(model, data)
-    return free_parameters(model, data) + hidden
+@dataclasses.dataclass(frozen=True)
+class ParameterCount:
+    """Of a model with some parameters `fixed`. Unlike a closure, it can be a program's argument."""
+
+    fixed: tuple[str, ...] = ()
+
+    def __call__(self, data: Any, model: Model) -> Array:
+        hidden = parts_of(model).estimation.hidden_parameters(model, data)
+        return free_parameters(model, data, self.fixed) + hidden
 
 
 def overdispersion(data: Any, model: Model) -> Array:
@@ -31,7 +38,7 @@ def overdispersion(data: Any, model: Model) -> Array:
     means = jnp.broadcast_to(means, counts.shape)
     used = seen & (means >= _LEAST_MEAN)
     means = jnp.where(used, means, 1.0)
-    freedom = jnp.sum(used) * (1 - parameter_count(data, model) / jnp.sum(seen))
+    freedom = jnp.sum(used) * (1 - ParameterCount()(data, model) / jnp.sum(seen))
     dispersion = jnp.sum(jnp.where(used, (counts - means) ** 2 / means, 0.0)) / freedom
     variance = jnp.sum(used * (2 + 1 / means)) / jnp.sum(used) / freedom
     z = (jnp.cbrt(dispersion) - 1 + variance / 9) / jnp.sqrt(variance / 9)

@@ -14,9 +14,10 @@ from jaxact.inference import chunks, nuts, svi
 from jaxact.inference.bounds import Bounds, derived, normal_bounds, require_honoured
 from jaxact.inference.convergence import convergence
 from jaxact.inference.draws import Draws
-from jaxact.inference.fit import as_data, warn_if_overdispersed
+from jaxact.inference.fit import Fit, as_data, warn_if_overdispersed
+from jaxact.inference.fixed import FixedValues, normal_fixed
 from jaxact.inference.outside_values import with_current_values
-from jaxact.inference.solve import Method
+from jaxact.inference.solve import LIKELIHOOD, Method
 from jaxact.inference.status import Status, in_words
 from jaxact.inference.summary import parameter_axes
 from jaxact.inference.target import Target, locate, supports_of
@@ -41,7 +42,7 @@ if TYPE_CHECKING:
 
 
 _GOOD_R_HAT = 1.01
-_USABLE_R_HAT = 1.05
+USABLE_R_HAT = 1.05
 _SAMPLE_SIZE_PER_CHAIN = 100
 _MOST_DIVERGENT_SHARE = 0.01
 _MOST_TRUNCATED_SHARE = 0.01
@@ -191,7 +192,7 @@ def diagnose_nuts(
     if truncated > _MOST_TRUNCATED_SHARE * statistics["n_steps"].size:
         faults.append(f"{truncated} trajectories were cut short (tighten the priors)")
     divergent = bool(np.any(np.mean(statistics["diverging"], 0) > _MOST_DIVERGENT_SHARE))
-    return found, faults, not r_hat < _USABLE_R_HAT or divergent
+    return found, faults, not r_hat < USABLE_R_HAT or divergent
 
 
 def diagnose_svi(statistics: dict[str, Any]) -> tuple[dict[str, float], list[str], bool]:
@@ -219,7 +220,7 @@ def require_draws_in_bounds(
     require_honoured(draws, unenforced(method.model, priors), "bounded prior")
 
 
-def _target(method: Method, data: Any, priors: Mapping[str, Distribution]) -> Target:
+def target_of(method: Method, data: Any, priors: Mapping[str, Distribution]) -> Target:
     target = locate(method, data, dict(priors))
     require_draws_in_bounds(method, priors, target.mode)
     if int(target.status_code) == CONVERGED:
@@ -250,6 +251,23 @@ def posterior_status(unusable: bool, thin: bool) -> Status:
     return Status.NOT_IDENTIFIED if thin else Status.CONVERGED
 
 
+def sampling_method(
+    model: Any, bounds: Bounds | None, fixed: FixedValues | None, priors: Any, options: Any
+) -> Method:
+    for name in fixed or ():
+        if name in (priors or ()):
+            raise InputError(f"{name} is fixed, so it takes no prior")
+    chosen = tuple(sorted(options.items()))
+    return Method(model, bounds=normal_bounds(bounds), options=chosen, fixed=normal_fixed(fixed))
+
+
+def require_priors(model: type[Model], priors: Any) -> None:
+    for name, prior in (priors or {}).items():
+        require_choice(f"{model.__name__} parameter", name, constraints_of(model))
+        if not isinstance(prior, Distribution):
+            raise InputError(f"the prior of {name} must be a NumPyro distribution, not {prior!r}")
+
+
 def require_settings(
     model: type[Model],
     method: str,
@@ -270,10 +288,7 @@ def require_settings(
     require_count("steps", steps, 1)
     if not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}")
-    for name, prior in (priors or {}).items():
-        require_choice(f"{model.__name__} parameter", name, constraints_of(model))
-        if not isinstance(prior, Distribution):
-            raise InputError(f"the prior of {name} must be a NumPyro distribution, not {prior!r}")
+    require_priors(model, priors)
     return target_accept
 
 
@@ -301,15 +316,26 @@ def _judged(
     return Posterior(*common, statistics, chains, status, tuple(found.items()))
 
 
+def _require_likelihood_fit(fit: Fit, method: str, data: Any) -> None:
+    if data is not None or fit._batched:
+        raise InputError("sample takes one fit, which has its own data")
+    if fit.criterion != LIKELIHOOD:
+        raise InputError(
+            f"{method} works on the likelihood; "
+            f"with the criterion {fit.criterion} use laplace or bootstrap"
+        )
+
+
 @with_current_values
 def sample(
-    model: type[M],
-    data: Any,
+    model: type[M] | Fit[M],
+    data: Any = None,
     *,
     key: Array,
     method: str = "nuts",
     priors: Mapping[str, Distribution] | None = None,
     bounds: Bounds | None = None,
+    fixed: FixedValues | None = None,
     draws: int = 2000,
     chains: int = 4,
     warmup: int = 500,
@@ -326,13 +352,14 @@ def sample(
     Roeder, Wu and Duvenaud (2017) for SVI's gradient, and Yao et al. (2018) for its diagnostic.
 
     Args:
-        model: a subclass of `Model`.
+        model: a subclass of `Model`. Or a `Fit`, which brings its data, bounds, fixed values and
+            options.
         data: what the model's likelihood takes.
         key: a JAX random key.
         method: "nuts", or "svi" for a full-rank normal approximation.
         priors: NumPyro distributions by parameter name, in place of the model's defaults. They
             apply to the parameters as they are reported.
-        bounds: as for `fit`. They cut off the priors.
+        bounds, fixed: as for `fit`. Bounds cut off the priors.
         draws, chains: the result has `draws` for each chain. SVI gives as many, as one chain.
         warmup, target_accept: the iterations that tune NUTS, and the acceptance rate they aim at
             (0.85 unless the model asks for more).
@@ -340,7 +367,15 @@ def sample(
         progress: whether to show a bar on a terminal.
         options: the model's own, as for `fit`.
     """
-    setup = Method(model, bounds=normal_bounds(bounds), options=tuple(sorted(options.items())))
+    if isinstance(model, Fit):
+        _require_likelihood_fit(model, method, data)
+        given = model._method
+        bounds = {name: (lower, upper) for name, lower, upper in given.bounds} | dict(bounds or {})
+        fixed, options = dict(given.fixed) | dict(fixed or {}), dict(given.options) | options
+        data, model = model.data, type(model.model)
+    elif data is None:
+        raise InputError("sample takes a model class and its data, or a fit")
+    setup = sampling_method(model, bounds, fixed, priors, options)
     target_accept = require_settings(
         model, method, priors, draws, chains, warmup, target_accept, steps
     )
@@ -351,7 +386,7 @@ def sample(
         parts = [data]
     else:
         parts = [chunks.take(split, index) for index in range(chunks.length_of(split))]
-    targets = [_target(setup, part, priors or {}) for part in parts]
+    targets = [target_of(setup, part, priors or {}) for part in parts]
     require_draws(draws * chains, chunks.size_of([target.mode for target in targets]))
 
     if method == "svi":
@@ -365,9 +400,7 @@ def sample(
     with chunks.progress_bar(method.upper() if progress else None, total) as advance:
 
         def run(job: tuple[Target, Array]) -> Any:
-            # From the host, the arguments go to whichever device this thread runs on.
-            target, key_data = jax.device_get((job[0], jax.random.key_data(job[1])))
-            own_key = jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(job[1]))
+            target, own_key = chunks.for_this_thread(*job)
             if method == "nuts":
                 models, statistics = nuts.run_chain(
                     target, own_key, warmup, draws, target_accept, advance

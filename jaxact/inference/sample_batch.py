@@ -11,8 +11,9 @@ from numpyro.distributions import Distribution
 from jaxact.errors import InputError
 from jaxact.inference import chunks, nuts, padding, svi
 from jaxact.inference.batch import members_of
-from jaxact.inference.bounds import Bounds, normal_bounds
+from jaxact.inference.bounds import Bounds
 from jaxact.inference.draws import Draws
+from jaxact.inference.fixed import FixedValues
 from jaxact.inference.outside_values import with_current_values
 from jaxact.inference.posterior import (
     Posterior,
@@ -22,6 +23,7 @@ from jaxact.inference.posterior import (
     posterior_status,
     require_draws_in_bounds,
     require_settings,
+    sampling_method,
 )
 from jaxact.inference.solve import Method
 from jaxact.inference.target import Target, locate
@@ -105,6 +107,7 @@ def sample_batch(
     method: str = "nuts",
     priors: Mapping[str, Distribution] | None = None,
     bounds: Bounds | None = None,
+    fixed: FixedValues | None = None,
     draws: int = 500,
     chains: int = 2,
     warmup: int = 300,
@@ -119,7 +122,7 @@ def sample_batch(
 
     Nothing warns: read each `.status`. The arguments are those of `sample` and of `fit_batch`.
     """
-    setup = Method(model, bounds=normal_bounds(bounds), options=tuple(sorted(options.items())))
+    setup = sampling_method(model, bounds, fixed, priors, options)
     members = members_of(model, datasets)
     target_accept = require_settings(
         model, method, priors, draws, chains, warmup, target_accept, steps

@@ -22,6 +22,7 @@ from jaxact.inference.bounds import (
     require_present,
 )
 from jaxact.inference.chart import Chart
+from jaxact.inference.fixed import SortedFixed, require_fixable
 from jaxact.inference.newton import Optimum
 from jaxact.models.base import (
     Model,
@@ -66,6 +67,7 @@ class Method:
     max_iterations: int = 500
     from_start: bool = False  # whether the user gave the start value, so that refits need one too
     options: tuple[tuple[str, Any], ...] = ()
+    fixed: SortedFixed = ()
 
     def __post_init__(self) -> None:
         _require_model(self.model)
@@ -89,6 +91,10 @@ class Method:
                 raise InputError(
                     f"the lower bound of {name}, {lower}, is not below its upper bound, {upper}"
                 )
+            if name in dict(self.fixed):
+                raise InputError(f"{name} is fixed, so it takes no bounds")
+        for name, value in self.fixed:
+            require_fixable(self.model, name, value, self.rule.searched)
 
     @property
     def estimation(self) -> Estimation:
@@ -97,7 +103,7 @@ class Method:
     @property
     def takes_padding(self) -> bool:
         """Whether the gaps that `Layout.pad` adds would leave the estimate as it is."""
-        is_plain = not self.bounds and not self.options and self.solver == "newton"
+        is_plain = not (self.bounds or self.options or self.fixed) and self.solver == "newton"
         needs_plain = parts_of(self.model).layout.pads_for_own_step_only
         return self.criterion == LIKELIHOOD and (is_plain or not needs_plain)
 
@@ -136,6 +142,7 @@ class Method:
             searched=self.rule.searched,
             complete=self.rule.complete,
             hold=() if closed_form else self.estimation.closed_form,
+            fixed=dict(self.fixed),
         )
 
     def loss(self, chart: Chart, x: Array, data: Any, weights: Array | None = None) -> Array:
@@ -144,10 +151,36 @@ class Method:
         penalties = self.estimation.penalties(model) if self.criterion == LIKELIHOOD else {}
         return jnp.sum(terms if weights is None else weights * terms) + sum(penalties.values())
 
+    def derivatives(
+        self, chart: Chart, x: Array, weights: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """The value, gradient and Hessian of the loss.
+
+        A model's own are by its parameters. The quadratic that they define has the same first two
+        derivatives in any coordinates, and costs nothing to differentiate.
+        """
+        if self.criterion != LIKELIHOOD or not defines(self.estimation, "derivatives"):
+            return derivatives(partial(self.loss, chart, data=chart.data, weights=weights), x)
+
+        def entries(x: Array) -> Array:
+            return jnp.concatenate([jnp.ravel(part) for part in chart.model(x).parameters.values()])
+
+        here = entries(x)
+        value, gradient, hessian = self.estimation.derivatives(chart.model(x), chart.data, weights)
+
+        def quadratic(there: Array) -> Array:
+            move = entries(there) - here
+            return -(value + gradient @ move + move @ hessian @ move / 2)
+
+        return derivatives(quadratic, x)
+
+    def require_present(self, start: Model) -> None:
+        require_present(start, [name for name, *_ in self.bounds], "a bound")
+        require_present(start, dict(self.fixed), "a fixed value")
+
     def curvature(self, chart: Chart, weights: Array | None = None) -> Cholesky:
         """The Hessian at the chart's origin, less the coordinates held or pressed on a bound."""
-        loss = partial(self.loss, chart, data=chart.data, weights=weights)
-        _, gradient, hessian = derivatives(loss, chart.origin)
+        _, gradient, hessian = self.derivatives(chart, chart.origin, weights)
         box = Box(chart.lower, chart.upper, chart.held)
         pressed = box.pressed(chart.origin, gradient, hessian)
         return Cholesky.of(hessian, chart.held | pressed)
@@ -193,7 +226,8 @@ def _by_dense_steps(
 ) -> Optimum:
     """Newton's method with the full Hessian. It takes no step with fewer points than parameters."""
     chart = method.chart(start, data)
-    step = newton.dense_step(partial(method.loss, chart, data=data, weights=weights), chart)
+    loss = partial(method.loss, chart, data=data, weights=weights)
+    step = newton.dense_step(loss, chart, partial(method.derivatives, chart, weights=weights))
     points = jnp.sum(observed(start, data) * (1 if weights is None else weights))
     enough = points >= jnp.sum(~chart.held)
     first = jnp.clip(chart.origin, chart.lower, chart.upper)
@@ -211,7 +245,7 @@ def _optimise(method: Method, start: Model, data: Any, weights: Array | None, go
         start, spent = search(inside_bounds(start, method.limits), data, weights)
         budget = jnp.minimum(budget, _CERTIFYING_STEPS)
     plain = method.criterion == LIKELIHOOD and not method.limits and weights is None
-    plain = plain and not defines(method.estimation, "penalties")
+    plain = plain and not method.fixed and not defines(method.estimation, "penalties")
     found = _by_own_steps(start, data, budget) if plain else None
     if found is None:
         found = _by_dense_steps(method, start, data, weights, budget)
@@ -221,7 +255,8 @@ def _optimise(method: Method, start: Model, data: Any, weights: Array | None, go
 def _optimise_blocks(
     method: Method, start: Model, data: Any, weights: Array | None, go: Array
 ) -> Optimum:
-    blocks = method.estimation.blocks(start, data) if weights is None else None
+    is_whole = weights is not None or any(np.ndim(value) for _, value in method.fixed)
+    blocks = None if is_whole else method.estimation.blocks(start, data)
     if blocks is None:
         return _optimise(method, start, data, weights, go)
 
@@ -236,7 +271,7 @@ def _optimise_blocks(
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve_one(method: Method, data: Any, start: Model | None, weights: Array | None) -> Solution:
     start = method.start(data) if start is None else start
-    require_present(start, [name for name, *_ in method.bounds], "a bound")
+    method.require_present(start)
     allowed = data_status(start, data)
     go = allowed < NOT_IDENTIFIED
     model, code, iterations = _optimise_blocks(method, start, data, weights, go)

@@ -61,7 +61,7 @@ class Density(eqx.Module):
         limits = dict(supports_of(self.direct_priors))
         for name, ends in self.method.limits.items():
             limits[name] = intersect(limits.get(name, (None, None)), ends)
-        return Chart(model, self.data, box=False, limits=limits)
+        return Chart(model, self.data, box=False, limits=limits, fixed=dict(self.method.fixed))
 
     def shortfalls(self, model: Model, terms: Array) -> dict[str, Array]:
         """By dispersion φ, the deviance beyond the least one, over the estimate of φ."""
@@ -156,7 +156,7 @@ def _with_dispersions(density: Density, models: Any, key: Array) -> Any:
     return jax.lax.map(one, (models, jax.random.split(key, length_of(models))))
 
 
-def _inside_priors(model: Model, priors: dict[str, Distribution]) -> Model:
+def inside_priors(model: Model, priors: dict[str, Distribution]) -> Model:
     """The model with a typical value of the prior for each entry outside the prior's support."""
     for name, prior in priors.items():
         lower, upper = limits_of(prior.support)
@@ -193,15 +193,15 @@ def locate(method: Method, data: Any, priors: dict[str, Distribution]) -> Target
     """Find the posterior's mode and curvature. `priors` are the user's."""
     start, best = _start_and_best(method, data)
     require_present(start, priors, "a prior")
-    require_present(start, [name for name, *_ in method.bounds], "a bound")
+    method.require_present(start)
     start = working(start, data)
     defaults = {
         name: prior
         for name, prior in method.model.priors(data).items()
-        if name in start.parameters and name not in priors
+        if name in start.parameters and name not in priors and name not in dict(method.fixed)
     }
     density = Density(method, data, defaults, priors, best)
-    start = inside_bounds(_inside_priors(start, density.direct_priors), method.limits)
+    start = inside_bounds(inside_priors(start, density.direct_priors), method.limits)
 
     chart = density.chart(start)
     energy = partial(density.energy, chart)

@@ -233,11 +233,13 @@ def observed(model: Model, data: Any) -> Array:
     return parts_of(model).layout.observed(model, data)
 
 
-def free_parameters(model: Model, data: Any) -> Array:
-    """The number of entries that an engine moves."""
+def free_parameters(model: Model, data: Any, fixed: tuple[str, ...] = ()) -> Array:
+    """The number of entries that an engine moves, if those parameters are `fixed`."""
     model = working(model, data)
     rules, count = constraints_of(model), jnp.array(0)
     for name, value in model.parameters.items():
+        if name in fixed:
+            continue
         rule = rules[name]
         constraint = rule if isinstance(rule, constraints.Constraint) else rule(model, data)
         shape = biject_to(constraint).inverse_shape(value.shape)

@@ -37,10 +37,13 @@ class Layout:
             a compiled program.
         pads_for_own_step_only: the dense step cannot take padded data, so a fit with bounds,
             options or another solver gets none.
+        independent_rows: the likelihood of a row of the data reads no other row. Without this
+            promise, `regress` checks it.
     """
 
     pads_every_axis: ClassVar[bool] = False
     pads_for_own_step_only: ClassVar[bool] = False
+    independent_rows: ClassVar[bool] = False
 
     def accept(self, model: type, data: Any) -> Any:
         """The data in the model's own container. Raise `InputError` for data of the wrong kind."""
@@ -75,6 +78,22 @@ class Layout:
         With `draws`, every array has a first axis of draws.
         """
         return results
+
+
+class Substitute(NamedTuple):
+    """A quantity that can take a formula in place of a parameter, as a mean does for a scale.
+
+    Attributes:
+        replaces: the parameter that then follows from the others.
+        constraint: the quantity's, which gives its link.
+        start: from a start value, one at which the quantity exists, and the quantity there.
+        applied: from a model and a value of the quantity, the model that has this value.
+    """
+
+    replaces: str
+    constraint: Any
+    start: Callable[[Any], tuple[Any, Array]]
+    applied: Callable[[Any, Array], Any]
 
 
 class Coordinates:
@@ -116,6 +135,10 @@ class Coordinates:
         """
         return {}
 
+    def substitutes(self, model: Any) -> dict[str, Substitute]:
+        """By name, what `regress` takes beside the parameters, given the model's class."""
+        return {}
+
     def interior(self, model: Any, data: Any) -> Any:
         """Optional: a reported estimate, moved off its bounds.
 
@@ -146,6 +169,10 @@ class Diagnosis:
 
         Its arguments are never traced. None leaves the engine's general advice.
         """
+        return None
+
+    def ridge(self, model: Any, data: Any) -> str | None:
+        """Likewise, for a search that failed although `of_data` found no flaw."""
         return None
 
     def poisson_means(self, model: Any, data: Any) -> Array | None:
@@ -190,6 +217,8 @@ class Estimation:
         likelihood_only: the options, as (name, value), that no other criterion can honour.
         closed_form: the parameters that `complete` estimates, and no optimiser moves.
         hidden: the fields of a `hidden_state`.
+        pooled_arrays: the parameters that are arrays, and yet mean the same in every segment, so
+            that `pool` takes them.
         target_accept: the acceptance rate that NUTS aims at, unless the user gives one.
     """
 
@@ -197,6 +226,7 @@ class Estimation:
     likelihood_only: ClassVar[tuple[tuple[str, Any], ...]] = ()
     closed_form: ClassVar[tuple[str, ...]] = ()
     hidden: ClassVar[tuple[str, ...]] = ()
+    pooled_arrays: ClassVar[tuple[str, ...]] = ()
     target_accept: ClassVar[float] = 0.85
 
     def objective(self, model: Any, data: Any) -> Array:
@@ -205,6 +235,17 @@ class Estimation:
         It is `log_likelihood`, less any costly term that is free of the parameters.
         """
         return model.log_likelihood(data)
+
+    def derivatives(self, model: Any, data: Any, weights: Array | None) -> tuple[Array, ...]:
+        """Optional: the value, gradient and Hessian of Σ weights x objective, from its structure.
+
+        They are by the entries of `model.parameters`, in order. It must then have no `penalties`.
+        """
+        raise NotImplementedError
+
+    def moments(self, model: Any, data: Any) -> tuple[Array, Array] | None:
+        """The mean and variance of the response, if its family is that of a GLM; else None."""
+        return None
 
     def penalties(self, model: Any) -> dict[str, Array]:
         """By parameter, what is taken from the objective. A user's prior replaces its penalty."""

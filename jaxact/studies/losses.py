@@ -1,6 +1,7 @@
 """What `jaxact losses fit` and `jaxact aggregate` run."""
 
 import dataclasses
+from collections import ChainMap
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 
 from jaxact.data import examples
 from jaxact.data.losses.model_file import AggregateFile, covered, frequency, groups_of
-from jaxact.data.losses.reader import open_column, read_counts, read_losses
+from jaxact.data.losses.reader import open_column, read_counts, read_losses, read_totals
 from jaxact.data.model_files import read_model_file
 from jaxact.data.tables.source import ReadOptions
 from jaxact.data.tables.table import Table
@@ -20,9 +21,10 @@ from jaxact.inference.status import Status
 from jaxact.models.base import options_of
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.numerics.keys import key_of
-from jaxact.registry import COUNT_FAMILIES, SIZE_FAMILIES
+from jaxact.registry import COUNT_FAMILIES, SIZE_FAMILIES, TOTAL_FAMILIES
 from jaxact.studies.base import Computed, flag, to_save
-from jaxact.studies.segments import SegmentStudy, fit_segments
+from jaxact.studies.pooling import PooledStudy, PoolRequest, pool_segments
+from jaxact.studies.segments import SegmentStudy, fit_segments, read_each
 from jaxact.workflows.engines import draw, overall_status
 from jaxact.workflows.losses.aggregate import Aggregate, aggregate
 from jaxact.workflows.losses.file_severity import severity_of
@@ -66,6 +68,10 @@ class LossStudy:
         return self.uncertainty._parameter_estimates(self.level)
 
 
+def _families() -> ChainMap[str, Any]:
+    return ChainMap(TOTAL_FAMILIES, COUNT_FAMILIES, SIZE_FAMILIES)  # type: ignore[arg-type]
+
+
 def _number_or_column(text: str | None) -> Any:
     try:
         return None if text is None else float(text)
@@ -89,10 +95,14 @@ class LossRequest:
     sheet: str | None
     columns: dict[str, str] | None = None
     where: dict[str, list[str]] | None = None
+    fix: dict[str, float] | None = None
 
     def __post_init__(self) -> None:
-        require_choice("family", self.family, [*SIZE_FAMILIES, *COUNT_FAMILIES, "all", "counts"])
-        unused = ["truncation", "limit", "censored"] if self.counting else ["exposure"]
+        require_choice("family", self.family, [*_families(), "all", "counts"])
+        has_exposure = self.counting or self.family in TOTAL_FAMILIES
+        unused = ["truncation", "limit", "censored"] if has_exposure else ["exposure"]
+        if self.model is None:
+            unused.append("fix")
         if self.model is None or "components" not in options_of(self.model):
             unused.append("components")
         for option in unused:
@@ -106,11 +116,16 @@ class LossRequest:
     @property
     def model(self) -> Any:
         """The one family to fit; None if all are to be ranked."""
-        return (COUNT_FAMILIES if self.counting else SIZE_FAMILIES).get(self.family)
+        return _families().get(self.family)
 
     @property
     def options(self) -> dict[str, Any]:
-        return {} if self.components is None else {"components": self.components}
+        given = {"components": self.components, "fixed": self.fix}
+        return {name: value for name, value in given.items() if value is not None}
+
+    @property
+    def role(self) -> str:
+        return "counts" if self.counting else "amount"
 
     @property
     def subject(self) -> str:
@@ -118,13 +133,14 @@ class LossRequest:
 
     def open(self) -> Table:
         options = ReadOptions(self.columns, self.where, self.decimal, self.sheet)
-        role = "counts" if self.counting else "amount"
-        table, column = open_column(self.file, self.column, role, options)
-        return table.with_roles(**{role: column})
+        table, column = open_column(self.file, self.column, self.role, options)
+        return table.with_roles(**{self.role: column})
 
     def read(self, table: Table) -> Any:
         if self.counting:
             return read_counts(table, exposure=self.exposure)
+        if self.family in TOTAL_FAMILIES:
+            return read_totals(table, self.exposure)
         low, high = _number_or_column(self.truncation), _number_or_column(self.limit)
         return read_losses(table, truncation=low, limit=high, censored=self.censored)
 
@@ -155,13 +171,19 @@ def segment_study(
     request = LossRequest(**flags)
     if request.model is None or uncertainty != "laplace":
         raise InputError("--by gives point fits of one --family, with no --uncertainty")
-    return fit_segments(
-        request.subject,
-        request.family,
-        request.model,
-        request.open().split(by),
-        request.read,
-        **request.options,
+    found = read_each(request.model, request.open().split(by), request.read)
+    return fit_segments(request.subject, request.family, request.model, found, **request.options)
+
+
+def pooled_study(*, by: list[str], **flags: Any) -> PooledStudy:
+    pooling = PoolRequest(*(flags.pop(name) for name in PoolRequest._fields))
+    pooling.check(by)
+    request = LossRequest(**flags)
+    if request.model is None:
+        raise InputError("--pool needs one --family")
+    found = read_each(request.model, request.open().split(by), request.read)
+    return pool_segments(
+        request.subject, request.family, request.model, found, pooling, **request.options
     )
 
 

@@ -7,11 +7,13 @@ from jaxact.data import examples, files
 from jaxact.data.mortality.mortality_data import Cohorts
 from jaxact.data.mortality.reader import read_mortality
 from jaxact.errors import InputError, require_choice
+from jaxact.inference.solve import LIKELIHOOD
 from jaxact.models.base import require_sampling_error
 from jaxact.numerics.keys import fold_in, key_of, two_keys
 from jaxact.studies.mortality_request import MortalityRequest, parse_range
 from jaxact.studies.mortality_results import AgeBacktestStudy, MortalityStudy
-from jaxact.studies.segments import SegmentStudy, fit_segments
+from jaxact.studies.pooling import PooledStudy, PoolRequest, pool_segments
+from jaxact.studies.segments import SegmentStudy, fit_segments, read_each
 from jaxact.workflows.engines import draw, draw_for_paths
 from jaxact.workflows.mortality.backtest import backtest_ages, score, split_years
 from jaxact.workflows.mortality.dus import DusSettings, dus
@@ -88,13 +90,26 @@ def segment_study(
         raise InputError("--by gives point fits, with no --uncertainty")
     request = MortalityRequest(**flags)
     model = request.model_class(forecasting=False)
-    segments = request.segments(by)
+    found, options = _read_segments(request, model, by), request.fit_options(seed)
+    return fit_segments(request.subject, str(request.model), model, found, **options)
 
+
+def _read_segments(request: MortalityRequest, model: Any, by: list[str]) -> dict[str, Any]:
     def read(tables: dict[str, Any]) -> Any:
         return request.arranged(request.read(**tables))
 
-    options = request.fit_options(seed)
-    return fit_segments(request.subject, str(request.model), model, segments, read, **options)
+    return read_each(model, request.segments(by), read)
+
+
+def pooled_study(*, by: list[str], **flags: Any) -> PooledStudy:
+    pooling = PoolRequest(*(flags.pop(name) for name in PoolRequest._fields))
+    pooling.check(by)
+    request = MortalityRequest(**flags)
+    model, options = request.model_class(forecasting=False), request.fit_options(pooling.seed)
+    if options.pop("criterion") != LIKELIHOOD:
+        raise InputError(f"--pool works on the likelihood, not on --criterion {request.criterion}")
+    found = _read_segments(request, model, by)
+    return pool_segments(request.subject, str(request.model), model, found, pooling, **options)
 
 
 def age_backtest_study(*, seed: int, **flags: Any) -> AgeBacktestStudy:

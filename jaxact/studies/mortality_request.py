@@ -65,6 +65,7 @@ class MortalityRequest:
     census: str | None = None
     per: float | None = None
     age_groups: bool | None = None
+    fix: dict[str, float] | None = None
 
     @property
     def subject(self) -> str:
@@ -136,8 +137,8 @@ class MortalityRequest:
     def saved(self) -> tuple[Fit, Draws | None]:
         """A saved fit and no draws, or saved draws and the fit to their data."""
         saved = load(self.data)
-        name = MORTALITY_MODELS.name_of(type(saved.model))
-        if name is None or getattr(saved, "_batched", False):
+        name = MORTALITY_MODELS.name_of(type(getattr(saved, "model", None)))
+        if not isinstance(saved, Fit | Draws) or name is None or getattr(saved, "_batched", False):
             raise InputError(f"{self.data}: it does not hold a single mortality fit")
         for option, value in vars(self).items():
             if value and option != "data" and (option, value) != ("model", name):
@@ -153,6 +154,8 @@ class MortalityRequest:
         options: dict[str, Any] = {"criterion": self.criterion or "likelihood"}
         if self.deaths is not None:
             options["deaths"] = self.deaths
+        if self.fix:
+            options["fixed"] = self.fix
         if self.reduced:
             options["reduced"] = True
         if self.criterion == "paths":

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,15 +12,19 @@ from jaxact.data.reserving.columns import TriangleOptions
 from jaxact.data.reserving.reader import open_files, read_premiums, read_segments, read_squares
 from jaxact.data.reserving.segments import usable
 from jaxact.data.tables.source import ReadOptions
-from jaxact.errors import InputError, require_choice
+from jaxact.errors import FitWarning, InputError, require_choice
 from jaxact.inference.status import Status, worst
-from jaxact.numerics.keys import key_of
+from jaxact.models.base import parts_of
+from jaxact.numerics.keys import fold_in, key_of
 from jaxact.plausible import check_share
 from jaxact.registry import RESERVING_METHODS
 from jaxact.studies.base import Computed, flag, is_given, to_save
+from jaxact.studies.pooling import PooledStudy, PoolRequest
 from jaxact.workflows.reserving.backtest import ReserveBacktest, reserve_backtest
+from jaxact.workflows.reserving.from_fit import reserve
 from jaxact.workflows.reserving.method import Job, Segment
 from jaxact.workflows.reserving.result import Reserve
+from jaxact.workflows.segments import each_segment
 
 # The flags that only some methods take.
 METHOD_FLAGS = (
@@ -27,6 +32,7 @@ METHOD_FLAGS = (
     *("counts", "payments", "delay", "unconstrained", "severity", "tail_from"),
     *("premium", "loss_ratio"),
 )
+_FUTURE_STREAM = 1 << 30  # apart from the streams of the chains
 _FILE_FLAGS = ("counts", "payments", "premium")
 _TABLE_FLAGS = ("columns", "where", "decimal", "sheet")
 _TRIANGLE_FLAGS = ("cumulative", "period", "valuation", "day_first", "sum", "year_end", "ragged")
@@ -34,7 +40,10 @@ _TRIANGLE_FLAGS = ("cumulative", "period", "valuation", "day_first", "sum", "yea
 
 @dataclasses.dataclass(frozen=True)
 class ReserveStudy:
-    """`segments` has the one name "" unless the data was split with `--by`."""
+    """`segments` has the one name "" unless the data was split with `--by`.
+
+    With `--pool`, they are from the `pool`, and `alone` has each one's own reserve.
+    """
 
     subject: str
     credit: str | None
@@ -42,6 +51,8 @@ class ReserveStudy:
     engine: str | None
     interest: float | None
     segments: Mapping[str, Segment]
+    pool: PooledStudy | None = None
+    alone: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
     @property
     def status(self) -> Status:
@@ -62,6 +73,8 @@ class ReserveStudy:
 
     @property
     def saved(self) -> dict[str, Any]:
+        if self.pool:
+            return self.pool.saved
         only = self.segments.get("")
         return to_save(only.fit, only.draws) if only and only.fit else {}
 
@@ -123,6 +136,39 @@ def _selected_factor(text: str) -> tuple[str, float]:
         ) from None
 
 
+def _require_poolable(name: str) -> None:
+    def has_pooled_arrays(method: Any) -> bool:
+        return method.model is not None and bool(parts_of(method.model).estimation.pooled_arrays)
+
+    if not has_pooled_arrays(RESERVING_METHODS[name]):
+        offered = [other for other, each in RESERVING_METHODS.items() if has_pooled_arrays(each)]
+        raise InputError(
+            f"--pool does not apply to --model {name}, whose parameters belong to each segment's "
+            f"own origins; use --model {' or '.join(offered)}"
+        )
+
+
+def _pooled(study: ReserveStudy, data: Any, job: Job, request: PoolRequest) -> ReserveStudy:
+    """The study of the segments alone, with pooled reserves in place of their own."""
+    pooled = request.run(RESERVING_METHODS[study.model].model, data, **job.options)
+    numbers = {name: number for number, name in enumerate(data)}
+
+    def one(name: str, _: Any) -> Segment:
+        posterior = pooled[name]
+        with warnings.catch_warnings():  # the pool has warned once, for all
+            warnings.filterwarnings("ignore", "this result comes from a posterior")
+            result = reserve(posterior, key=fold_in(job.key, _FUTURE_STREAM + numbers[name]))
+        return Segment.of(result)._replace(draws=posterior)
+
+    return dataclasses.replace(
+        study,
+        engine="nuts",
+        segments={**study.segments, **each_segment(one, data)},
+        pool=PooledStudy(study.subject, study.model, pooled, {}),
+        alone={name: float(own.reserve) for name, own in study.reserves.items()},
+    )
+
+
 def reserve_study(
     paid: str,
     *,
@@ -131,13 +177,18 @@ def reserve_study(
     draws: int | None,
     seed: int,
     interest: float | None,
+    pool: bool = False,
     **flags: Any,
 ) -> ReserveStudy:
     """One method on every segment. `flags` say how to read the files, or belong to the method."""
     require_choice("model", model, RESERVING_METHODS)
     method = RESERVING_METHODS[model]
     given = {name: flags[name] for name in METHOD_FLAGS if is_given(flags[name])}
-    engine = _engine(model, uncertainty, given)
+    pooling = PoolRequest(None, uncertainty, draws, seed)
+    if pool:
+        pooling.check(flags["by"])
+        _require_poolable(model)
+    engine = _engine(model, None if pool else uncertainty, given)
     options = _options(given)
     if interest is not None and not -1 < interest < math.inf:
         raise InputError(f"--interest must be above -1, such as 0.03 for 3%, not {interest}")
@@ -151,9 +202,13 @@ def reserve_study(
     if flags["premium"]:
         options["premium"] = read_premiums(tables["premium"], flags["by"], with_total=True)
     job = Job(engine, draws, key_of(seed), options, progress=True)
-    results = method.run(usable(data), job)
+    with warnings.catch_warnings():
+        if pool:  # that a segment is thin alone is no fault then
+            warnings.filterwarnings("ignore", ".*the .* fit is ", FitWarning)
+        results = method.run(usable(data), job)
     segments = {name: results.get(name, Segment(Status.NOT_IDENTIFIED)) for name in data}
-    return ReserveStudy(Path(paid).name, examples.credit(paid), model, engine, interest, segments)
+    study = ReserveStudy(Path(paid).name, examples.credit(paid), model, engine, interest, segments)
+    return _pooled(study, usable(data), job, pooling) if pool else study
 
 
 def backtest_study(

@@ -45,19 +45,24 @@ class SegmentStudy:
         )
 
 
-def fit_segments(
-    subject: str, name: str, model: Any, segments: Mapping[str, Any], read: Any, **options: Any
-) -> SegmentStudy:
-    """Fit `read(segment)` for each segment, in one batch."""
+def read_each(model: Any, segments: Mapping[str, Any], read: Any) -> dict[str, Any]:
+    """`read(segment)` for each segment, or the cause of its failure."""
     found: dict[str, Any] = {}
     for label, segment in segments.items():
         try:
             found[label] = parts_of(model).layout.accept(model, read(segment))
         except InputError as error:
             found[label] = str(error)
-    good = [label for label, data in found.items() if not isinstance(data, str)]
-    if not good:
+    if all(isinstance(data, str) for data in found.values()):
         raise InputError(next(iter(found.values())))
+    return found
+
+
+def fit_segments(
+    subject: str, name: str, model: Any, found: dict[str, Any], **options: Any
+) -> SegmentStudy:
+    """Fit what `read_each` found, in one batch."""
+    good = [label for label, data in found.items() if not isinstance(data, str)]
     datasets = [found[label] for label in good]
     fits: Fit | Fits = fit_batch(model, datasets, progress=True, **options)
     fitted = {label: fits[row] for row, label in enumerate(good)}

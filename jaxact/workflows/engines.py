@@ -3,13 +3,12 @@
 import numpy as np
 from jax import Array
 
-from jaxact.errors import InputError, require_choice
+from jaxact.errors import require_choice
 from jaxact.inference.bootstrap import bootstrap
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit
 from jaxact.inference.laplace import laplace, parameter_draws
 from jaxact.inference.posterior import Posterior, sample
-from jaxact.inference.solve import LIKELIHOOD
 from jaxact.inference.status import Status, worst
 
 ENGINES = ("laplace", "bootstrap", "nuts", "svi")
@@ -24,21 +23,7 @@ def draw(fit: Fit, method: str, key: Array, draws: int | None, progress: bool = 
         return laplace(fit, key=key, draws=draws or _DRAWS)
     if method == "bootstrap":
         return bootstrap(fit, key=key, replicates=draws or _DRAWS, progress=progress)
-    if fit.criterion != LIKELIHOOD:
-        raise InputError(
-            f"{method} works on the likelihood; "
-            f"with the criterion {fit.criterion} use laplace or bootstrap"
-        )
-    return sample(
-        type(fit.model),
-        fit.data,
-        key=key,
-        method=method,
-        draws=draws or _DRAWS_PER_CHAIN,
-        bounds={name: (lower, upper) for name, lower, upper in fit._method.bounds},
-        progress=progress,
-        **dict(fit._method.options),
-    )
+    return sample(fit, key=key, method=method, draws=draws or _DRAWS_PER_CHAIN, progress=progress)
 
 
 def draw_for_paths(

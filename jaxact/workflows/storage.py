@@ -19,26 +19,36 @@ from jaxact.data import files
 from jaxact.data.mortality.mortality_data import Cohorts, MortalityData
 from jaxact.data.reserving.triangle import Claims, Triangle
 from jaxact.errors import InputError
+from jaxact.inference.covariates.formula import Factor, Formula
+from jaxact.inference.covariates.parts import regression_class
+from jaxact.inference.covariates.regression import Recipe, Regression
+from jaxact.inference.covariates.rows import RegressionData
 from jaxact.inference.draws import Draws, with_hidden_states
 from jaxact.inference.fit import Fit
+from jaxact.inference.fixed import normal_fixed
+from jaxact.inference.pooling.hierarchy import PooledDraw
+from jaxact.inference.pooling.pooled import Pooled, PooledPart
 from jaxact.inference.solve import Method
 from jaxact.inference.status import Status
 from jaxact.models.base import build, completed, parts_of
-from jaxact.models.losses.samples import Counts, Losses
+from jaxact.models.losses.samples import Counts, Losses, Totals
+from jaxact.numerics.design_matrix import DesignMatrix, DesignRows
 from jaxact.registry import model_classes
 from jaxact.workflows.mortality.forecast import Forecast
 
 FORMAT_VERSION = 2
 _JSON_START = b'{"format": "jaxact"'
-_DATA_CLASSES = (MortalityData, Cohorts, Triangle, Claims, Losses, Counts)
-_SETTINGS = ("criterion", "solver", "bounds", "max_iterations", "from_start", "options")
+_DATA_CLASSES = (MortalityData, Cohorts, Triangle, Claims, Losses, Counts, Totals)
+_PARTS = (RegressionData, Formula, Factor, DesignMatrix, DesignRows, PooledPart, PooledDraw)
+_SETTINGS = ("criterion", "solver", "bounds", "max_iterations", "from_start", "options", "fixed")
 _FIT_VALUES = ("loglik", "deviance", "iterations", "model", "data")
 
 
 def _encode_array(array: np.ndarray) -> dict[str, Any]:
     finite = np.isfinite(array)
     values = array if finite.all() else np.where(finite, array.astype(object), array.astype(str))
-    return {"array": values.tolist(), "dtype": array.dtype.name}
+    node = {"array": values.tolist(), "dtype": array.dtype.name}
+    return node if array.size else node | {"shape": array.shape}
 
 
 def _encode_fields(value: Any, names: Iterable[str]) -> dict[str, Any]:
@@ -46,18 +56,28 @@ def _encode_fields(value: Any, names: Iterable[str]) -> dict[str, Any]:
 
 
 def _built_in() -> dict[str, Any]:
-    return {cls.__name__: cls for cls in (*_DATA_CLASSES, *model_classes())}
+    return {cls.__name__: cls for cls in (*_DATA_CLASSES, *_PARTS, *model_classes())}
+
+
+def _encode_class(cls: type) -> dict[str, Any]:
+    """`own` tells a user's class from a built-in one of the same name."""
+    node = {"class": cls.__name__, "own": not cls.__module__.startswith("jaxact.")}
+    if not issubclass(cls, Regression):
+        return node
+    recipe = cls._recipe
+    return node | {"base": _encode_class(recipe.base), "recipe": _encode(tuple(recipe)[1:])}
 
 
 def _encode_object(value: Any, names: Iterable[str]) -> dict[str, Any]:
-    """`own` tells a user's class from a built-in one of the same name."""
-    cls = type(value)
-    own = not cls.__module__.startswith("jaxact.")
-    return {"class": cls.__name__, "own": own, "fields": _encode_fields(value, names)}
+    return _encode_class(type(value)) | {"fields": _encode_fields(value, names)}
 
 
 def _class_of(node: dict[str, Any], given: dict[str, Any]) -> Any:
     """Format 1 does not say whose a class is: there the user's comes first."""
+    if "base" in node:
+        return regression_class(
+            Recipe(_class_of(node["base"], given), *_decode(node["recipe"], {}))
+        )
     name, own = node["class"], node.get("own")
     if name in given and (own or own is None or name not in _built_in()):
         return given[name]
@@ -108,7 +128,8 @@ def _decode(node: Any, classes: dict[str, Any]) -> Any:
     if not isinstance(node, dict):
         return node
     if "array" in node:
-        return jnp.asarray(np.array(node["array"], dtype=object).astype(node["dtype"]))
+        array = np.array(node["array"], dtype=object).astype(node["dtype"])
+        return jax.device_put(array.reshape(node.get("shape", array.shape)))
     if "dict" in node:
         return {key: _decode(part, classes) for key, part in node["dict"].items()}
     for name, sequence in (("tuple", tuple), ("list", list)):
@@ -139,15 +160,18 @@ def _fit_document(fit: Fit) -> str:
     )
 
 
+def _method_from(model: Any, stored: dict[str, Any]) -> Method:
+    tuples = {name: tuple(map(tuple, stored.get(name, ()))) for name in ("bounds", "options")}
+    settings: Any = stored | tuples | {"fixed": normal_fixed(stored.get("fixed"))}
+    return Method(model, **settings)
+
+
 def _fit_from(document: dict[str, Any], decode: Callable[[Any], Any]) -> Fit:
     model, data, loglik, deviance, iterations = (
         decode(document[name]) for name in ("model", "data", "loglik", "deviance", "iterations")
     )
-    stored = document["settings"]
-    tuples = {name: tuple(map(tuple, stored.get(name, ()))) for name in ("bounds", "options")}
-    settings = stored | tuples
     codes = jnp.asarray(np.vectorize(list(Status).index)(document["status"]))
-    method = Method(type(model), **settings)
+    method = _method_from(type(model), document["settings"])
     return Fit(model, data, loglik, deviance, codes, iterations, method, document["batched"])
 
 
@@ -189,6 +213,55 @@ def _write_draws(draws: Draws, path: files.PathLike) -> None:
     xr.DataTree.from_dict(groups).to_netcdf(path, engine="h5netcdf")
 
 
+def _diagnostics_from(document: dict[str, Any]) -> dict[str, float]:
+    texts = document["diagnostics"].items()
+    return {name: int(text) if text.isdigit() else float(text) for name, text in texts}
+
+
+def _write_pooled(pooled: Pooled, path: files.PathLike) -> None:
+    """The draws are netCDF variables, in the order of their pytree's leaves."""
+    import xarray as xr
+
+    leaves, structure = jax.tree.flatten([part.draws for part in pooled._parts])
+    places = jax.tree.unflatten(structure, range(len(leaves)))
+    parts = [part._replace(draws=own) for part, own in zip(pooled._parts, places, strict=True)]
+    names = [name.item() if isinstance(name, np.generic) else name for name in pooled]
+    text = _document(
+        "pooled",
+        model=_encode_class(pooled._method.model),
+        settings={name: getattr(pooled._method, name) for name in _SETTINGS},
+        segments=_encode(list(zip(names, pooled._members.values(), strict=True))),
+        parts=_encode(parts),
+        split=pooled._is_split,
+        chains=pooled.chains,
+        status=pooled.status,
+        diagnostics={name: str(value) for name, value in pooled.diagnostics.items()},
+        seed=_encode(pooled._seed),
+    )
+    variables = {"document": (["byte"], np.frombuffer(text.encode(), np.uint8))}
+    for place, leaf in enumerate(leaves):
+        axes = [f"draws_{place}_{axis}" for axis in range(leaf.ndim)]
+        variables[f"draws_{place}"] = (axes, leaf)
+    xr.DataTree.from_dict({"jaxact": xr.Dataset(variables)}).to_netcdf(path, engine="h5netcdf")
+
+
+def _pooled_from(document: dict[str, Any], known: dict[str, Any], groups: Any) -> Pooled:
+    def leaf(place: int) -> np.ndarray:
+        return groups["jaxact"][f"draws_{place}"].values
+
+    parts = jax.device_get(_decode(document["parts"], known))
+    return Pooled(
+        _method_from(_class_of(document["model"], known), document["settings"]),
+        dict(_decode(document["segments"], known)),
+        [part._replace(draws=jax.tree.map(leaf, part.draws)) for part in parts],
+        document["split"],
+        document["chains"],
+        Status(document["status"]),
+        _diagnostics_from(document),
+        _decode(document["seed"], known),
+    )
+
+
 def _draws_from(document: dict[str, Any], decode: Callable[[Any], Any], groups: Any) -> Draws:
     from jaxact.inference.posterior import Posterior
 
@@ -212,21 +285,20 @@ def _draws_from(document: dict[str, Any], decode: Callable[[Any], Any], groups: 
     common = (draws, model, data, document["method"])
     if document["kind"] == "draws":
         return Draws(*common, failed=document["failed"])
-    diagnostics = tuple(
-        (name, int(text) if text.isdigit() else float(text))
-        for name, text in document["diagnostics"].items()
-    )
-    status = Status(document["status"])
+    diagnostics, status = tuple(_diagnostics_from(document).items()), Status(document["status"])
     return Posterior(*common, flat("sample_stats"), document["chains"], status, diagnostics)
 
 
-def save(result: Fit | Draws, path: files.PathLike) -> None:
+def save(result: Fit | Draws | Pooled, path: files.PathLike) -> None:
     """Save a fit as JSON, or draws or a posterior as netCDF that ArviZ can open too.
 
-    The data goes with it.
+    The data goes with it. Pooled segments are netCDF too, in a layout of their own.
     """
     if isinstance(result, Fit):
         files.write_text(path, _fit_document(result))
+    elif isinstance(result, Pooled):
+        with files.atomic(path) as temporary:
+            _write_pooled(result, temporary)
     elif isinstance(result, Draws) and not isinstance(result, Forecast):
         with files.atomic(path) as temporary:
             _write_draws(result, temporary)
@@ -272,7 +344,7 @@ def _open(path: files.PathLike, content: bytes) -> tuple[dict[str, Any], Any]:
     return document, groups
 
 
-def load(path: files.PathLike, *, classes: Iterable[type] = ()) -> Fit | Draws:
+def load(path: files.PathLike, *, classes: Iterable[type] = ()) -> Fit | Draws | Pooled:
     """Open what `save` wrote. `classes` are any model and data classes of your own in the file."""
     known = {cls.__name__: cls for cls in classes}
     content = _content(path)
@@ -281,6 +353,8 @@ def load(path: files.PathLike, *, classes: Iterable[type] = ()) -> Fit | Draws:
         _require_no_namesake(document, known)
         if document["kind"] == "fit":
             return _fit_from(document, lambda node: _decode(node, known))
+        if document["kind"] == "pooled":
+            return _pooled_from(document, known, groups)
         return _draws_from(document, lambda node: _decode(node, known), groups)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

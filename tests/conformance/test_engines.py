@@ -8,6 +8,7 @@ import functools
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 
 import jaxact as ja
@@ -52,6 +53,9 @@ def data_for(model):
     if model in registry.COUNT_FAMILIES.values():
         exposure = rng.uniform(1, 3, 60)
         return ja.Counts(rng.poisson(rng.gamma(4 * exposure, 2.0)), exposure)
+    if model in registry.TOTAL_FAMILIES.values():
+        exposure = rng.uniform(1, 3, 200)
+        return ja.Totals(rng.gamma(1.5 * rng.poisson(exposure), 100.0), exposure)
     method = next(one for one in registry.RESERVING_METHODS.values() if one.model is model)
     return ja.read_claims("vnj-motor") if method.needs_counts else ja.read_triangle("taylor-ashe")
 
@@ -163,6 +167,9 @@ def masked_and_shortened(model):
         return ja.Counts(data.counts.at[-9:].set(np.nan), data.exposure), ja.Counts(
             data.counts[:-9], data.exposure[:-9]
         )
+    if model in registry.TOTAL_FAMILIES.values():
+        masked = ja.Totals(data.amounts.at[-9:].set(np.nan), data.exposure)
+        return masked, ja.Totals(data.amounts[:-9], data.exposure[:-9])
     if traits_of(model).by_year:
         return data.replace(deaths=data.deaths.at[-5:].set(np.nan)), data.select(ages=(30, 85))
     earlier = data.select(years=(int(data.years[0]), int(data.years[-2])))
@@ -170,6 +177,7 @@ def masked_and_shortened(model):
 
 
 WITH_GAPS = [*MORTALITY, *registry.SIZE_FAMILIES.values(), *registry.COUNT_FAMILIES.values()]
+WITH_GAPS += registry.TOTAL_FAMILIES.values()
 
 
 @pytest.mark.parametrize("model", cases(WITH_GAPS))
@@ -295,3 +303,109 @@ def test_padding_changes_no_figure_of_a_single_fit(model, monkeypatch):
     padded = figures()
     monkeypatch.setattr(first_call, "_MOST_PADDED", 0)
     same(padded, figures(), rtol=1e-6, atol=1e-10)
+
+
+@functools.cache
+def start_of(model):
+    return jax.eval_shape(model.start, data_for(model))
+
+
+@pytest.mark.parametrize("model", cases(MODELS, [ja.Gompertz]))
+def test_a_parameter_fixed_at_its_estimate_leaves_the_others_and_has_no_error(model, tmp_path):
+    free = fitted(model)
+    name = moved_directly(free)
+    if name is None or len(free.model.parameters) == 1:
+        with pytest.raises(ja.InputError, match=r"cannot be fixed|nothing to fit"):
+            ja.fit(model, free.data, fixed={next(iter(free.model.parameters)): 1.0})
+        return
+    value = np.asarray(free.model.parameters[name])
+    if value.ndim > 1:
+        with pytest.raises(ja.InputError, match="a plain number or a list"):
+            ja.fit(model, free.data, fixed={name: value})
+        return
+    fit = ja.fit(model, free.data, fixed={name: value})
+    np.testing.assert_allclose(fit.loglik, free.loglik, rtol=1e-7)
+    held = np.sum(parts_of(model).coordinates.held(free.model, free.data).get(name, False))
+    np.testing.assert_allclose(fit.n_parameters, free.n_parameters - value.size + held, rtol=1e-5)
+    ja.save(fit, tmp_path / "fit.json")
+    draws = ja.laplace(ja.load(tmp_path / "fit.json"), key=KEY, draws=50).draws
+    np.testing.assert_allclose(draws.parameters[name] - value[None], 0, atol=1e-14)
+
+
+def has_only_numbers(model):
+    return not any(value.ndim for value in start_of(model).parameters.values())
+
+
+def like_segments(model, count):
+    """The data and simulations of its fit."""
+    fit = fitted(model)
+    others = [fit.model.simulate(key, fit.data) for key in jax.random.split(KEY, count - 1)]
+    return [fit.data, *others]
+
+
+@pytest.mark.parametrize("model", cases(MODELS, [ja.Exponential, ja.LeeCarter]))
+def test_a_regression_on_like_segments_is_the_plain_fit_or_refused(model, tmp_path):
+    data, frame = data_for(model), pd.DataFrame({"part": ["a", "b"]})
+    name = next(iter(start_of(model).parameters))
+    if not has_only_numbers(model) or parts_of(model).estimation.hidden:
+        with pytest.raises(ja.InputError, match="takes no covariates: it"):
+            ja.regress(model, [data, data], frame, **{name: "part"})
+        return
+    # With the same data twice, the effect is nil and the fit is the plain one.
+    fit, plain = ja.regress(model, [data, data], frame, **{name: "part"}), fitted(model)
+    assert fit.ok
+    np.testing.assert_allclose(fit.loglik, 2 * plain.loglik, rtol=1e-8)
+    assert fit.n_parameters == plain.n_parameters + 1
+    for other, values in fit.model.at(frame).parameters.items():
+        np.testing.assert_allclose(values, plain.model.parameters[other], rtol=1e-4, atol=1e-8)
+    ja.save(fit, tmp_path / "fit.json")
+    same(ja.load(tmp_path / "fit.json"), fit, rtol=0)
+
+
+@pytest.mark.parametrize("model", cases([ja.Gamma, ja.Makeham], ()))
+def test_every_engine_gives_a_regression_the_same_error(model):
+    frame, name = pd.DataFrame({"part": ["a", "b"]}), list(start_of(model).parameters)[1]
+    fit = ja.regress(model, like_segments(model, 2), frame, **{name: "part"})
+    expected = fit.summary().loc[f"{name}[part[T.b]]", "standard_error"]
+    for engine in ("laplace", "bootstrap", "nuts", "svi"):
+        draws = draw(fit, engine, KEY, 300, progress=False).draws
+        assert np.std(draws.parameters[name][:, 1]) == pytest.approx(expected, rel=0.15), engine
+
+
+@pytest.mark.parametrize("model", cases(MODELS, [ja.LeeCarter, ja.OverdispersedPoisson]))
+def test_like_segments_are_pooled_near_their_own_fit_or_refused(model):
+    if not has_only_numbers(model) and not parts_of(model).estimation.pooled_arrays:
+        with pytest.raises(ja.InputError, match="cannot be pooled: "):
+            ja.pool(model, [data_for(model)] * 3, key=KEY)
+        return
+    pooled = ja.pool(model, like_segments(model, 3), key=KEY, draws=100, chains=2, warmup=100)
+    alone, own = fitted(model), pooled[0]
+
+    def likelihood(one):
+        estimation = parts_of(model).estimation
+        one = one.replace(**{name: getattr(alone.model, name) for name in estimation.closed_form})
+        return estimation.objective(one, alone.data).sum()
+
+    # Draws from a posterior lie about half a unit below the top for each parameter.
+    shortfalls = likelihood(alone.model) - jax.jit(jax.vmap(likelihood))(own.draws)
+    size = sum(value.size for value in alone.model.parameters.values())
+    assert -size < np.median(shortfalls) < size + 2
+    assert np.std(shortfalls) > 0.1
+    assert pooled.summary().credibility.between(0, 1).all()
+
+
+@pytest.mark.parametrize(
+    "model", cases([ja.Poisson, ja.Makeham, ja.LeeCarter, ja.CollectiveReserving], [ja.Poisson])
+)
+def test_the_gradient_of_a_fit_outside_jit(model):
+    """Its status is then concrete and its values are not, so the checks that follow must cope."""
+    free = fitted(model)
+    leaves, structure = jax.tree.flatten(free.data)
+
+    def estimate(factor):
+        scaled = leaves[0] + (factor - 1) * np.nan_to_num(leaves[0])
+        data = jax.tree.unflatten(structure, [scaled, *leaves[1:]])
+        return ja.fit(model, data).model.parameters[next(iter(free.model.parameters))].ravel()[0]
+
+    slope = (estimate(1.0001) - estimate(0.9999)) / 0.0002
+    np.testing.assert_allclose(jax.grad(estimate)(1.0), slope, rtol=1e-3, atol=1e-7)

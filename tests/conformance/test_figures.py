@@ -33,7 +33,8 @@ TABLE = "a table of results that it computes itself, for plain calls"
 DRAWS = "random draws with jumps, whose figures have standard errors and no gradient"
 SEARCH = "an optimum that SciPy finds, for plain calls"
 NOT_FIGURES = {
-    ENGINE: "bootstrap fit fit_batch forecast laplace parameter propagate sample sample_batch",
+    ENGINE: "bootstrap embed fit fit_batch forecast laplace parameter pool propagate regress "
+    "sample sample_batch",
     FILE: "load save read_claims read_company read_counts read_life_table read_losses "
     "read_mortality read_prices read_squares read_triangle use_cache",
     TABLE: "backtest backtest_ages compare dus life_table makeham_trend mortality_bases "
@@ -155,6 +156,13 @@ def var_of_a_layer_at_zero_on_atoms_and_between(count, scale, attachment, limit,
     claims = ja.AggregateClaims(ja.NegativeBinomial(0.1 * count, 2.0), layer)
     total = ja.aggregate(claims, levels=[0.9, 0.96, 0.995, 0.9995])
     return total.var, total.tvar
+
+
+@case("credibility")
+def credibility_premiums(first, second, weight, *_):
+    ratios = jnp.array([[0.6 * first, 0.7, 0.66], [0.95, 0.8 * second, 1.04], [0.58, 0.74, np.nan]])
+    found = ja.credibility(ratios, jnp.array([[120, 130, 140], [30 * weight, 35, 32], [8, 9, 0]]))
+    return found.premiums, found.standard_errors
 
 
 @case("ruin", **LATTICE)

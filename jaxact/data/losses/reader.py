@@ -12,7 +12,7 @@ from jaxact.data.tables.source import Columns, Kind, ReadOptions, Where, read_ta
 from jaxact.data.tables.table import Table
 from jaxact.data.tables.words import quoted, simplify, squeezed
 from jaxact.errors import DataWarning, InputError, about, warn
-from jaxact.models.losses.samples import Counts, Losses
+from jaxact.models.losses.samples import Counts, Losses, Totals
 from jaxact.plausible import check_share
 from jaxact.reading import with_reading
 
@@ -285,3 +285,22 @@ def read_counts(
         _warn_of_unused(table, "counts")
     table.record.add_total("the claims", counts[known].sum(), table.row_numbers[0])
     return with_reading(Counts(counts[known], sizes[known]), readings([table.record]))
+
+
+def read_totals(table: Table, exposure: str | None) -> Totals:
+    """Each row's total claims, zeros included, from a table whose column of amounts is chosen."""
+    position = table.mapped["amount"]
+    amounts = table.numbers([position], dash_is_zero=True)[:, 0]
+    is_sum = sums_among(table, position, amounts)
+    table, amounts = table.without(is_sum, "totals"), amounts[~is_sum]
+    sizes = np.ones(len(table))
+    if exposure is not None:
+        table.take({"exposure": table.column(exposure)})
+        sizes = table.numbers([table.column(exposure)])[:, 0]
+    _refuse(table, amounts < 0, amounts, "is a negative total of claims")
+    _refuse(table, sizes < 0, sizes, "is a negative exposure")
+    known = _known(table, amounts + sizes)
+    _warn_of_unused(table, "counts")
+    table.record.assume("each amount is its row's total claims, and not a rate per exposure")
+    table.record.add_total("the claims", amounts[known].sum(), table.row_numbers[0])
+    return with_reading(Totals(amounts[known], sizes[known]), readings([table.record]))

@@ -48,6 +48,9 @@ class Record:
         if numbers.size:
             self._left_out[reason] = numbers
 
+    def is_left_out(self, row_numbers: np.ndarray) -> np.ndarray:
+        return np.isin(row_numbers, np.concatenate([[], *self._left_out.values()]))
+
     def add_total(self, what: str, value: float, part: object = None) -> None:
         """The parts of a file add up."""
         self._total_of = what

@@ -79,6 +79,7 @@ class AggregateClaims(eqx.Module):
     def cumulants(self, count: int = 4) -> Array:
         """The first cumulants. One that needs an infinite moment is infinite."""
         require_count("count", count)
+        self._require_single()
         total = jnp.zeros(count)
         endless = jnp.zeros(count, bool)
         for frequency, severity in self.groups:
@@ -110,6 +111,13 @@ class AggregateClaims(eqx.Module):
             return self.groups[0]
         means = jnp.stack([frequency.mean for frequency, _ in self.groups])
         return Poisson(jnp.sum(means)), Mixture([severity for _, severity in self.groups], means)
+
+    def _require_single(self) -> None:
+        if any(frequency.mean.ndim or severity._rows for frequency, severity in self.groups):
+            raise InputError(
+                "aggregate claims take one distribution of each kind, and not arrays of "
+                "parameters; map over those with jax.vmap"
+            )
 
     @property
     def _signed(self) -> bool:

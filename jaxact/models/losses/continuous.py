@@ -4,7 +4,7 @@ Throughout, f is the density of a claim X and S(x) = P(X > x) its survival funct
 """
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,21 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.typing import ArrayLike
+from numpyro.distributions import constraints
 
 from jaxact.errors import InputError
 from jaxact.models.base import Model, as_float, with_fields
-from jaxact.models.losses.samples import Counts, Losses
+from jaxact.models.losses.samples import Counts, Losses, Totals
 from jaxact.models.losses.severity import Function, Severity
-from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, Diagnosis, Layout
+from jaxact.models.parts import (
+    CONVERGED,
+    NOT_IDENTIFIED,
+    Coordinates,
+    Diagnosis,
+    Estimation,
+    Layout,
+    Substitute,
+)
 from jaxact.models.validation import require_positive
 from jaxact.numerics import samplers
 from jaxact.numerics.padding import pad
@@ -50,10 +59,12 @@ def typical(data: Losses) -> Array:
 
 class LossLayout(Layout):
     pads_every_axis: ClassVar[bool] = True
+    independent_rows: ClassVar[bool] = True
 
     def accept(self, model: type, data: Any) -> Losses:
-        if isinstance(data, Counts):
-            raise InputError(f"{model.__name__} is fitted to claim sizes, not to Counts")
+        if isinstance(data, Counts | Totals):
+            given = type(data).__name__
+            raise InputError(f"{model.__name__} is fitted to claim sizes, not to {given}")
         return data if isinstance(data, Losses) else Losses(data)
 
     def observed(self, model: Any, data: Losses) -> Array:
@@ -82,8 +93,36 @@ class LossDiagnosis(Diagnosis):
         )
 
 
-class Family(Severity, Model, layout=LossLayout(), diagnosis=LossDiagnosis()):
+class MeanCoordinates(Coordinates):
+    """The mean can take a formula in place of the scale."""
+
+    def substitutes(self, model: Any) -> dict[str, Substitute]:
+        if model._scale_parameter is None:
+            return {}
+        functions = (model._finite_mean, model._with_mean)
+        return {"mean": Substitute(model._scale_parameter, constraints.positive, *functions)}
+
+
+class LossEstimation(Estimation):
+    def moments(self, model: "Family", data: Losses) -> tuple[Array, Array] | None:
+        if not model._is_glm or data.truncation is not None or data.limit is not None:
+            return None
+        mean = jnp.broadcast_to(model._moment(1), data.amounts.shape)
+        return mean, model._moment(2) - mean**2
+
+
+class Family(
+    Severity,
+    Model,
+    layout=LossLayout(),
+    coordinates=MeanCoordinates(),
+    diagnosis=LossDiagnosis(),
+    estimation=LossEstimation(),
+):
     """A continuous distribution of positive claims, to fit to `Losses` or to an array of claims."""
+
+    _scale_parameter: ClassVar[str | None] = None  # the one that `_with_mean` sets
+    _is_glm: ClassVar[bool] = False  # whether it is an exponential dispersion family
 
     @program
     def density(self, x: ArrayLike) -> Array:
@@ -136,6 +175,18 @@ class Family(Severity, Model, layout=LossLayout(), diagnosis=LossDiagnosis()):
     def _excess(self, x: Array) -> Array:
         """E max(X - x, 0) for finite x > 0, with its relative accuracy far into the tail."""
         raise NotImplementedError
+
+    def _with_mean(self, mean: Array) -> Self:
+        """The distribution of the same shape that has this mean."""
+        raise NotImplementedError
+
+    def _finite_mean(self) -> tuple[Self, Array]:
+        """A like distribution that has a mean, and that mean."""
+        return self, self._moment(1)
+
+    @property
+    def _rows(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*map(np.shape, self.parameters.values()))
 
     def _inside(
         self, function: Function, x: Array, at_zero: Array | float, at_infinity: float

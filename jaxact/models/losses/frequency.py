@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 from jaxact.errors import InputError
 from jaxact.models.base import Model, as_float, parameter, with_fields
 from jaxact.models.losses.samples import Counts, Losses
-from jaxact.models.parts import Layout
+from jaxact.models.parts import Estimation, Layout
 from jaxact.models.validation import require_positive
 from jaxact.numerics import samplers
 from jaxact.numerics.padding import pad
@@ -27,6 +27,7 @@ def claim_rate(data: Counts) -> Array:
 
 class CountLayout(Layout):
     pads_every_axis: ClassVar[bool] = True
+    independent_rows: ClassVar[bool] = True
 
     def accept(self, model: type, data: Any) -> Counts:
         if isinstance(data, Losses):
@@ -40,7 +41,13 @@ class CountLayout(Layout):
         return jax.tree.map(lambda values, shape: pad(values, shape, 0.0), data, shapes)
 
 
-class Frequency(Model, layout=CountLayout()):
+class CountEstimation(Estimation):
+    def moments(self, model: "Frequency", data: Counts) -> tuple[Array, Array]:
+        _, exposure = data._values()
+        return model.mean * exposure, model.variance * exposure
+
+
+class Frequency(Model, layout=CountLayout(), estimation=CountEstimation()):
     """A Poisson count whose mean may be mixed over a gamma.
 
     Its parameters are for one unit of exposure.
@@ -66,6 +73,7 @@ class Frequency(Model, layout=CountLayout()):
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent counts, as floats."""
         seed = samplers.seed_of(key)
+        shape = np.broadcast_shapes(shape, *map(np.shape, self.parameters.values()))
         positions = jnp.arange(np.prod(shape, dtype=int)).reshape(shape)
         return self._draw(seed, positions, jnp.ones(()))
 

@@ -1,4 +1,4 @@
-"""Observed claim sizes and claim counts."""
+"""Observed claim sizes, claim counts and totals of claims."""
 
 from typing import Any
 
@@ -47,15 +47,20 @@ def _require_claims(sizes: np.ndarray, truncation: Any, limit: Any) -> None:
 
 
 def _check_counts(counts: np.ndarray, exposure: np.ndarray) -> None:
-    """Refuse what is no count or no exposure, and warn of claims that will be left out."""
     _refuse((counts < 0) | np.isinf(counts), counts, "is not a count: it is negative or infinite")
     _refuse(np.nan_to_num(counts) % 1 != 0, counts, "is not a whole number")
+    _check_exposure(counts, exposure, "{:g} claim(s)")
+
+
+def _check_exposure(claims: np.ndarray, exposure: np.ndarray, wording: str) -> None:
+    """Refuse what is no exposure, and warn of claims that will be left out."""
     out_of_range = (exposure < 0) | np.isinf(exposure)
     _refuse(out_of_range, exposure, "is not an exposure: it is negative or infinite")
-    lost = (counts > 0) & ~(exposure > 0)
+    lost = (claims > 0) & ~(exposure > 0)
     if lost.any():
         warn(
-            f"{counts[lost].sum():g} claim(s) in {lost.sum()} row(s) with no exposure are left out",
+            f"{wording.format(claims[lost].sum())} in {lost.sum()} row(s) with no exposure are "
+            "left out",
             DataWarning,
         )
 
@@ -141,3 +146,34 @@ class Counts(eqx.Module, WasRead):
 
     def __repr__(self) -> str:
         return f"Counts(shape {np.shape(self.counts)})"
+
+
+class Totals(eqx.Module, WasRead):
+    """The total claims of each policy or cell, zeros included, each with its exposure.
+
+    A row with no exposure, or an amount of NaN, adds nothing.
+    """
+
+    amounts: Array
+    exposure: Array
+
+    def __init__(self, amounts: Any, exposure: Any = 1.0) -> None:
+        arrays = _arrays(amounts=amounts, exposure=exposure)
+        amounts = arrays["amounts"]
+        exposure = jnp.broadcast_to(arrays["exposure"], amounts.shape)
+        if not is_traced(amounts, exposure):
+            _refuse((amounts < 0) | np.isinf(amounts), amounts, "is negative or infinite")
+            _check_exposure(amounts, np.asarray(exposure), "claims of {:g}")
+        self.amounts, self.exposure = jax.device_put((amounts, exposure))
+
+    @property
+    def observed(self) -> Array:
+        return (self.exposure > 0) & ~jnp.isnan(self.amounts)
+
+    def _values(self) -> tuple[Array, Array]:
+        """Amounts and exposures, both zero in the rows that add nothing."""
+        observed = self.observed
+        return jnp.where(observed, self.amounts, 0.0), jnp.where(observed, self.exposure, 0.0)
+
+    def __repr__(self) -> str:
+        return f"Totals(shape {np.shape(self.amounts)})"

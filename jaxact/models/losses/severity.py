@@ -3,8 +3,10 @@
 Throughout, f is the density of a claim X and S(x) = P(X > x) its survival function.
 """
 
+import inspect
 import math
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -23,6 +25,7 @@ from jaxact.numerics.tracing import is_traced, nan_unless
 from jaxact.programs import program
 
 Function = Callable[[Array], Array]
+_ROWS_AT_ONCE = 256
 _TABLE_POINTS = 8192
 _TABLE_START = 1e-4  # the first point above zero, in typical claims
 _TABLE_TAIL = 1e-18  # the probability beyond the last point
@@ -40,6 +43,32 @@ def elementwise(function: Function, x: ArrayLike) -> Array:
     return lax.map(function, x.ravel(), batch_size=32).reshape(x.shape)
 
 
+def _by_row(method: Callable[..., Array]) -> Callable[..., Array]:
+    """Let a method of one distribution serve arrays of parameters, as `regress` gives them.
+
+    Its first argument, unless that is an order, broadcasts against the parameters.
+    """
+    _, first_name, *_ = inspect.signature(method).parameters
+
+    @wraps(method)
+    def for_rows(self: "Severity", *arguments: Any, **keywords: Any) -> Array:
+        if not self._rows:
+            return method(self, *arguments, **keywords)
+        first, *rest = (keywords.pop(first_name),) if first_name in keywords else arguments
+        is_order = first_name == "order"
+        points = None if is_order else as_float(first)
+        shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves((self, points))))
+        rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).ravel(), (self, points))
+
+        def one(row: Any) -> Array:
+            severity, point = row
+            return method(severity, first if is_order else point, *rest, **keywords)
+
+        return lax.map(one, rows, batch_size=_ROWS_AT_ONCE).reshape(shape)
+
+    return for_rows
+
+
 class _Mean:
     """E X. Unlike a property, this gives way to a parameter of the same name."""
 
@@ -50,7 +79,8 @@ class _Mean:
 class Severity(eqx.Module):
     """The distribution of one claim X. Every method is differentiable in the parameters.
 
-    A moment or a generating function that does not exist is infinite.
+    A moment or a generating function that does not exist is infinite. A family's parameters may be
+    arrays, against which an argument broadcasts.
     """
 
     mean = _Mean()
@@ -72,6 +102,7 @@ class Severity(eqx.Module):
         return 1 - self.survival(x)
 
     @program
+    @_by_row
     def quantile(self, probability: ArrayLike) -> Array:
         """The least x with P(X ≤ x) ≥ probability."""
         probability = as_float(probability)
@@ -82,16 +113,19 @@ class Severity(eqx.Module):
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent claims."""
         seed = samplers.seed_of(key)
-        positions = jnp.arange(math.prod(np.atleast_1d(shape))).reshape(shape)
+        shape = np.broadcast_shapes(shape, self._rows)
+        positions = jnp.arange(math.prod(shape)).reshape(shape)
         return self._draw(seed, positions)
 
     @program(static_argnames="order")
+    @_by_row
     def moment(self, order: int) -> Array:
         """E X^order."""
         require_count("order", order)
         return self._moment(order)
 
     @program(static_argnames="order")
+    @_by_row
     def limited_moment(self, limit: ArrayLike, order: int = 1) -> Array:
         """E min(X, limit)^order, for limits of zero or more."""
         require_count("order", order)
@@ -104,11 +138,13 @@ class Severity(eqx.Module):
         return elementwise(one, limit)
 
     @program
+    @_by_row
     def stop_loss(self, retention: ArrayLike) -> Array:
         """E max(X - retention, 0), for retentions of zero or more."""
         return elementwise(lambda x: self._areas(jnp.stack([x, jnp.inf]))[0], retention)
 
     @program
+    @_by_row
     def mgf(self, r: ArrayLike) -> Array:
         """E exp(rX)."""
         return 1 + elementwise(self._mgf_excess, r)
@@ -122,6 +158,11 @@ class Severity(eqx.Module):
         return Layer(self, attachment, limit)
 
     # What a subclass supplies.
+
+    @property
+    def _rows(self) -> tuple[int, ...]:
+        """The shape of its parameters, where it stands for an array of distributions."""
+        return ()
 
     def _moment(self, order: int) -> Array:
         """E X^order. A family whose moments may not exist must give infinity for those."""
@@ -289,6 +330,10 @@ class Layer(Severity):
         self.ground_up = ground_up
         self.attachment = None if attachment is None else as_float(attachment)
         self.limit = None if limit is None else as_float(limit)
+
+    @property
+    def _rows(self) -> tuple[int, ...]:
+        return self.ground_up._rows
 
     @property
     def _start(self) -> Array | float:

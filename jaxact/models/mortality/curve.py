@@ -34,6 +34,8 @@ def spread(parameters: Sequence[Array], arguments: Sequence[ArrayLike]) -> list[
 class YearlyLayout(PaddedMortalityLayout):
     """One fit for each year."""
 
+    independent_rows: ClassVar[bool] = True
+
     def split(self, data: Experience) -> Experience | None:
         if data.years.shape == (1,):
             return None

@@ -147,6 +147,7 @@ class CollectiveEstimation(Estimation):
     """The counts are the chain ladder's, and φ follows from χ²; only the payments are optimised."""
 
     closed_form: ClassVar[tuple[str, ...]] = ("claims", "reporting")
+    pooled_arrays: ClassVar[tuple[str, ...]] = ("psi",)
     target_accept: ClassVar[float] = 0.95
 
     def complete(self, model: Any, data: ClaimsRunOff) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxact.inference.estimate import Estimate
 from jaxact.inference.status import in_words
-from jaxact.models.losses.samples import Losses
+from jaxact.models.losses.samples import Losses, Totals
 from jaxact.report.document import Summary, TextTable, amount, number
 from jaxact.report.uncertainty import (
     interval_figures,
@@ -38,10 +38,12 @@ def record(study: LossStudy) -> dict[str, Any]:
     return result
 
 
-def _data(data: Any) -> str:
+def data_in_words(data: Any) -> str:
     if not isinstance(data, Losses):
         counts, exposure = (np.sum(np.asarray(values)) for values in data._values())
         rows = np.sum(np.asarray(data.observed))
+        if isinstance(data, Totals):
+            return f"claims of {amount(counts)} in {rows:,} rows, exposure {amount(exposure)}"
         return f"{counts:,.0f} claims in {rows:,} rows, exposure {amount(exposure)}"
     amounts = np.asarray(data.amounts)
     notes = [f"{len(amounts):,} claims", f"largest {amount(amounts.max())}"]
@@ -84,7 +86,7 @@ def summary(study: LossStudy) -> Summary:
     fit = study.fit
     families = ranking(study.fits)
     compared = len(families) > 1
-    facts = {"Data": _data(fit.data)}
+    facts = {"Data": data_in_words(fit.data)}
     if study.credit:
         facts["Source"] = study.credit
     facts["Family"] = f"{study.family} (the best by AIC)" if compared else study.family

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxact.inference.status import in_words
 from jaxact.registry import RESERVING_METHODS
+from jaxact.report import pooling
 from jaxact.report.document import Summary, TextTable, number, thinned
 from jaxact.report.uncertainty import uncertainty_facts
 from jaxact.studies.reserving import ReserveStudy
@@ -80,6 +81,10 @@ def record(study: ReserveStudy) -> dict[str, Any]:
         if len({part["periods_per_year"] for part in segments.values()}) == 1:
             longest = max(map(len, flows))
             total["cash_flow"] = sum(np.pad(flow, (0, longest - len(flow))) for flow in flows)
+    if study.pool:
+        total |= pooling.population_record(study.pool)
+        for name, own in pooling.segment_records(study.pool).items():
+            segments[name] = own | segments[name] | {"reserve_alone": study.alone.get(name)}
     return {"model": study.model, "status": study.status, **total, "segments": segments}
 
 
@@ -184,7 +189,12 @@ def _segment_table(study: ReserveStudy) -> TextTable:
         rows.append([name, in_words(segment.status), number(reserve, form), number(error, form)])
         reserves.append(float(reserve))
     rows.append(["total", "", number(sum(reserves), form), ""])
-    return TextTable("By segment", ["segment", "status", "reserve", "s.e."], rows)
+    if not study.pool:
+        return TextTable("By segment", ["segment", "status", "reserve", "s.e."], rows)
+    alone = [study.alone.get(name, np.nan) for name in study.segments]
+    for row, own in zip(rows, [*alone, sum(alone)], strict=True):
+        row.insert(2, number(own, form))
+    return TextTable("By segment", ["segment", "status", "alone", "pooled", "s.e."], rows)
 
 
 def summary(study: ReserveStudy) -> Summary:
@@ -193,6 +203,9 @@ def summary(study: ReserveStudy) -> Summary:
     only = study.segments.get("")
     if only is None:
         tables = [_segment_table(study)]
+        if study.pool:
+            facts |= pooling.sampler_facts(study.pool)
+            tables.append(pooling.population_table(study.pool, study.pool.population.index))
     elif only.reserve is None:
         tables = []
     else:
@@ -248,4 +261,18 @@ def frames(study: ReserveStudy) -> dict[str, Any]:
     for name in next(iter(parts.values())):
         by_segment = {segment: part[name] for segment, part in parts.items()}
         tables[name] = pd.concat(by_segment, names=["segment"]).reset_index(0)
+    if study.pool:
+        tables |= pooling.frames(study.pool) | {"reserves": pooled_reserves(study).reset_index()}
     return tables
+
+
+def pooled_reserves(study: ReserveStudy) -> Any:
+    """Each segment's reserve alone and pooled, with the interval of its outstanding payments."""
+    import pandas as pd
+
+    rows = {
+        name: [study.alone.get(name, np.nan), float(own.reserve), *own.quantile([0.05, 0.95])]
+        for name, own in study.reserves.items()
+    }
+    table = pd.DataFrame.from_dict(rows, "index", columns=["alone", "pooled", "lower", "upper"])
+    return table.rename_axis("segment")

@@ -19,7 +19,8 @@ from jaxact.report.plots import (
     panels,
     short,
 )
-from jaxact.report.reserving.reserve import PERIODS
+from jaxact.report.pooling_plots import alone_beside_pooled
+from jaxact.report.reserving.reserve import PERIODS, pooled_reserves
 from jaxact.studies.reserving import ReserveStudy
 from jaxact.workflows.reserving.result import Reserve
 
@@ -155,7 +156,10 @@ def plots(study: ReserveStudy) -> list[Plot]:
     """Every plot of the one triangle, or of the segments with the largest reserves."""
     sizes = {name: abs(float(result.reserve)) for name, result in study.reserves.items()}
     largest = sorted(sizes, key=lambda name: -sizes[name])[:_MOST_SEGMENTS]
-    return [
+    pooled = []
+    if study.pool:
+        pooled = [alone_beside_pooled("Reserves", pooled_reserves(study), study.pool.level)]
+    return pooled + [
         dataclasses.replace(plot, title=f"{name}: {plot.title.lower()}") if name else plot
         for name in largest
         for plot in _segment_plots(study.reserves[name])

@@ -1,5 +1,6 @@
 """The mortality bases and the interest that a model file describes."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,8 @@ def _years_ahead(section: FittedBasis, source: Any) -> int:
 
 def _fitted(section: FittedBasis, folder: Path, key: Array) -> list[Any]:
     source = storage.load(folder / section.fit)
+    if isinstance(source, Mapping):
+        raise InputError(f"{section.fit} holds pooled segments; save one of them, and name that")
     if isinstance(source.model, MortalityModel):
         ahead = _years_ahead(section, source)
         if ahead > 0:

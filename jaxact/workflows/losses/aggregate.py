@@ -255,6 +255,7 @@ def aggregate(
     if not isinstance(claims, AggregateClaims):
         given = type(claims).__name__
         raise InputError(f"aggregate takes AggregateClaims(frequency, severity), not {given}")
+    claims._require_single()
     require_choice("method", method, METHODS)
     _require_arguments(at, levels)
     at, levels = as_float(at), as_float(levels)

@@ -18,8 +18,9 @@ def severity_of(key: str, table: dict[str, Any] | None, folder: Path) -> tuple[S
         raise InputError(
             f"{key}severity.fit takes the path of a saved fit, and no other key beside it"
         )
-    saved = storage.load(folder / table["fit"])
-    one_severity = isinstance(saved.model, Severity) and not getattr(saved, "_batched", False)
+    saved: Any = storage.load(folder / table["fit"])
+    model = getattr(saved, "model", None)
+    one_severity = isinstance(model, Severity) and not getattr(saved, "_batched", False)
     if not one_severity or not getattr(saved, "ok", True):
         raise InputError(f"{table['fit']} does not hold one successful fit of claim sizes")
     return saved.model, saved

@@ -109,6 +109,8 @@ def _simulated(name: str, source: Draws, key: Array, paths: int) -> Reserve:
         futures, averaged = _posterior_mean(source)
         details |= averaged
     code = jnp.array(getattr(source, "status", Status.CONVERGED).code)
+    if np.isnan(np.asarray(futures["total"])).any():  # as for a new segment, which has no claims
+        code = jnp.array(max(int(code), NOT_IDENTIFIED))
     parts = {}
     for part, future in futures.items():
         errors = jnp.asarray(simulated_errors(outcomes[part]))

@@ -1,7 +1,7 @@
 """The exponential distribution."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -23,6 +23,9 @@ class Exponential(PositiveFamily):
     """
 
     rate: Array = parameter(constraints.positive)
+
+    _scale_parameter: ClassVar[str | None] = "rate"
+    _is_glm: ClassVar[bool] = True
 
     @classmethod
     def start(cls, data: Losses) -> Self:
@@ -59,3 +62,6 @@ class Exponential(PositiveFamily):
 
     def _tilted(self, r: Array) -> Self:
         return self.replace(rate=self.rate - r)
+
+    def _with_mean(self, mean: Array) -> Self:
+        return self.replace(rate=1 / mean)

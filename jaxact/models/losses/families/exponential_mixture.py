@@ -54,6 +54,10 @@ class ExponentialMixture(Family, coordinates=OrderedComponents()):
         wanted = "numbers that add up to 1"
         require(self, "weights", self.weights, lambda w: abs(w.sum() - 1) < 1e-9, wanted)
 
+    @property
+    def _rows(self) -> tuple[int, ...]:
+        return ()
+
     @classmethod
     def start(cls, data: Losses, components: int = 2) -> Self:
         """Some steps of EM from rates that span the claims.

@@ -1,6 +1,6 @@
 """The gamma distribution."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -34,6 +34,9 @@ class Gamma(PositiveFamily):
 
     shape: Array = parameter(constraints.positive)
     rate: Array = parameter(constraints.positive)
+
+    _scale_parameter: ClassVar[str | None] = "rate"
+    _is_glm: ClassVar[bool] = True
 
     @classmethod
     def start(cls, data: Losses) -> Self:
@@ -89,3 +92,6 @@ class Gamma(PositiveFamily):
 
     def _tilted(self, r: Array) -> Self:
         return self.replace(rate=self.rate - r)
+
+    def _with_mean(self, mean: Array) -> Self:
+        return self.replace(rate=self.shape / mean)

@@ -1,7 +1,7 @@
 """The inverse Gaussian distribution."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -39,6 +39,8 @@ class InverseGaussian(PositiveFamily):
 
     mean: Array = parameter(constraints.positive)  # type: ignore[assignment]
     shape: Array = parameter(constraints.positive)
+
+    _is_glm: ClassVar[bool] = True
 
     @classmethod
     def start(cls, data: Losses) -> Self:

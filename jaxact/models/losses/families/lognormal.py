@@ -1,7 +1,7 @@
 """The lognormal distribution."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +39,8 @@ class Lognormal(Family):
 
     meanlog: Array = parameter()
     sdlog: Array = parameter(constraints.positive)
+
+    _scale_parameter: ClassVar[str | None] = "meanlog"
 
     def __check_init__(self) -> None:
         require(self, "meanlog", self.meanlog, np.isfinite, "finite")
@@ -80,3 +82,6 @@ class Lognormal(Family):
     @property
     def _scale(self) -> Array:
         return jnp.exp(self.meanlog)
+
+    def _with_mean(self, mean: Array) -> Self:
+        return self.replace(meanlog=jnp.log(mean) - self.sdlog**2 / 2)

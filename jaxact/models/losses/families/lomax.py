@@ -1,6 +1,6 @@
 """The Lomax distribution."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,8 @@ from jaxact.models.losses.continuous import (
 from jaxact.models.losses.samples import Losses
 from jaxact.numerics.special import exprel, positive_log
 
+_LEAST_START_SHAPE = 1.5  # where the mean has a formula
+
 
 class Lomax(PositiveFamily):
     """Pareto's second kind: S(x) = (1 + x/scale)^-shape.
@@ -30,6 +32,8 @@ class Lomax(PositiveFamily):
 
     shape: Array = parameter(constraints.positive)
     scale: Array = parameter(constraints.positive)
+
+    _scale_parameter: ClassVar[str | None] = "scale"
 
     @classmethod
     def start(cls, data: Losses) -> Self:
@@ -100,3 +104,11 @@ class Lomax(PositiveFamily):
     @property
     def _scale(self) -> Array:
         return self.scale / self.shape
+
+    def _with_mean(self, mean: Array) -> Self:
+        """A shape of 1 or less has no mean, and the NaN turns an optimiser back."""
+        return self.replace(scale=jnp.where(self.shape > 1, mean * (self.shape - 1), jnp.nan))
+
+    def _finite_mean(self) -> tuple[Self, Array]:
+        lighter = self.replace(shape=jnp.maximum(self.shape, _LEAST_START_SHAPE))
+        return lighter, lighter._moment(1)

@@ -1,7 +1,7 @@
 """The Weibull distribution."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -33,6 +33,8 @@ class Weibull(PositiveFamily):
 
     shape: Array = parameter(constraints.positive)
     scale: Array = parameter(constraints.positive)
+
+    _scale_parameter: ClassVar[str | None] = "scale"
 
     @classmethod
     def start(cls, data: Losses) -> Self:
@@ -73,3 +75,6 @@ class Weibull(PositiveFamily):
 
     def _inverse_survival(self, level: Array) -> Array:
         return self.scale * (-jnp.log(level)) ** (1 / self.shape)
+
+    def _with_mean(self, mean: Array) -> Self:
+        return self.replace(scale=mean * jnp.exp(-lax.lgamma(1 + 1 / self.shape)))

@@ -1,0 +1,1 @@
+"""Segments whose parameters come from one population."""

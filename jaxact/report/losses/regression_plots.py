@@ -1,0 +1,75 @@
+"""The plots of a regression."""
+
+import numpy as np
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from jaxact.report.document import Plot
+from jaxact.report.plots import BLUE, GREY, ORANGE, label_ticks, panels
+from jaxact.studies.regression import RegressionStudy, Term
+
+_MOST_TERMS = 80
+_WIDEST = 20.0  # a coefficient's standard error past this says only that it has no estimate
+_GROUPS = 10
+
+
+def _effects(parameter: str, terms: list[Term], level: float) -> Plot:
+    is_log = terms[0].relativity is not None
+    shown = [term for term in terms if not is_log or term.standard_error < _WIDEST][:_MOST_TERMS]
+    figures = [term.relativity or (term.estimate, term.lower, term.upper) for term in shown]
+    middle, lower, upper = np.reshape(figures, (-1, 3)).T
+    figure, (axis,) = panels(height=1.2 + 0.24 * len(shown))
+    axis.axvline(1.0 if is_log else 0.0, color=GREY, linewidth=0.8)
+    axis.hlines(range(len(shown)), lower, upper, color=BLUE)
+    axis.plot(middle, range(len(shown)), "o", color=BLUE, markersize=4)
+    label_ticks(axis.yaxis, [term.label for term in shown] or [""], _MOST_TERMS)
+    axis.set_ylim(len(shown) - 0.4, -0.6)
+    is_wide = is_log and len(shown) > 0 and upper.max() > 10 * lower.min()
+    if is_wide:
+        axis.set_xscale("log")
+        axis.xaxis.set_minor_formatter(NullFormatter())
+    ticks = LogLocator(subs=(1, 2, 5)) if is_wide else MaxNLocator(10, steps=[1, 2, 5, 10])
+    axis.xaxis.set_major_locator(ticks)
+    axis.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
+    axis.set_xlabel(f"Factor on the {parameter}" if is_log else "Coefficient")
+    caption = (
+        f"With {level:.0%} intervals, against each reference level, or for one unit of a number."
+    )
+    if len(shown) < len(terms):
+        caption += f" Shown: {len(shown)} of {len(terms)} terms."
+    return Plot(
+        f"Relativities of the {parameter}" if is_log else f"Effects on {parameter}", caption, figure
+    )
+
+
+def _by_risk(study: RegressionStudy) -> list[Plot]:
+    """Truncated or censored claims have another mean than the model's, and so get no such plot."""
+    data = study.fit.data.data
+    if any(getattr(data, name, None) is not None for name in ("truncation", "limit")):
+        return []
+    seen = np.asarray(data.observed)
+    actual = np.asarray(study.fit.model.response(study.fit.data))[seen]
+    exposure = np.asarray(getattr(data, "exposure", np.ones(len(seen))))[seen]
+    fitted = study.fitted[seen]
+    if not np.isfinite(fitted).all() or np.ptp(fitted) == 0:
+        return []
+    # Rows with one fitted mean stay together.
+    _, ranks = np.unique(fitted, return_inverse=True)
+    weights = np.bincount(ranks, exposure)
+    middles = (np.cumsum(weights) - weights / 2) / weights.sum()
+    _, groups = np.unique((_GROUPS * middles).astype(int)[ranks], return_inverse=True)
+    totals = np.bincount(groups, exposure)
+    places = np.arange(1, len(totals) + 1)
+    figure, (axis,) = panels()
+    axis.plot(places, np.bincount(groups, fitted * exposure) / totals, color=BLUE, label="fitted")
+    axis.plot(places, np.bincount(groups, actual) / totals, "o", color=ORANGE, label="observed")
+    axis.set(xlabel="Group, from the lowest fitted mean to the highest", ylabel="Mean")
+    axis.legend(frameon=False)
+    return [Plot("Observed and fitted", "In groups of about equal exposure.", figure)]
+
+
+def plots(study: RegressionStudy) -> list[Plot]:
+    by_parameter = {
+        name: [term for term in study.effects if term.parameter == name] for name in study.formulas
+    }
+    effects = [_effects(name, terms, study.level) for name, terms in by_parameter.items() if terms]
+    return effects + _by_risk(study)
