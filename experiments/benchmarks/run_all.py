@@ -23,6 +23,8 @@ def main(folder: str, peers: str = sys.executable) -> int:
         "scale": [],
         "reserving": ["--chainladder", peers],
         "risk": ["--gemact", peers],
+        "regression": [],
+        "pooling": [],
     }
     # Without a cache, a first call includes compilation.
     environment = {
