@@ -57,7 +57,7 @@ def _as_rows(model: type[Model], data: Any, frame: Any) -> tuple[Any, Any, bool]
     if isinstance(data, list) and not all(map(np.isscalar, data)):
         stack = _stacked(model, data)
         return stack.data, stack.weights, True
-    index = getattr(data, "index", None)
+    index: Any = getattr(data, "index", None)
     if hasattr(index, "equals") and len(index) == len(frame) and not index.equals(frame.index):
         warn(
             "the data and the covariates have different indexes, and their rows are paired by "
@@ -113,7 +113,7 @@ def _require_settings(recipe: Recipe, bounds: Bounds | None, fixed: FixedValues 
 
 
 def _warn_of_double_exposure(data: Any, matrices: list[Any]) -> None:
-    exposure = getattr(data, "exposure", None)
+    exposure: Any = getattr(data, "exposure", None)
     for offset in (matrix.rows.offset for matrix in matrices):
         if offset is None or np.shape(exposure) != offset.shape or is_traced(exposure):
             continue
