@@ -145,6 +145,10 @@ class _KnownCodeOnly(pickle.Pickler):
         is_code = isinstance(value, type | types.FunctionType | types.BuiltinFunctionType)
         if is_code and str(value.__module__).partition(".")[0] not in _KNOWN:
             raise pickle.PicklingError(f"{value!r} may change unseen")
+        if is_code and hasattr(value, "gather_pytree_data_fields"):  # see `inference/packed.py`
+            raise pickle.PicklingError(
+                f"the leaves of {value!r} have another order in each process"
+            )
         return NotImplemented
 
 

@@ -153,3 +153,29 @@ def test_a_command_does_without_most_of_scipy():
         "assert d.autocorrelation(numpy.arange(9.0))[0] == 1; import scipy.sparse.linalg as s; s.cg"
     )
     subprocess.run([sys.executable, "-c", check], check=True)
+
+
+POSTERIOR = """
+import sys, jax, numpyro.distributions as dist, jaxact as ja
+from jaxact.inference.posterior import target_of
+from jaxact.inference.solve import Method
+ja.use_cache(sys.argv[1])
+data = ja.Losses([1.0, 2.0, 7.0])
+for priors in ({}, {"meanlog": dist.Normal(3.0, 0.5)}):
+    target = target_of(Method(ja.Lognormal), data, priors)
+    print(round(float(jax.jit(lambda own: own.potential(own.centre))(target)), 8))
+print(dist.Normal.gather_pytree_data_fields()[0])
+"""
+
+
+@pytest.mark.slow
+def test_priors_keep_their_fields_in_a_process_that_orders_them_otherwise(tmp_path):
+    printed = {}
+    for seed in range(20):
+        variables = os.environ | {"PYTHONHASHSEED": str(seed)}
+        command = [sys.executable, "-c", POSTERIOR, tmp_path]
+        *densities, first = subprocess.check_output(command, env=variables, text=True).split()
+        printed[first] = densities
+        if len(printed) == 2:
+            break
+    assert printed["loc"] == printed["scale"]

@@ -4,6 +4,7 @@ JAX takes such a value into the compiled program, which would miss a later chang
 compares them with those of the fit before, and after a change everything is compiled anew.
 """
 
+import dis
 import functools
 import hashlib
 import inspect
@@ -35,18 +36,22 @@ def _is_users(module: str | None) -> bool:
     return not str(getattr(sys.modules.get(str(module)), "__file__", "")).startswith(_INSTALLED)
 
 
-def _names_in(code: types.CodeType) -> set[str]:
-    inner = [_names_in(part) for part in code.co_consts if isinstance(part, types.CodeType)]
-    return set(code.co_names).union(*inner)
+@functools.lru_cache(1024)
+def _names_in(code: types.CodeType, operations: tuple[str, ...]) -> frozenset[str]:
+    """Those that some operations load, in this code and in the functions that it defines."""
+    own = {step.argval for step in dis.get_instructions(code) if step.opname in operations}
+    inner = [part for part in code.co_consts if isinstance(part, types.CodeType)]
+    return frozenset(own).union(*(_names_in(part, operations) for part in inner))
 
 
 def _read_by(function: Any) -> list[Any]:
-    """The globals that a function names, with those of the user's modules, and its closure."""
-    names = sorted(_names_in(function.__code__))
+    """The globals that a function loads, with those of the user's modules, and its closure."""
+    names = sorted(_names_in(function.__code__, ("LOAD_GLOBAL", "LOAD_NAME")))
+    attributes = sorted(_names_in(function.__code__, ("LOAD_ATTR", "LOAD_METHOD")))
     found = [function.__globals__[name] for name in names if name in function.__globals__]
     for module in filter(inspect.ismodule, list(found)):
         if _is_users(module.__name__):
-            found += [vars(module)[name] for name in names if name in vars(module)]
+            found += [vars(module)[name] for name in attributes if name in vars(module)]
     for cell in function.__closure__ or ():
         try:
             found.append(cell.cell_contents)

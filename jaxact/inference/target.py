@@ -15,6 +15,7 @@ from jaxact.inference.bounds import Bounds, derived, inside_bounds, require_pres
 from jaxact.inference.chart import Chart, intersect, limits_of
 from jaxact.inference.chunks import length_of
 from jaxact.inference.draws import with_hidden_states
+from jaxact.inference.packed import packed, unpacked
 from jaxact.inference.solve import Method, solve
 from jaxact.models.base import Model, completed, defines, parts_of, reported, working
 from jaxact.numerics import samplers
@@ -37,16 +38,20 @@ class Density(eqx.Module):
     """The unnormalised posterior.
 
     Attributes:
-        defaults: the model's priors, which apply to its working form.
+        packed_defaults: the model's priors, which apply to its working form.
         priors: the user's, which apply to the reported form and replace defaults and penalties.
         best: by dispersion, the objective that it divides, at the point estimate.
     """
 
     method: Method = eqx.field(static=True)
     data: Any
-    defaults: dict[str, Distribution]
+    packed_defaults: dict[str, Any]
     priors: dict[str, Distribution]
     best: dict[str, Array]
+
+    @property
+    def defaults(self) -> dict[str, Distribution]:
+        return unpacked(self.packed_defaults)
 
     @property
     def direct_priors(self) -> dict[str, Distribution]:
@@ -200,7 +205,7 @@ def locate(method: Method, data: Any, priors: dict[str, Distribution]) -> Target
         for name, prior in method.model.priors(data).items()
         if name in start.parameters and name not in priors and name not in dict(method.fixed)
     }
-    density = Density(method, data, defaults, priors, best)
+    density = Density(method, data, packed(defaults), priors, best)
     start = inside_bounds(inside_priors(start, density.direct_priors), method.limits)
 
     chart = density.chart(start)

@@ -263,6 +263,8 @@ def test_a_change_in_what_a_model_reads_from_outside_is_seen(monkeypatch):
     clear_caches = jax.clear_caches
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(clear_caches()))
     assert [ja.fit(Indexed, data).model.centre for _ in range(2)] == pytest.approx([3, 3])
+    monkeypatch.setitem(globals(), "centre", 5.0)  # only the name of an attribute that it reads
+    ja.fit(Indexed, data)
     assert not cleared
     monkeypatch.setitem(INDEX, "level", 2.0)
     assert ja.fit(Indexed, data).model.centre == pytest.approx(1.5)
