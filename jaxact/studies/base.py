@@ -1,11 +1,14 @@
 """What the studies share: a status, the results to save, and the spelling of flags."""
 
+from functools import cached_property
 from typing import Any
 
 from jaxact.inference.draws import Draws
+from jaxact.inference.estimate import Estimate
 from jaxact.inference.fit import Fit
 from jaxact.inference.posterior import Posterior
 from jaxact.inference.status import Status
+from jaxact.workflows.engines import overall_status
 
 
 def to_save(fit: Fit, source: Fit | Draws | None) -> dict[str, Fit | Draws]:
@@ -13,6 +16,33 @@ def to_save(fit: Fit, source: Fit | Draws | None) -> dict[str, Fit | Draws]:
     if isinstance(source, Posterior):
         return {"fit.json": fit, "posterior.nc": source}
     return {"fit.json": fit}
+
+
+class Fitted:
+    """A study of one fit. `uncertainty` is the source of its intervals at `level`, if any."""
+
+    fit: Fit
+    uncertainty: Fit | Draws | None
+    level: float
+
+    @property
+    def usable(self) -> bool:
+        return self.uncertainty is not None
+
+    @property
+    def status(self) -> Status:
+        """The worst status of the fit's parts and of the posterior."""
+        return overall_status(self.fit, self.uncertainty)
+
+    @property
+    def saved(self) -> dict[str, Any]:
+        return to_save(self.fit, self.uncertainty)
+
+    @cached_property
+    def parameters(self) -> Estimate | None:
+        if self.uncertainty is None:
+            return None
+        return self.uncertainty._parameter_estimates(self.level)
 
 
 class Computed:

@@ -3,7 +3,6 @@
 import dataclasses
 from collections import ChainMap
 from collections.abc import Mapping
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,24 +14,22 @@ from jaxact.data.tables.source import ReadOptions
 from jaxact.data.tables.table import Table
 from jaxact.errors import FitWarning, InputError, about, require_choice, warn
 from jaxact.inference.draws import Draws
-from jaxact.inference.estimate import Estimate
 from jaxact.inference.fit import Fit, fit
-from jaxact.inference.status import Status
 from jaxact.models.base import options_of
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.numerics.keys import key_of
 from jaxact.registry import COUNT_FAMILIES, SIZE_FAMILIES, TOTAL_FAMILIES
-from jaxact.studies.base import Computed, flag, to_save
+from jaxact.studies.base import Computed, Fitted, flag
 from jaxact.studies.pooling import PooledStudy, PoolRequest, pool_segments
 from jaxact.studies.segments import SegmentStudy, fit_segments, read_each
-from jaxact.workflows.engines import draw, overall_status
+from jaxact.workflows.engines import draw
 from jaxact.workflows.losses.aggregate import Aggregate, aggregate
 from jaxact.workflows.losses.file_severity import severity_of
 from jaxact.workflows.losses.ranking import fit_all
 
 
 @dataclasses.dataclass(frozen=True)
-class LossStudy:
+class LossStudy(Fitted):
     """What `losses fit` has computed: the fits, best first, and the uncertainty of the best."""
 
     subject: str
@@ -46,26 +43,8 @@ class LossStudy:
         return next(iter(self.fits))
 
     @property
-    def fit(self) -> Fit:
+    def fit(self) -> Fit:  # type: ignore[override]
         return self.fits[self.family]
-
-    @property
-    def usable(self) -> bool:
-        return self.uncertainty is not None
-
-    @property
-    def status(self) -> Status:
-        return overall_status(self.fit, self.uncertainty)
-
-    @property
-    def saved(self) -> dict[str, Any]:
-        return to_save(self.fit, self.uncertainty)
-
-    @cached_property
-    def parameters(self) -> Estimate | None:
-        if self.uncertainty is None:
-            return None
-        return self.uncertainty._parameter_estimates(self.level)
 
 
 def _families() -> ChainMap[str, Any]:

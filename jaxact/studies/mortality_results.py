@@ -15,8 +15,7 @@ from jaxact.models.base import parts_of
 from jaxact.models.mortality.base import Traits, central_ages, traits_of
 from jaxact.programs import Effort, program
 from jaxact.registry import MORTALITY_MODELS
-from jaxact.studies.base import Computed, to_save
-from jaxact.workflows.engines import overall_status
+from jaxact.studies.base import Computed, Fitted
 from jaxact.workflows.mortality.forecast import Forecast
 from jaxact.workflows.mortality.life_tables import cohort_life_expectancy, life_expectancy_by_year
 
@@ -39,7 +38,7 @@ def _rates_and_residuals(model: Any, data: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class MortalityStudy:
+class MortalityStudy(Fitted):
     """What a mortality command has computed. Derived figures are computed when first used.
 
     Attributes:
@@ -71,15 +70,6 @@ class MortalityStudy:
         """Whether any part of the fit has an estimate."""
         return bool(np.asarray(self.fit.ok).any())
 
-    @property
-    def status(self) -> Status:
-        """The worst status of the fit's parts and of the posterior."""
-        return overall_status(self.fit, self.uncertainty)
-
-    @property
-    def saved(self) -> dict[str, Any]:
-        return to_save(self.fit, self.uncertainty)
-
     @cached_property
     def estimates(self) -> dict[str, np.ndarray]:
         """The point estimates, with NaN where the fit failed."""
@@ -105,12 +95,6 @@ class MortalityStudy:
 
     def where_ok(self, values: Any) -> np.ndarray:
         return np.where(self.fit.ok, values, np.nan)
-
-    @cached_property
-    def parameters(self) -> Estimate | None:
-        if self.uncertainty is None:
-            return None
-        return self.uncertainty._parameter_estimates(self.level)
 
     @property
     def years(self) -> np.ndarray:

@@ -14,13 +14,12 @@ from jaxact.inference.covariates.formula import INTERCEPT, columns_of
 from jaxact.inference.covariates.regress import regress
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit
-from jaxact.inference.status import Status
 from jaxact.models.base import constraints_of
 from jaxact.numerics.keys import key_of
 from jaxact.programs import program
-from jaxact.studies.base import to_save
+from jaxact.studies.base import Fitted
 from jaxact.studies.losses import LossRequest
-from jaxact.workflows.engines import draw, overall_status
+from jaxact.workflows.engines import draw
 
 
 class Term(NamedTuple):
@@ -49,7 +48,7 @@ def _means(model: Any, data: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class RegressionStudy:
+class RegressionStudy(Fitted):
     subject: str
     credit: str | None
     family: str
@@ -58,26 +57,8 @@ class RegressionStudy:
     level: float = 0.9
 
     @property
-    def usable(self) -> bool:
-        return self.uncertainty is not None
-
-    @property
-    def status(self) -> Status:
-        return overall_status(self.fit, self.uncertainty)
-
-    @property
-    def saved(self) -> dict[str, Any]:
-        return to_save(self.fit, self.uncertainty)
-
-    @property
     def formulas(self) -> dict[str, Any]:
         return dict(self.fit.data.formulas)
-
-    @cached_property
-    def parameters(self) -> Any:
-        return (
-            None if self.uncertainty is None else self.uncertainty._parameter_estimates(self.level)
-        )
 
     @cached_property
     def terms(self) -> list[Term]:

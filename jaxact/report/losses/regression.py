@@ -55,7 +55,7 @@ def record(study: RegressionStudy) -> dict[str, Any]:
             if term.relativity
         },
     }
-    if study.usable:
+    if study.parameters:
         found = uncertainty_record(study.uncertainty, study.parameters, study.level)
         result["uncertainty"] = found | {end: by_label(end) for end in ("lower", "upper")}
     return result
