@@ -15,7 +15,7 @@ from jaxact.models.base import Model, free_parameters, no_sampling_error, observ
 REJECTED = "the data rejects the Poisson distribution"
 _LEAST_MEAN = 0.5  # of a cell that counts: one claim in a thinner cell would swamp the sum
 _SIGNIFICANT = 3.5  # standard deviations of the cube root of χ², which is nearly normal
-_NOTABLE = 1.25  # below this, a 90% interval still holds 86% of the time
+NOTABLE = 1.25  # below this, a 90% interval still holds 86% of the time
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +42,7 @@ def overdispersion(data: Any, model: Model) -> Array:
     dispersion = jnp.sum(jnp.where(used, (counts - means) ** 2 / means, 0.0)) / freedom
     variance = jnp.sum(used * (2 + 1 / means)) / jnp.sum(used) / freedom
     z = (jnp.cbrt(dispersion) - 1 + variance / 9) / jnp.sqrt(variance / 9)
-    return jnp.where((z > _SIGNIFICANT) & (dispersion > _NOTABLE), dispersion, 1.0)
+    return jnp.where((z > _SIGNIFICANT) & (dispersion > NOTABLE), dispersion, 1.0)
 
 
 def caution(model: Model, dispersions: Any) -> str:

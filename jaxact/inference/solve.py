@@ -129,6 +129,11 @@ class Method:
         start = self.model.start(data, **dict(self.options))
         return self.rule.start(start, data) if self.rule.start else start
 
+    def interior_start(self, data: Any) -> Model:
+        """Off any closed bound, which a link or an open chart cannot reach."""
+        start, coordinates = self.start(data), parts_of(self.model).coordinates
+        return coordinates.interior(start, data) if defines(coordinates, "interior") else start
+
     def chart(self, model: Model, data: Any, box: bool = True, closed_form: bool = False) -> Chart:
         """The optimiser's coordinates.
 

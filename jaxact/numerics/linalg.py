@@ -18,7 +18,7 @@ from jaxact.numerics.special import ratio, root
 
 # With a unit diagonal, a squared pivot is the share of a parameter's information that the others
 # leave it.
-_LEAST_PIVOT = 1e-11
+LEAST_PIVOT = 1e-11
 _ZERO_PIVOT = 1e-12  # of a semidefinite matrix, relative to its diagonal
 _SMALL = 16  # up to this size, elimination over a whole batch beats a call to LAPACK per matrix
 _ROWS_AT_ONCE = 16
@@ -93,7 +93,7 @@ class Cholesky(NamedTuple):
         """Factorise `matrix` without its `fixed` rows and columns."""
         scaled, scale = _unit_diagonal(matrix, fixed, 0.0)
         inverse = _inverse_factor(scaled)
-        regular = jnp.all(jnp.diagonal(inverse) ** 2 < 1 / _LEAST_PIVOT)
+        regular = jnp.all(jnp.diagonal(inverse) ** 2 < 1 / LEAST_PIVOT)
         return cls(scale[:, None] * inverse.T, regular)
 
     def solve(self, vector: Array) -> Array:
@@ -130,7 +130,7 @@ def solve_once(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """
     solve = _eliminate if len(matrix) <= _SMALL else _lapack_solve
     solution, pivots = solve(matrix, vector)
-    return solution, jnp.all(pivots > _LEAST_PIVOT)
+    return solution, jnp.all(pivots > LEAST_PIVOT)
 
 
 def solve_scaled(matrix: Array, vector: Array, fixed: Array, damping: Array) -> tuple[Array, Array]:

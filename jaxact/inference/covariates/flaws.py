@@ -14,10 +14,9 @@ from jaxact.inference.covariates.rows import RegressionData
 from jaxact.inference.covariates.scoring import observed, row_derivatives
 from jaxact.models.base import data_status, flaw_in_words, parts_of
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, Diagnosis
-from jaxact.numerics.linalg import Cholesky
+from jaxact.numerics.linalg import LEAST_PIVOT, Cholesky
 from jaxact.programs import program
 
-_LEAST_PIVOT = 1e-11  # as in `Cholesky`: the share of a column that the earlier ones leave
 _NO_INFORMATION = 1e-6  # a level's, per row, as a share of the whole data's
 _ROUNDING = 1e-8
 
@@ -38,7 +37,7 @@ def _aliased(gram: np.ndarray) -> list[int]:
     rest, found = gram.copy(), []
     for column in range(len(gram)):
         pivot = rest[column, column]
-        if pivot > _LEAST_PIVOT * gram[column, column]:
+        if pivot > LEAST_PIVOT * gram[column, column]:
             later = rest[column, column:].copy()
             rest[column:, column:] -= np.outer(later, later) / pivot
         else:

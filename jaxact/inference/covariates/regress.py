@@ -21,11 +21,11 @@ from jaxact.inference.covariates.scoring import moments, observed, pearson_terms
 from jaxact.inference.fit import Fit, as_data, fit
 from jaxact.inference.fixed import FixedValues
 from jaxact.inference.outside_values import with_current_values
+from jaxact.inference.overdispersion import NOTABLE
 from jaxact.inference.solve import Method
 from jaxact.models.base import Model, defines, options_of, parts_of
 from jaxact.numerics.tracing import is_traced, on_device, without_gradient
 
-_NOTABLE = 1.25  # as for the Poisson: below this, a 90% interval still holds 86% of the time
 _SIGNIFICANT = 3.0  # standard errors of Pearson's dispersion
 
 
@@ -138,7 +138,7 @@ def _excess_variance(data: RegressionData, model: Regression) -> Array:
     dispersion = jnp.sum(terms) / freedom
     squares = jnp.sum(jnp.where(observed(model, data), (terms - dispersion) ** 2, 0.0))
     is_sure = dispersion - 1 > _SIGNIFICANT * jnp.sqrt(squares) / freedom
-    return jnp.where(is_sure & (dispersion > _NOTABLE), dispersion, 1.0)
+    return jnp.where(is_sure & (dispersion > NOTABLE), dispersion, 1.0)
 
 
 def _warn_of_excess_variance(result: Fit) -> None:

@@ -18,7 +18,8 @@ from jaxact.errors import InputError
 from jaxact.inference.chart import limits_of
 from jaxact.inference.covariates.formula import Formula
 from jaxact.inference.covariates.rows import RegressionData
-from jaxact.models.base import Model, build, constraints_of, defines, parts_of, with_fields
+from jaxact.inference.solve import Method
+from jaxact.models.base import Model, build, constraints_of, parts_of, with_fields
 from jaxact.models.parts import Substitute
 from jaxact.numerics.design_matrix import DesignMatrix
 from jaxact.numerics.linalg import solve_scaled
@@ -43,6 +44,10 @@ class Recipe(NamedTuple):
     names: tuple[str, ...]
     options: tuple[tuple[str, Any], ...]
     errors: str
+
+    @property
+    def method(self) -> Method:
+        return Method(self.base, options=self.options)
 
     @property
     def substitutes(self) -> dict[str, Substitute]:
@@ -167,21 +172,12 @@ def _at(model: Regression, matrices: dict[str, DesignMatrix]) -> Any:
     return model._row_model(model._predictors(matrices))
 
 
-def _interior_start(recipe: Recipe, data: Any) -> Any:
-    """Off any closed bound, which a link cannot reach."""
-    start, coordinates = (
-        recipe.base.start(data, **dict(recipe.options)),
-        parts_of(recipe.base).coordinates,
-    )
-    return coordinates.interior(start, data) if defines(coordinates, "interior") else start
-
-
 def best_start(recipe: Recipe, data: RegressionData) -> tuple[Any, Array]:
     """Of some of the stacked data sets' start values, the likeliest for all, and its row."""
     rows = np.unique(np.linspace(0, len(data) - 1, _TRIED_STARTS).astype(int))
 
     def tried(leaves: list[Array]) -> tuple[Any, Array]:
-        start = _interior_start(recipe, data.one_row(leaves))
+        start = recipe.method.interior_start(data.one_row(leaves))
         total = jnp.sum(data.mask * data.each_row(start.log_likelihood))
         return start, jnp.where(jnp.isnan(total), -jnp.inf, total)
 
@@ -191,7 +187,7 @@ def best_start(recipe: Recipe, data: RegressionData) -> tuple[Any, Array]:
 
 
 def base_start(recipe: Recipe, data: RegressionData) -> Any:
-    return best_start(recipe, data)[0] if data.stacked else _interior_start(recipe, data.data)
+    return best_start(recipe, data)[0] if data.stacked else recipe.method.interior_start(data.data)
 
 
 def _constant(formula: Formula, matrix: DesignMatrix, level: Array, link: str) -> Array:

@@ -16,7 +16,7 @@ from jaxact.inference.bounds import inside_bounds
 from jaxact.inference.chart import Chart, intersect, limits_of
 from jaxact.inference.solve import Method
 from jaxact.inference.target import inside_priors, supports_of
-from jaxact.models.base import Model, constraints_of, defines, parts_of, reported, with_fields
+from jaxact.models.base import Model, constraints_of, reported, with_fields
 from jaxact.programs import Effort, program
 
 _SIZE_RATIO = 8  # between the largest and the smallest data that are padded to one shape
@@ -138,11 +138,9 @@ def _likeliest_start(method: Method, names: tuple[str, ...], groups: Any) -> Any
 
     That is the tightness of its constraints, or where none moves, whether the values are its own.
     """
-    coordinates = parts_of(method.model).coordinates
 
     def own_start(data: Any) -> dict[str, Array]:
-        start = method.start(data)
-        start = coordinates.interior(start, data) if defines(coordinates, "interior") else start
+        start = method.interior_start(data)
         return {name: getattr(start, name) for name in names}
 
     def by_segment(function: Any) -> Array:
