@@ -58,9 +58,7 @@ Where = Annotated[
     list[str] | None, Option(metavar="HEADING=VALUE", help="Keep these rows only. May be repeated.")
 ]
 Sum = Annotated[bool, Option("--sum", help="Add up the rows of one cell.")]
-Pool = Annotated[
-    bool, Option("--pool", help="With --by: let each segment borrow from the others, by NUTS.")
-]
+Pool = Annotated[bool, Option("--pool", help="With --by: let each segment borrow from the others.")]
 Vary = Annotated[
     list[str] | None,
     Option(

@@ -70,6 +70,10 @@ class Posterior(Draws[M]):
     def diagnostics(self) -> dict[str, float]:
         return dict(self._diagnostics)
 
+    @property
+    def _bayesian(self) -> bool:
+        return True
+
     def summary(self, level: float = 0.9) -> "pd.DataFrame":
         """Each parameter's median, standard deviation and interval.
 

@@ -26,6 +26,7 @@ from numpyro import distributions
 
 # Status codes, from best to worst. `jaxact.Status` names them.
 CONVERGED, ON_BOUNDARY, NOT_IDENTIFIED, NOT_CONVERGED = range(4)
+LEAST_DISPERSION = 1e-12  # of a quasi-likelihood that fits exactly
 
 
 class Layout:

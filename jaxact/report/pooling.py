@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxact.inference.status import Status, in_words
 from jaxact.report.document import Summary, TextTable, number
-from jaxact.report.uncertainty import interval_header
+from jaxact.report.uncertainty import ENGINE_NAMES, interval_header
 from jaxact.studies.pooling import PooledStudy
 
 _ROWS = 25
@@ -35,7 +35,7 @@ def segment_records(study: PooledStudy) -> dict[str, dict[str, Any]]:
 
 def population_record(study: PooledStudy) -> dict[str, Any]:
     population = {title: _by_parameter(column) for title, column in study.population.items()}
-    uncertainty = {"method": "nuts", "level": study.level} | study.pooled.diagnostics
+    uncertainty = {"method": study.pooled.method, "level": study.level} | study.pooled.diagnostics
     return {"population": population, "uncertainty": uncertainty}
 
 
@@ -46,6 +46,9 @@ def record(study: PooledStudy) -> dict[str, Any]:
 
 def sampler_facts(study: PooledStudy) -> dict[str, str]:
     found = study.pooled.diagnostics
+    if "misfit" in found:
+        name = ENGINE_NAMES[study.pooled.method]
+        return {"Uncertainty": f"{name}, a normal approximation; misfit {found['misfit']:.2f}"}
     r_hat, least = max(found["r_hat"], found["segment_r_hat"]), found["ess_bulk"]
     text = f"NUTS; R-hat {r_hat:.3f}, effective sample size {least:,.0f}"
     return {"Uncertainty": f"{text}, {found['divergences']} divergences"}

@@ -5,7 +5,7 @@ from typing import Any
 from jaxact.inference.draws import Draws
 from jaxact.inference.estimate import Estimate
 
-_NAMES = {"laplace": "Laplace", "bootstrap": "bootstrap", "nuts": "NUTS", "svi": "SVI"}
+ENGINE_NAMES = {"laplace": "Laplace", "bootstrap": "bootstrap", "nuts": "NUTS", "svi": "SVI"}
 
 
 def uncertainty_record(source: Any, parameters: Estimate, level: float) -> dict[str, Any]:
@@ -38,7 +38,7 @@ def interval_figures(parameters: Estimate, name: str) -> list[Any]:
 def uncertainty_facts(source: Any) -> dict[str, str]:
     if not isinstance(source, Draws):
         return {"Uncertainty": "Laplace (delta method)"}
-    text = f"{_NAMES[source.method]}, {len(source):,} draws"
+    text = f"{ENGINE_NAMES[source.method]}, {len(source):,} draws"
     found = getattr(source, "diagnostics", {})
     if source.failed:
         text += f"; {source.failed} refits failed"

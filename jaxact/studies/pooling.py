@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from jaxact.errors import FitWarning, InputError, warn
 from jaxact.inference.pooling.pool import pool
 from jaxact.inference.pooling.pooled import Pooled
+from jaxact.inference.pooling.routes import require_route
 from jaxact.inference.status import Status, worst
 from jaxact.numerics.keys import key_of
 
@@ -22,15 +23,13 @@ class PoolRequest(NamedTuple):
 
     def run(self, model: Any, segments: Mapping[str, Any], **options: Any) -> Pooled:
         settings: Any = {"vary": self.vary or None, "draws": self.draws, "progress": True}
-        return pool(model, segments, key=key_of(self.seed), **settings, **options)
+        method = self.uncertainty or "nuts"
+        return pool(model, segments, key=key_of(self.seed), method=method, **settings, **options)
 
     def check(self, by: list[str] | None) -> None:
         if not by:
             raise InputError("--pool needs --by, the column that names the segments")
-        if self.uncertainty not in (None, "nuts"):
-            raise InputError(
-                f"--pool samples by NUTS, so --uncertainty {self.uncertainty} does not apply"
-            )
+        require_route(self.uncertainty or "nuts")
 
 
 @dataclasses.dataclass(frozen=True)

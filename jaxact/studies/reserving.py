@@ -162,7 +162,7 @@ def _pooled(study: ReserveStudy, data: Any, job: Job, request: PoolRequest) -> R
 
     return dataclasses.replace(
         study,
-        engine="nuts",
+        engine=pooled.method,
         segments={**study.segments, **each_segment(one, data)},
         pool=PooledStudy(study.subject, study.model, pooled, {}),
         alone={name: float(own.reserve) for name, own in study.reserves.items()},

@@ -65,7 +65,7 @@ def test_totals_keep_their_zeros_and_sizes_drop_those_rows(jaxact, book):
         ("--errors pearson", "only with --formula"),
         ("--pool", "--pool needs --by"),
         ("--by area --vary mean", "only with --pool"),
-        ("--by area --pool --uncertainty svi", "samples by NUTS"),
+        ("--by area --pool --uncertainty bootstrap", "Use nuts, laplace or svi"),
         ("--fix mean=x", "NAME=NUMBER"),
     ],
 )

@@ -151,7 +151,7 @@ def test_laws_of_several_years_with_one_parameter_that_varies(denmark):
         ({"a": [1, 2], "b": [-1]}, {}, "segment 'b': the value -1"),
         ({"a": [1, 2], "b": [1, 3]}, {"vary": ["rate"]}, "unknown parameter to vary 'rate'"),
         ({"a": [1, 2], "b": [1, 3]}, {"fixed": {"mean": 1}}, "each parameter is fixed"),
-        ({"a": [1, 2], "b": [1, 3]}, {"method": "svi"}, "no option 'method'"),
+        ({"a": [1, 2], "b": [1, 3]}, {"method": "bootstrap"}, "gives a posterior"),
     ],
 )
 def test_bad_input(segments, options, cause):

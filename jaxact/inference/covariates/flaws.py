@@ -119,7 +119,8 @@ class RegressionDiagnosis(Diagnosis):
                 return (
                     f"in the formula of {name}, the data cannot tell {some(aliased)} from the "
                     "terms before: each is a combination of them, or has no observed row. Leave "
-                    "out a term, merge levels, or centre a number that lies far from zero"
+                    "out a term or merge levels. For the powers of a number that lies far from "
+                    "zero, as a year does, write poly(year, 2)"
                 )
         found = self.ridge(model, data)
         return found if found or data.stacked else flaw_in_words(_typical(model, data), data.data)

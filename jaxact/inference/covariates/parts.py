@@ -14,12 +14,17 @@ from numpyro.distributions import constraints
 from jaxact.errors import InputError
 from jaxact.inference.covariates import regression
 from jaxact.inference.covariates.flaws import RegressionDiagnosis
-from jaxact.inference.covariates.regression import PEARSON_ERRORS, Recipe, Regression
+from jaxact.inference.covariates.regression import DISPERSION, PEARSON_ERRORS, Recipe, Regression
 from jaxact.inference.covariates.rows import RegressionData
-from jaxact.inference.covariates.scoring import information, observed, summed_derivatives
+from jaxact.inference.covariates.scoring import (
+    information,
+    observed,
+    pearson_terms,
+    summed_derivatives,
+)
 from jaxact.inference.draws import can_simulate
-from jaxact.models.base import Model, defines, parts_of, with_fields
-from jaxact.models.parts import Coordinates, Estimation, Layout
+from jaxact.models.base import Model, defines, free_parameters, parts_of, with_fields
+from jaxact.models.parts import LEAST_DISPERSION, Coordinates, Estimation, Layout
 from jaxact.numerics.padding import pad
 
 
@@ -85,7 +90,29 @@ class RegressionEstimation(Estimation):
     target_accept: ClassVar[float] = 0.9
 
     def objective(self, model: Regression, data: RegressionData) -> Array:
-        return model._terms(parts_of(model._template).estimation.objective, data)
+        return model._terms(regression.row_objective, data)
+
+    def complete(self, model: Regression, data: RegressionData) -> Regression:
+        """A quasi-likelihood's φ is Pearson's χ² of all rows over its degrees of freedom."""
+        if not model._is_quasi:
+            return model
+        terms, _ = pearson_terms(model.replace(dispersion=1.0), data)
+        _, freedom, _ = self.dispersions(model, data)[DISPERSION]
+        dispersion = jnp.maximum(jnp.sum(terms) / freedom, LEAST_DISPERSION)
+        return model.replace(dispersion=jnp.where(freedom > 0, dispersion, 1.0))
+
+    def dispersions(self, model: Regression, data: RegressionData) -> dict[str, Any]:
+        if not model._is_quasi:
+            return {}
+        parameters = free_parameters(model, data)
+        return {DISPERSION: (True, jnp.sum(observed(model, data)) - parameters, parameters)}
+
+    def hidden_parameters(self, model: Regression, data: RegressionData) -> Array | int:
+        own = parts_of(model._template).estimation
+        if not own.hidden:
+            return 0
+        is_real = jnp.any(data.mask.reshape(len(data), -1) > 0, 1)
+        return jnp.sum(is_real * model._each_row(own.hidden_parameters, data))
 
     def derivatives(
         self, model: Regression, data: RegressionData, weights: Any

@@ -15,7 +15,13 @@ from jaxact.inference.batch import members_of
 from jaxact.inference.bounds import Bounds
 from jaxact.inference.covariates.formula import as_frame, fit_formula
 from jaxact.inference.covariates.parts import regression_class
-from jaxact.inference.covariates.regression import ERRORS, PEARSON_ERRORS, Recipe, Regression
+from jaxact.inference.covariates.regression import (
+    DISPERSION,
+    ERRORS,
+    PEARSON_ERRORS,
+    Recipe,
+    Regression,
+)
 from jaxact.inference.covariates.rows import RegressionData
 from jaxact.inference.covariates.scoring import moments, observed, pearson_terms
 from jaxact.inference.fit import Fit, as_data, fit
@@ -69,7 +75,7 @@ def _as_rows(model: type[Model], data: Any, frame: Any) -> tuple[Any, Any, bool]
     return (data, None, False) if parts is None else (parts, None, True)
 
 
-def _require_scalars(method: Method, start: Model, example: Any) -> None:
+def _require_scalars(method: Method, start: Model, example: Any, stacked: bool) -> None:
     name, estimation = method.model.__name__, method.estimation
     arrays = [parameter for parameter, value in start.parameters.items() if value.ndim]
     if arrays:
@@ -77,14 +83,22 @@ def _require_scalars(method: Method, start: Model, example: Any) -> None:
             f"{name} takes no covariates: its parameter {arrays[0]} is an array, and a formula "
             "gives one number for each row"
         )
-    if estimation.hidden or estimation.closed_form or defines(estimation, "penalties"):
+    if estimation.closed_form:
         raise InputError(
-            f"{name} takes no covariates: it estimates part of itself by a filter, a penalty or a "
-            "closed form, which no formula reaches. `pool` may serve"
+            f"{name} takes no covariates: it estimates {estimation.closed_form[0]} in closed form, "
+            "which no formula reaches. `pool` may serve"
         )
-    if jax.eval_shape(lambda *both: list(estimation.dispersions(*both).values()), start, example):
+    if not stacked and (estimation.hidden or defines(estimation, "penalties")):
         raise InputError(
-            f"{name} takes no covariates with a quasi-likelihood; use the negative binomial"
+            f"{name} has a filter or a penalty that needs a whole data set. Give a list of data "
+            "sets, with one for each row of the covariates"
+        )
+    dispersions = list(jax.eval_shape(estimation.dispersions, start, example))
+    is_glm = jax.eval_shape(estimation.moments, start, example) is not None
+    if dispersions and not (dispersions == [DISPERSION] and is_glm):
+        raise InputError(
+            f"{name} takes no covariates: its quasi-likelihood needs one field named "
+            f"{DISPERSION}, and `Estimation.moments`"
         )
 
 
@@ -132,7 +146,7 @@ def _require_rows(terms: Any, data: Any, rows: int) -> None:
 
 def _excess_variance(data: RegressionData, model: Regression) -> Array:
     """Pearson's χ² over its degrees of freedom, if that is surely above 1; otherwise 1."""
-    if moments(model, data) is None:
+    if model._is_quasi or moments(model, data) is None:
         return jnp.ones(())
     terms, freedom = pearson_terms(model, data)
     dispersion = jnp.sum(terms) / freedom
@@ -193,7 +207,7 @@ def regress(
 
     example = jax.eval_shape(lambda rows: chunks.take(rows, 0), data) if stacked else data
     start = jax.eval_shape(method.start, example)
-    _require_scalars(method, start, example)
+    _require_scalars(method, start, example, stacked)
     recipe = _recipe(model, formulas, options, errors, start)
     _require_settings(recipe, bounds, fixed)
     terms = jax.eval_shape(model.log_likelihood, start, example)

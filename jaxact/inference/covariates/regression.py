@@ -5,6 +5,7 @@ model's: a vector β for one that has a formula, and a number for one that all r
 """
 
 import copy
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -26,6 +27,7 @@ from jaxact.numerics.linalg import solve_scaled
 from jaxact.programs import program
 
 LIKELIHOOD_ERRORS, PEARSON_ERRORS = ERRORS = ("likelihood", "pearson")
+DISPERSION = "dispersion"  # the field of a quasi-likelihood's φ
 _TRIED_STARTS = 16  # of stacked data
 _RIDGE = 1e-9  # lets aliased columns have a start value
 # Standard deviations of the default priors, where the link is a logarithm or a logit.
@@ -78,17 +80,29 @@ class Recipe(NamedTuple):
 
 
 class Regression(Model):
-    """The base of the classes that `regress` makes."""
+    """The base of the classes that `regress` makes.
+
+    Attributes:
+        dispersion: the φ of a quasi-likelihood, which all rows share; otherwise None.
+    """
 
     _template: Any  # the base model without its parameters
     _formulas: tuple[tuple[str, Formula], ...] = eqx.field(static=True)
+    dispersion: Any = eqx.field(default=None, kw_only=True)
 
     _recipe: ClassVar[Recipe]
 
     def at(self, covariates: Any) -> Any:
-        """The base model, with an entry in each parameter for each row of a DataFrame."""
+        """The base model, with an entry in each parameter for each row of a DataFrame.
+
+        A state that the base model filters from data is NaN.
+        """
         matrices = {name: formula.matrix(covariates) for name, formula in self._formulas}
         return _at(self, matrices)
+
+    @property
+    def _is_quasi(self) -> bool:
+        return self.dispersion is not None and DISPERSION not in self._recipe.rules
 
     def _predictors(self, matrices: dict[str, DesignMatrix]) -> dict[str, Array]:
         """By row: the linear predictor of a parameter with a formula, and the value of another."""
@@ -102,16 +116,28 @@ class Regression(Model):
         recipe = self._recipe
         values = predictors | {name: recipe.link(name)(predictors[name]) for name in recipe.names}
         given = {name: values.pop(name) for name in recipe.substitutes}
+        if self._is_quasi:
+            values[DISPERSION] = jnp.full(jnp.shape(predictors[recipe.names[0]]), self.dispersion)
         model = with_fields(self._template, **values)
         for name, value in given.items():
             model = recipe.substitutes[name].applied(model, value)
         return model
 
+    def _on_row(self, predictors: dict[str, Array], row: Any) -> Any:
+        """The base model of a row. One that filters a state has the shape of the row's own data."""
+        model = self._row_model(predictors)
+        if not self._recipe.method.estimation.hidden:
+            return model
+        return with_fields(self._recipe.method.start(row), **model.parameters)
+
     def _each_row(self, function: Any, data: RegressionData, *by_row: Any) -> Any:
-        """`function(base model, data, *entries)` for every row."""
+        """`function(base model, data, *entries)` for every row, with any state filtered."""
+        estimation = self._recipe.method.estimation
 
         def one(row: Any, predictors: dict[str, Array], *entries: Any) -> Any:
-            return function(self._row_model(predictors), row, *entries)
+            model = self._on_row(predictors, row)
+            model = estimation.complete(model, row) if estimation.hidden else model
+            return function(model, row, *entries)
 
         return data.each_row(one, self._predictors(data.matrices), *by_row)
 
@@ -132,7 +158,11 @@ class Regression(Model):
         for name, formula in data.formulas:
             level = recipe.link(name).inv(values[name])
             values[name] = _constant(formula, data.matrices[name], level, recipe.link_name(name))
-        template = with_fields(model, **dict.fromkeys(model.parameters))
+        estimation = recipe.method.estimation
+        if estimation.dispersions(model, _example(data)):
+            values[DISPERSION] = getattr(model, DISPERSION)
+        unknown = {name: jnp.nan * getattr(model, name) for name in estimation.hidden}
+        template = with_fields(model, **dict.fromkeys(model.parameters), **unknown)
         return build(cls, values | {"_template": template, "_formulas": data.formulas})
 
     @classmethod
@@ -172,13 +202,24 @@ def _at(model: Regression, matrices: dict[str, DesignMatrix]) -> Any:
     return model._row_model(model._predictors(matrices))
 
 
+def _example(data: RegressionData) -> Any:
+    return data.one_row([leaf[0] for leaf in data.leaves]) if data.stacked else data.data
+
+
+def row_objective(model: Model, row: Any) -> Array:
+    """The base model's. Each row bears its penalties, as it would in a fit of its own."""
+    estimation = parts_of(model).estimation
+    terms = estimation.objective(model, row)
+    return terms - sum(estimation.penalties(model).values()) / terms.size
+
+
 def best_start(recipe: Recipe, data: RegressionData) -> tuple[Any, Array]:
     """Of some of the stacked data sets' start values, the likeliest for all, and its row."""
     rows = np.unique(np.linspace(0, len(data) - 1, _TRIED_STARTS).astype(int))
 
     def tried(leaves: list[Array]) -> tuple[Any, Array]:
         start = recipe.method.interior_start(data.one_row(leaves))
-        total = jnp.sum(data.mask * data.each_row(start.log_likelihood))
+        total = jnp.sum(data.mask * data.each_row(partial(row_objective, start)))
         return start, jnp.where(jnp.isnan(total), -jnp.inf, total)
 
     starts, totals = jax.lax.map(tried, [leaf[rows] for leaf in data.leaves])

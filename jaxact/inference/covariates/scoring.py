@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxact.inference.covariates.regression import Regression
+from jaxact.inference.covariates.regression import Regression, row_objective
 from jaxact.inference.covariates.rows import RegressionData
 from jaxact.models import base
 from jaxact.models.base import parts_of
@@ -27,11 +27,10 @@ def observed(model: Regression, data: RegressionData) -> Array:
 
 def row_derivatives(model: Regression, data: RegressionData) -> tuple[Array, Any, Any]:
     """By row: l, and as dicts by parameter, ∂l/∂η and ∂²l/∂η∂η."""
-    objective = parts_of(model._template).estimation.objective
 
     def of_row(row: Any, predictors: dict[str, Array], mask: Array) -> Any:
         def likelihood(predictors: dict[str, Array]) -> Array:
-            terms = objective(model._row_model(predictors), row)
+            terms = row_objective(model._on_row(predictors, row), row)
             return jnp.sum(mask.reshape(terms.shape) * terms)
 
         (value, slopes), linear = jax.linearize(jax.value_and_grad(likelihood), predictors)

@@ -10,20 +10,18 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from jaxact.errors import FitError, FitWarning, InputError, about, require_choice, warn
-from jaxact.inference import chunks, nuts, padding
+from jaxact.inference import chunks, padding
 from jaxact.inference.batch import fit_stack
 from jaxact.inference.bounds import Bounds, derived, require_present
-from jaxact.inference.convergence import convergence
 from jaxact.inference.fit import as_data
 from jaxact.inference.fixed import FixedValues
 from jaxact.inference.outside_values import with_current_values
 from jaxact.inference.overdispersion import caution, overdispersion
 from jaxact.inference.pooling.hierarchy import Hierarchy, PooledDraw, prepare
 from jaxact.inference.pooling.pooled import Pooled, PooledPart
+from jaxact.inference.pooling.routes import NormalRoute, NutsRoute, require_route
 from jaxact.inference.pooling.segments import SegmentGroup, frame_of, stacks_of
 from jaxact.inference.posterior import (
-    USABLE_R_HAT,
-    diagnose_nuts,
     posterior_status,
     require_settings,
     sampling_method,
@@ -189,32 +187,13 @@ def _sampled(
     return PooledPart.of(draws, mode, statistics, fits, templates, order, frame)
 
 
-def _diagnosed(draws: PooledDraw, statistics: Any, chains: int) -> Any:
-    """As for any posterior, but of the population.
-
-    Among thousands of segments' parameters, chance alone gives some an R-hat above 1.01. So these
-    count from the R-hat that makes a posterior unusable.
-    """
-
-    def flat(*trees: Any) -> dict[str, np.ndarray]:
-        columns = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(trees)])
-        return convergence(columns.reshape(chains, len(columns) // chains, -1))
-
-    found, faults, unusable = diagnose_nuts(flat(draws.centre, draws.spreads), statistics, chains)
-    own = flat(draws.values)
-    found["segment_r_hat"] = float(np.fmax.reduce(own["r_hat"]))
-    found["segment_ess_bulk"] = float(np.fmin.reduce(own["ess_bulk"]))
-    if not found["segment_r_hat"] < USABLE_R_HAT:
-        faults.append(f"a segment's R-hat is {found['segment_r_hat']:.3f} (raise warmup and draws)")
-    return found, faults, unusable or not found["segment_r_hat"] < USABLE_R_HAT
-
-
 @with_current_values
 def pool(
     model: type[M],
     segments: Mapping[Any, Any] | Sequence[Any],
     *,
     key: Array,
+    method: str = "nuts",
     vary: Sequence[str] | None = None,
     priors: Mapping[str, Distribution] | None = None,
     bounds: Bounds | None = None,
@@ -229,19 +208,23 @@ def pool(
     """Fit a model to segments whose parameters come from one population, so that each borrows
     from the others as much as its own data is thin.
 
-    The population is normal on the unconstrained scale, with correlations. NUTS samples its centre
-    and spread together with all segments. A law of several years is pooled in each year apart.
+    The population is normal on the unconstrained scale, with correlations. Its centre and spread
+    are estimated together with all segments. A law of several years is pooled in each year apart.
 
     Args:
         model: a subclass of `Model` whose parameters are numbers, or are its `pooled_arrays`.
         segments: each segment's data, by name or in a list. Their sizes may differ.
         key: a JAX random key.
+        method: "nuts" for the exact posterior. "laplace" and "svi" give normal approximations,
+            which are quicker for many segments, and warn where they fit poorly.
         vary: the parameters that differ between segments; by default all. The others are common.
         priors: for the population's centre, in place of the model's defaults.
-        draws: for each chain: 1,000, or 500 for over 100 segments.
+        draws: for each chain: 1,000, or 500 for over 100 segments. An approximation gives as many,
+            as one chain.
         bounds, fixed, chains, warmup, target_accept, progress, options: as for `sample`.
     """
-    method = sampling_method(model, bounds, fixed, priors, options)
+    require_route(method)
+    setup = sampling_method(model, bounds, fixed, priors, options)
     if not isinstance(segments, Mapping | list | tuple) or len(segments) < _LEAST_SEGMENTS:
         raise InputError("pool takes a dict or a list of two or more segments' data")
     if is_traced(list(segments.values() if isinstance(segments, Mapping) else segments), key):
@@ -249,7 +232,7 @@ def pool(
     usual_draws, usual_accept = _FOR_MANY if len(segments) > _MANY_SEGMENTS else _FOR_FEW
     draws = usual_draws if draws is None else draws
     if target_accept is None:
-        target_accept = max(method.estimation.target_accept, usual_accept)
+        target_accept = max(setup.estimation.target_accept, usual_accept)
     require_settings(model, "nuts", priors, draws, chains, warmup, target_accept, 1)
     members = {}
     for name, data in segments.items() if isinstance(segments, Mapping) else enumerate(segments):
@@ -258,8 +241,8 @@ def pool(
             require_sampling_error(members[name], "pooling")
 
     parts, is_split = _parts(model, members)
-    start = jax.eval_shape(method.start, chunks.take(parts[0][0].data, 0))
-    names = _pooled_names(method, start)
+    start = jax.eval_shape(setup.start, chunks.take(parts[0][0].data, 0))
+    names = _pooled_names(setup, start)
     varying = _varying_names(vary, names, start, fixed or {})
     require_present(start, priors or {}, "a prior")
     for name in priors or {}:
@@ -267,22 +250,22 @@ def pool(
     size = sum(getattr(start, name).size for name in names)
     require_draws(draws * chains, 2 * size * len(members) * len(parts))
 
+    route: NutsRoute | NormalRoute = NormalRoute(method, draws * chains)
+    if method == "nuts":
+        route = NutsRoute(chains, warmup, draws, target_accept)
+    request = _Request(setup, names, varying, priors or {}, list(members))
     found, dispersions = [], []
-    total = len(parts) * chains * nuts.segments(warmup, draws)
-    with chunks.progress_bar("NUTS" if progress else None, total) as advance:
-        chain = partial(
-            nuts.run_chain, warmup=warmup, draws=draws, target_accept=target_accept, advance=advance
-        )
+    total = len(parts) * route.chains * route.calls
+    with chunks.progress_bar("Pooling" if progress else None, total) as advance:
         for number, stacks in enumerate(parts):
-            fits = [jax.device_get(fit_stack(method, stack)) for stack in stacks]
-            keys = [fold_in(key, number * chains + each) for each in range(chains)]
-            request = _Request(method, names, varying, priors or {}, list(members))
-            found.append(_sampled(request, stacks, fits, chain, keys))
+            fits = [jax.device_get(fit_stack(setup, stack)) for stack in stacks]
+            keys = [fold_in(key, number * route.chains + each) for each in range(route.chains)]
+            found.append(_sampled(request, stacks, fits, partial(route.run, advance=advance), keys))
             for stack, own in zip(stacks, fits, strict=True):
                 if stack.weights is None:
                     excess = _overdispersions(stack.data, own["model"])
                     dispersions.append(np.where(own["status_code"] < NOT_IDENTIFIED, excess, 1.0))
-    return _judged(method, members, found, is_split, chains, key, dispersions)
+    return _judged(setup, members, found, is_split, route, key, dispersions)
 
 
 def _judged(
@@ -290,7 +273,7 @@ def _judged(
     members: dict[Any, Any],
     parts: list[PooledPart],
     is_split: bool,
-    chains: int,
+    route: NutsRoute | NormalRoute,
     key: Array,
     dispersions: list[np.ndarray],
 ) -> Pooled:
@@ -298,7 +281,7 @@ def _judged(
     draws, statistics = jax.tree.map(
         lambda *leaves: np.stack(leaves, 1), *[(part.draws, part.statistics) for part in parts]
     )
-    found, faults, unusable = _diagnosed(draws, statistics, chains)
+    found, faults, unusable = route.diagnose(draws, statistics)
     if unusable:
         faults.append(
             "if that does not help, let fewer parameters vary, or merge the thinnest segments"
@@ -311,4 +294,4 @@ def _judged(
         warn(message, FitWarning)
     status = posterior_status(unusable, False)
     seed = np.asarray(jax.random.key_data(fold_in(key, _OWN_STREAM)))
-    return Pooled(method, members, parts, is_split, chains, status, found, seed)
+    return Pooled(method, members, parts, is_split, route.name, route.chains, status, found, seed)

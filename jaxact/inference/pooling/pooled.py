@@ -111,23 +111,26 @@ class Pooled(Mapping[Any, Posterior[M]], Generic[M]):
 
     Attributes:
         status: `converged` or `not_converged`, for all segments alike.
-        diagnostics: those of a posterior, for the population's centre and spread; and the worst
-            `segment_r_hat` and `segment_ess_bulk`.
+        method: "nuts", "laplace" or "svi".
+        diagnostics: for NUTS, those of a posterior, of the population's centre and spread; and the
+            worst `segment_r_hat` and `segment_ess_bulk`. For an approximation, its `misfit`.
         chains: their number.
     """
 
     def __init__(
         self,
-        method: Method,
+        setup: Method,
         members: dict[Any, Any],
         parts: list[PooledPart],
         is_split: bool,
+        method: str,
         chains: int,
         status: Status,
         diagnostics: dict[str, float],
         seed: Any,
     ) -> None:
-        self._method, self._members, self._parts, self._is_split = method, members, parts, is_split
+        self._method, self._members, self._parts, self._is_split = setup, members, parts, is_split
+        self.method = method
         self.chains, self.status, self.diagnostics, self._seed = chains, status, diagnostics, seed
         self._rows = {name: row for row, name in enumerate(members)}
 
@@ -267,5 +270,5 @@ class Pooled(Mapping[Any, Posterior[M]], Generic[M]):
     def _posterior(self, draws: Any, mode: Any, data: Any) -> Posterior[M]:
         statistics = self._joined([part.statistics for part in self._parts], 1)
         diagnostics = tuple(self.diagnostics.items())
-        common = (jax.device_put(draws), jax.device_put(mode), data, "nuts")
+        common = (jax.device_put(draws), jax.device_put(mode), data, self.method)
         return Posterior(*common, statistics, self.chains, self.status, diagnostics)

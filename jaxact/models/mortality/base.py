@@ -20,13 +20,12 @@ from jaxact.models.mortality.deaths import (
     draw_deaths,
 )
 from jaxact.models.mortality.life_table import LifeTable
-from jaxact.models.parts import Diagnosis, Estimation, Layout
+from jaxact.models.parts import LEAST_DISPERSION, Diagnosis, Estimation, Layout
 from jaxact.numerics.padding import pad
 from jaxact.numerics.special import poisson_constant, poisson_kernel, poisson_residual, ratio
 from jaxact.numerics.tracing import array_library, on_device, on_host
 from jaxact.programs import program
 
-_LEAST_DISPERSION = 1e-12  # of an exact fit
 _LEAST_CONTAGION = 0.1  # of a start value, over the mean deaths in a cell
 
 
@@ -130,7 +129,7 @@ class DeathsEstimation(Estimation):
             return model
         freedom = jnp.sum(data.observed) - model._parameter_count(data)
         chi_square = jnp.sum(_pearson(data, model._expected(data)))
-        dispersion = jnp.maximum(chi_square / freedom, _LEAST_DISPERSION)
+        dispersion = jnp.maximum(chi_square / freedom, LEAST_DISPERSION)
         return model.replace(dispersion=jnp.where(freedom > 0, dispersion, 1.0))
 
     def dispersions(self, model: Any, data: Experience) -> dict[str, Any]:
@@ -138,6 +137,11 @@ class DeathsEstimation(Estimation):
             return {}
         parameters = model._parameter_count(data)
         return {"dispersion": (True, jnp.sum(data.observed) - parameters, parameters)}
+
+    def moments(self, model: Any, data: Experience) -> tuple[Array, Array] | None:
+        if model.dispersion is None:
+            return None
+        return model._expected(data), self.variance(model, data)
 
     def variance(self, model: Any, data: Experience) -> Array:
         means = jnp.maximum(model._expected(data), 0.0)
