@@ -6,6 +6,7 @@ Each repeat draws 30 segments from a population, and simulates their data. The e
 mean square of a figure's logarithm, over the segments whose own fit succeeds.
 """
 
+import itertools
 import sys
 import warnings
 from collections.abc import Callable
@@ -142,12 +143,13 @@ def scores(trials: list[dict[str, Any]]) -> tuple[float, float, float, float]:
 
 def main(repeats: int = 20) -> None:
     warnings.simplefilter("ignore", ja.FitWarning)
-    print("| Model and figures | Error alone | Pooled | Cut | 90% intervals hold | Converged |")
-    print("|---|---|---|---|---|---|")
-    for name, case in CASES.items():
-        alone, pooled, held, ok = scores([trial(case, seed, draws=500) for seed in range(repeats)])
+    print("| Model and figures | Method | Error alone | Pooled | Cut | Coverage | Converged |")
+    print("|---|---|---|---|---|---|---|")
+    for (name, case), method in itertools.product(CASES.items(), ("nuts", "laplace", "svi")):
+        trials = [trial(case, seed, method=method, draws=500) for seed in range(repeats)]
+        alone, pooled, held, ok = scores(trials)
         cells = f"{alone:.3f} | {pooled:.3f} | {1 - pooled / alone:.0%} | {held:.0%} | {ok:.0%}"
-        print(f"| {name} | {cells} |", flush=True)
+        print(f"| {name} | {method} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import jax
 import pytest
 
 import jaxact as ja
+from jaxact import programs
 from jaxact.executables import Kept
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -70,3 +71,9 @@ def taylor_ashe():
 @pytest.fixture(scope="session")
 def motor():
     return ja.read_claims("vnj-motor")
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For a test that runs for longer than it compiles: its programs get their usual effort."""
+    monkeypatch.setattr(programs, "_is_adjustable", lambda: True)

@@ -90,6 +90,9 @@ def test_pooled_counts(jaxact, book):
     assert found["population"]["centre"]["mean"] < own["parameters"]["mean"] < rates.b
     assert list(ja.load("out/pooled.nc")) == list(found["segments"])
     assert "credibility" in jaxact(f"{TARIFF} --by area --pool").stdout
+    quick = jaxact(f"{TARIFF} --by area --pool --uncertainty laplace --json --out quick").json
+    assert quick["uncertainty"]["method"] == "laplace"
+    assert quick["segments"]["b"]["parameters"] == pytest.approx(own["parameters"], rel=0.01)
 
 
 @pytest.mark.slow

@@ -347,7 +347,7 @@ def like_segments(model, count):
 def test_a_regression_on_like_segments_is_the_plain_fit_or_refused(model, tmp_path):
     data, frame = data_for(model), pd.DataFrame({"part": ["a", "b"]})
     name = next(iter(start_of(model).parameters))
-    if not has_only_numbers(model) or parts_of(model).estimation.hidden:
+    if not has_only_numbers(model):
         with pytest.raises(ja.InputError, match="takes no covariates: it"):
             ja.regress(model, [data, data], frame, **{name: "part"})
         return
@@ -355,7 +355,8 @@ def test_a_regression_on_like_segments_is_the_plain_fit_or_refused(model, tmp_pa
     fit, plain = ja.regress(model, [data, data], frame, **{name: "part"}), fitted(model)
     assert fit.ok
     np.testing.assert_allclose(fit.loglik, 2 * plain.loglik, rtol=1e-8)
-    assert fit.n_parameters == plain.n_parameters + 1
+    states = plain.n_parameters - len(plain.model.parameters)  # each row filters its own
+    assert fit.n_parameters == pytest.approx(plain.n_parameters + 1 + states)
     for other, values in fit.model.at(frame).parameters.items():
         np.testing.assert_allclose(values, plain.model.parameters[other], rtol=1e-4, atol=1e-8)
     ja.save(fit, tmp_path / "fit.json")
@@ -378,7 +379,10 @@ def test_like_segments_are_pooled_near_their_own_fit_or_refused(model):
         with pytest.raises(ja.InputError, match="cannot be pooled: "):
             ja.pool(model, [data_for(model)] * 3, key=KEY)
         return
-    pooled = ja.pool(model, like_segments(model, 3), key=KEY, draws=100, chains=2, warmup=100)
+    # The engines share one density, and tests/inference/test_pool.py takes NUTS to more models.
+    method = "nuts" if model is ja.Exponential else "laplace"
+    settings = {"method": method, "draws": 100, "chains": 2, "warmup": 100}
+    pooled = ja.pool(model, like_segments(model, 3), key=KEY, **settings)
     alone, own = fitted(model), pooled[0]
 
     def likelihood(one):

@@ -19,6 +19,7 @@ def assert_close(table, base, *, shift, spread):
 
 
 @pytest.mark.parametrize("model", [ja.Makeham, pytest.param(ja.LeeCarter, marks=pytest.mark.slow)])
+@pytest.mark.usefixtures("optimised")
 def test_nuts_laplace_bootstrap_and_svi(denmark, one_year, key, model):
     data = one_year if model is ja.Makeham else denmark
     fit, posterior = ja.fit(model, data), ja.sample(model, data, key=key)

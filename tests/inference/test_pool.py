@@ -67,6 +67,24 @@ def test_the_posterior_is_that_of_quadrature(pooled):
     assert (new.mean(), new.std()) == pytest.approx((new_mean, new_sd), rel=0.07)
 
 
+@pytest.mark.parametrize("method", ["laplace", "svi"])
+def test_an_approximation_is_near_quadrature_or_says_so(method, tmp_path):
+    options = {"key": KEY, "method": method, "priors": {"mean": dist.LogNormal(-1, 2)}}
+    pooled = ja.pool(ja.Poisson, counts_of(COUNTS), **options)
+    means, sds, _, _ = by_quadrature()
+    draws = np.log([np.asarray(own.draws.mean) for own in pooled.values()])
+    np.testing.assert_array_less(np.abs(draws.mean(1) - means), 0.1 * sds)
+    np.testing.assert_allclose(draws.std(1), sds, rtol=0.1)
+    ja.save(pooled, tmp_path / "pooled.nc")
+    own = ja.load(tmp_path / "pooled.nc")["s0"]
+    assert (own.method, own.status) == (method, "converged")
+    assert own.summary().estimate["mean"] == pytest.approx(np.exp(np.median(draws[0])))
+
+    # Beside rates that far apart, a segment with no claim has a posterior with one steep side.
+    with pytest.warns(ja.FitWarning, match="misfit .*use NUTS"):
+        ja.pool(ja.Poisson, counts_of([0, 5000] * 6, np.full(12, 10.0)), **options)
+
+
 def test_the_summary_and_a_saved_file(pooled, tmp_path):
     table = pooled.summary().xs("mean", level="parameter")
     np.testing.assert_allclose(table.alone, COUNTS / EXPOSURES, atol=1e-8)
@@ -93,6 +111,7 @@ def test_plenty_of_data_gives_the_separate_fits():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_thousand_segments_with_no_spread_give_the_common_fit():
     rng = np.random.default_rng(0)
     exposures = rng.uniform(5, 100, 1000)
@@ -179,6 +198,7 @@ def test_an_embedded_model_has_the_density_of_its_priors_and_data(likelihood):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the pooled .* may be unreliable")
+@pytest.mark.usefixtures("optimised")
 def test_segments_of_very_unequal_size_or_spread():
     def pool(means, sizes, seed):
         rng = np.random.default_rng(seed)

@@ -153,6 +153,23 @@ def test_makeham_by_sex_and_smoking():
     assert fit.loglik == pytest.approx(sum(law.log_likelihood(own).sum() for law, own in pairs))
 
 
+@pytest.mark.slow
+def test_quasi_poisson_deaths_are_the_textbooks_glm():
+    rng, ages = np.random.default_rng(0), np.arange(50.0, 90)
+    x = np.column_stack([np.ones(80), np.repeat([0, 1], 40), np.tile(ages, 2)])
+    deaths = 4 * rng.poisson(1e4 * np.exp(x @ [-10, 0.4, 0.09]) / 4)
+    data = [ja.MortalityData(own, np.full(40, 1e4), ages, 2020) for own in deaths.reshape(2, 40)]
+    fit = ja.regress(ja.Gompertz, data, {"sex": ["f", "m"]}, beta="sex", deaths="quasi-poisson")
+    beta, errors, dispersion = scoring(x, deaths / 1e4, 1e4, 1)
+    expected = [beta, errors * np.sqrt(dispersion)]
+    np.testing.assert_allclose(fit.summary()[["estimate", "standard_error"]].T, expected, rtol=1e-7)
+    np.testing.assert_allclose(fit.model.at({"sex": ["m"]}).dispersion, dispersion, rtol=1e-7)
+    for source in (ja.bootstrap, ja.sample):
+        draws = source(fit, key=jax.random.key(0)).draws
+        assert np.std(draws.gamma) == pytest.approx(expected[1][2], rel=0.1)
+        assert np.std(draws.dispersion) == pytest.approx(dispersion * np.sqrt(2 / 77), rel=0.2)
+
+
 class Line(ja.Model):
     centre: jax.Array = ja.parameter()
     spread: jax.Array = ja.parameter(dist.constraints.positive)

@@ -145,6 +145,9 @@ def regression_class(recipe: Recipe) -> type[Regression]:
             rule = regression.in_every_row(name)
         namespace["__annotations__"][name] = Any
         namespace[name] = eqx.field(kw_only=True, metadata={"constraint": rule})
+    if DISPERSION not in recipe.rules:
+        namespace["__annotations__"][DISPERSION] = Any
+        namespace[DISPERSION] = eqx.field(default=None, kw_only=True)
     # Pearson's errors doubt the distribution, so their bootstrap resamples rows.
     if can_simulate(recipe.base) and recipe.errors != PEARSON_ERRORS:
         namespace["simulate"] = regression.simulate

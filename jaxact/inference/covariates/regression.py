@@ -82,13 +82,11 @@ class Recipe(NamedTuple):
 class Regression(Model):
     """The base of the classes that `regress` makes.
 
-    Attributes:
-        dispersion: the φ of a quasi-likelihood, which all rows share; otherwise None.
+    Unless a parameter has that name, `dispersion` is the φ of a quasi-likelihood, or None.
     """
 
     _template: Any  # the base model without its parameters
     _formulas: tuple[tuple[str, Formula], ...] = eqx.field(static=True)
-    dispersion: Any = eqx.field(default=None, kw_only=True)
 
     _recipe: ClassVar[Recipe]
 
@@ -102,7 +100,7 @@ class Regression(Model):
 
     @property
     def _is_quasi(self) -> bool:
-        return self.dispersion is not None and DISPERSION not in self._recipe.rules
+        return DISPERSION not in self._recipe.rules and getattr(self, DISPERSION) is not None
 
     def _predictors(self, matrices: dict[str, DesignMatrix]) -> dict[str, Array]:
         """By row: the linear predictor of a parameter with a formula, and the value of another."""
@@ -117,7 +115,8 @@ class Regression(Model):
         values = predictors | {name: recipe.link(name)(predictors[name]) for name in recipe.names}
         given = {name: values.pop(name) for name in recipe.substitutes}
         if self._is_quasi:
-            values[DISPERSION] = jnp.full(jnp.shape(predictors[recipe.names[0]]), self.dispersion)
+            rows = jnp.shape(predictors[recipe.names[0]])
+            values[DISPERSION] = jnp.full(rows, getattr(self, DISPERSION))
         model = with_fields(self._template, **values)
         for name, value in given.items():
             model = recipe.substitutes[name].applied(model, value)

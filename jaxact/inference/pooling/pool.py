@@ -17,8 +17,9 @@ from jaxact.inference.fit import as_data
 from jaxact.inference.fixed import FixedValues
 from jaxact.inference.outside_values import with_current_values
 from jaxact.inference.overdispersion import caution, overdispersion
-from jaxact.inference.pooling.hierarchy import Hierarchy, PooledDraw, prepare
+from jaxact.inference.pooling.hierarchy import Hierarchy, PooledDraw
 from jaxact.inference.pooling.pooled import Pooled, PooledPart
+from jaxact.inference.pooling.preparation import prepare
 from jaxact.inference.pooling.routes import NormalRoute, NutsRoute, require_route
 from jaxact.inference.pooling.segments import SegmentGroup, frame_of, stacks_of
 from jaxact.inference.posterior import (
@@ -176,11 +177,6 @@ def _sampled(
     frame = frame_of(method, names, varying, priors, groups, [labels[row] for row in order])
 
     hierarchy = jax.device_get(prepare(frame, groups))
-    if hierarchy.status_code >= NOT_IDENTIFIED or not np.isfinite(hierarchy.unit).all():
-        raise FitError(
-            f"even all segments together do not determine {method.model.__name__}. Use more data, "
-            "tighter priors or a simpler model"
-        )
     runs = chunks.in_threads(lambda key: chain(*chunks.for_this_thread(hierarchy, key)), keys)
     draws, statistics = jax.tree.map(lambda *leaves: np.concatenate(leaves), *runs)
     mode = jax.device_get(_mode(hierarchy))

@@ -20,7 +20,7 @@ from jaxact.inference.posterior import Posterior
 from jaxact.inference.solve import Method
 from jaxact.inference.status import Status
 from jaxact.inference.summary import parameter_axes
-from jaxact.models.base import M, completed, with_fields
+from jaxact.models.base import M, completed, parts_of, with_fields
 from jaxact.models.parts import NOT_IDENTIFIED
 from jaxact.numerics.keys import fold_in
 from jaxact.programs import Effort, program
@@ -150,7 +150,8 @@ class Pooled(Mapping[Any, Posterior[M]], Generic[M]):
         row, data = self._rows[name], self._members[name]
         modes, models = [], []
         for part in self._parts:
-            mode = with_fields(part.templates[row], **chunks.take(part.mode.values, row))
+            template = parts_of(self._method.model).layout.trim(part.templates[row], data, False)
+            mode = with_fields(template, **chunks.take(part.mode.values, row))
             values = {name: each[:, row] for name, each in part.draws.values.items()}
             modes.append(mode)
             models.append(_copies(mode, len(part.draws.centre), values))
