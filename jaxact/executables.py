@@ -164,6 +164,16 @@ def _pickled(value: Any) -> bytes | None:
     return content.getvalue() if _unpickled(content.getvalue()) == value else None
 
 
+def _outside_jaxs_cache() -> contextlib.AbstractContextManager[Any]:
+    """Spares this thread the time of writing an entry. JAX has no public switch for that."""
+    try:
+        from jax._src.config import persistent_cache_min_compile_time_secs
+
+        return persistent_cache_min_compile_time_secs(float("inf"))
+    except (ImportError, TypeError):
+        return contextlib.nullcontext()
+
+
 def _load(name: str, trees: Any) -> Any:
     """The executable of an entry, or None."""
     from jax.experimental.serialize_executable import deserialize_and_load
@@ -264,7 +274,8 @@ class Kept:
         trees = (lowered.in_tree, lowered.out_tree)
         found = _load(name, trees)
         if found is None:
-            found = lowered.compile()
+            with _outside_jaxs_cache():
+                found = lowered.compile()
             cache.remove(f"*{mark}*")
             with contextlib.suppress(ValueError, NotImplementedError, RuntimeError):
                 cache.write(name, pickle.dumps((serialize(found)[0], "lapack_" in text)))

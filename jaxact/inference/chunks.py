@@ -25,6 +25,7 @@ _GPU_VALUES, _GPU_WIDTH = 2**22, 4096
 _CPU_GROUPS_PER_CHUNK = 16
 _CPU_LEAST_CHUNK = 25
 _MOST_VALUES_FOR_SOME = 200_000  # in a batch; a larger one gets the full compilation
+_ALIGNMENT = 64  # bytes
 _MEMORY_MARGIN = 0.9  # the share of a memory limit that a smaller chunk aims at
 
 
@@ -154,6 +155,15 @@ def map_members(
     return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * width, *leaf.shape[2:]), results)
 
 
+def _room_for(count: int, example: Any) -> np.ndarray:
+    """For so many rows like those of `example`, aligned so that JAX takes it without a copy."""
+    shape = (count, *example.shape[1:])
+    size = math.prod(shape) * example.dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -raw.ctypes.data % _ALIGNMENT
+    return raw[first : first + size].view(example.dtype).reshape(shape)
+
+
 def map_chunks(
     run: Callable[..., Any],
     members: Any,
@@ -180,16 +190,16 @@ def map_chunks(
 
     with progress_bar(label, count) as advance:
 
-        def start(first: int) -> tuple[Any, int]:
+        def start(first: int) -> Any:
             rows = np.minimum(offset + np.arange(first, first + chunk), total - 1)
             part = jax.tree.map(lambda leaf: leaf[rows], members)
-            kept = min(stride, count - first)
-            return run(part) if width is None else run(part, kept), kept
+            return run(part) if width is None else run(part, min(stride, count - first))
 
-        def fetch(result: Any, kept: int) -> Any:
-            on_host = jax.tree.map(lambda leaf: np.asarray(leaf)[:kept], result)
+        def fetch(first: int, result: Any) -> None:
+            kept = min(stride, count - first)
+            for whole, part in zip(*map(jax.tree.leaves, (results, result)), strict=True):
+                whole[first : first + kept] = np.asarray(part)[:kept]
             advance(kept)
-            return on_host
 
         # One call runs alone, so that the program is compiled once. If `run` can skip members,
         # that call starts past the last of them and does no work.
@@ -197,13 +207,16 @@ def map_chunks(
             alone, others = 0, range(chunk, count, stride)
         else:
             alone, others = count, range(0, count, stride)
+        example = start(alone)
+        results = jax.tree.map(partial(_room_for, count), example)
         if _on_cpu():  # a thread to each core, and a chunk to each thread
-            parts = [fetch(*start(alone)), *in_threads(lambda first: fetch(*start(first)), others)]
+            fetch(alone, example)
+            in_threads(lambda first: fetch(first, start(first)), others)
         else:  # a device queues its chunks, and none waits for the host to fetch another
-            queued = [start(alone), *in_threads(start, others)]
-            parts = [fetch(*each) for each in queued]
+            queued = [example, *in_threads(start, others)]
+            for first, result in zip((alone, *others), queued, strict=True):
+                fetch(first, result)
 
-    results = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     if hosts > 1:
         from jax.experimental.multihost_utils import process_allgather
 

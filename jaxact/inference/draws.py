@@ -1,7 +1,6 @@
 """Draws of a model: the common result of Laplace, the bootstrap, NUTS and SVI."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any, Generic
 
 import equinox as eqx
@@ -12,7 +11,7 @@ from jax import Array
 
 from jaxact.display import as_html
 from jaxact.errors import FitWarning, InputError, require_count, warn
-from jaxact.inference import chunks
+from jaxact.inference import chunks, padding
 from jaxact.inference.covariance import in_floats
 from jaxact.inference.estimate import Estimate, empirical_estimate, tails
 from jaxact.inference.summary import parameter_table
@@ -119,17 +118,21 @@ class Draws(eqx.Module, Generic[M]):
         return self.method in ("nuts", "svi")
 
     def _propagate(
-        self, function: Callable[[Any], Any], level: float, gaps_expected: bool = True
+        self,
+        function: Callable[[Any], Any],
+        level: float,
+        gaps_expected: bool = True,
+        padded: bool = False,
     ) -> Estimate:
-        """By percentiles."""
+        """By percentiles. With `padded`, the function gets models at the next of a few sizes."""
         self._warn_if_failed()
         split = jax.eval_shape(parts_of(self.model).layout.split, self.data) is not None
         run, function = for_function(_map_chunk, function)
         evaluate = bind(_of_each_part if split else _of_model, function)
-        values = _mapped(run, evaluate, self.draws)
+        values = _mapped(run, evaluate, self.draws, padded)
         centre = None
         if not self._bayesian:  # as a stack of one, so that the same program serves
-            centre = chunks.take(_mapped(run, evaluate, chunks.stack([self.model])), 0)
+            centre = chunks.take(_mapped(run, evaluate, chunks.stack([self.model]), padded), 0)
         return _without_lost_draws(values, self._usable(split), centre, level, gaps_expected)
 
     def _usable(self, split: bool) -> np.ndarray:
@@ -171,11 +174,18 @@ def _map_chunk(width: int, function: Bound, members: Any, count: Array) -> Any:
     return chunks.map_members(lambda member: function(*member), members, width, count)
 
 
-def _mapped(run: Any, function: Bound, draws: Any) -> Any:
-    count = chunks.length_of(draws)
-    width, chunk = chunks.plan(chunks.size_of(draws) // count, None)
-    members = (np.arange(count), draws)
-    return chunks.map_chunks(partial(run, width, function), members, chunk, width=width)
+def _mapped(run: Any, function: Bound, draws: Any, padded: bool = False) -> Any:
+    def prepared(models: Any) -> Any:
+        return padding.model_with_room(models) if padded else models
+
+    def on_chunk(members: Any, count: int) -> Any:
+        numbers, models = members
+        return run(width, function, (numbers, prepared(models)), count)
+
+    first = jax.tree.map(lambda leaf: np.asarray(leaf)[:1], draws)
+    width, chunk = chunks.plan(chunks.size_of(prepared(first)), None)
+    members = (np.arange(chunks.length_of(draws)), draws)
+    return chunks.map_chunks(on_chunk, members, chunk, width=width)
 
 
 @program

@@ -8,19 +8,22 @@ import numpy as np
 from jax import Array
 
 from jaxact.errors import FitWarning, require_count, warn
+from jaxact.inference import padding
 from jaxact.inference.bounds import require_honoured, warn_if_held
 from jaxact.inference.chunks import size_of
 from jaxact.inference.covariance import covariance_root
 from jaxact.inference.draws import Draws, with_hidden_states
+from jaxact.inference.first_call import may_pad
 from jaxact.inference.fit import Fit
 from jaxact.inference.solve import Method, over_parts
 from jaxact.limits import require_draws
-from jaxact.models.base import M, Model, reported, require_sampling_error
+from jaxact.models.base import M, Model, parts_of, reported, require_sampling_error
 from jaxact.numerics.projection import into_box
 from jaxact.numerics.tracing import is_traced
-from jaxact.programs import program
+from jaxact.programs import Effort, program
 
 _MOST_SKEW = 8.0  # of a lognormal whose logarithm has a standard deviation of 1.26
+_FEW_DRAWS = 10_000  # for which the quickest compilation serves
 _ENOUGH_DRAWS = 200  # to judge that by
 
 
@@ -37,6 +40,19 @@ def normal_draws(
     keys = jax.random.split(key, len(ok)) if ok.ndim else key
     by_part = over_parts(method.model, one_fit, data, model, ok, keys)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, ok.ndim, 0), by_part)
+
+
+def _drawn(fit: Fit[M], count: int, key: Array) -> M:
+    """Parameters that are numbers get the same draws from padded data, and one program."""
+    method, data, model = fit._method, fit.data, fit.model
+    if any(value.ndim for value in model.parameters.values()):
+        return normal_draws(method, count, data, model, fit.ok, key)
+    run = normal_draws.at(Effort.LEAST if count <= _FEW_DRAWS else Effort.SOME)
+    if not may_pad(method, data, model, key):
+        return run(method, count, data, model, fit.ok, key)
+    padded = padding.with_room(method.model, data), padding.model_with_room(model)
+    models = jax.device_get(run(method, count, *padded, fit.ok, key))
+    return jax.device_put(parts_of(model).layout.trim(models, data, True))
 
 
 def _warn_if_lopsided(models: Model) -> None:
@@ -73,7 +89,7 @@ def parameter_draws(fit: Fit[M], key: Array, draws: int) -> Draws[M]:
     fit._require_single("laplace")
     require_sampling_error(fit.data, "an interval")
     require_draws(draws, size_of(fit.model))
-    models = normal_draws(fit._method, draws, fit.data, fit.model, fit.ok, key)
+    models = _drawn(fit, draws, key)
     if fit._method.checks:
         require_honoured(models, fit._method.checks)
     warn_if_held(fit.model, fit._method.bounds)

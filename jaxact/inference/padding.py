@@ -43,9 +43,8 @@ def with_room(model: type[Model], data: Any) -> Any:
 
 def model_with_room(model: Any) -> Any:
     """A fitted model, to go with that data."""
-    if not defines(parts_of(model).layout, "trim"):
-        return model
-    return jax.tree.map(lambda leaf: pad(leaf, _roomy_shape(leaf)), model)
+    layout = parts_of(model).layout
+    return layout.pad_model(model, roomy) if defines(layout, "trim") else model
 
 
 def _shapes(data: Any) -> list[tuple[int, ...]]:

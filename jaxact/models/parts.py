@@ -20,9 +20,12 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions
+
+from jaxact.numerics.padding import pad
 
 # Status codes, from best to worst. `jaxact.Status` names them.
 CONVERGED, ON_BOUNDARY, NOT_IDENTIFIED, NOT_CONVERGED = range(4)
@@ -33,9 +36,8 @@ class Layout:
     """How a model's data is arranged. By default it is any pytree of arrays, with no gaps.
 
     Attributes:
-        pads_every_axis: `pad` takes any larger shapes, and if there is a `trim`, the model's arrays
-            are padded by repeating their last entries. Single fits of nearly equal size then share
-            a compiled program.
+        pads_every_axis: `pad` takes any larger shapes, and if there is a `trim`, `pad_model` undoes
+            it. Single fits of nearly equal size then share a compiled program.
         pads_for_own_step_only: the dense step cannot take padded data, so a fit with bounds,
             options or another solver gets none.
         independent_rows: the likelihood of a row of the data reads no other row. Without this
@@ -72,6 +74,13 @@ class Layout:
         then share one compiled program in `fit_batch`.
         """
         raise NotImplementedError
+
+    def pad_model(self, model: Any, enlarged: Callable[[int], int]) -> Any:
+        """A fitted model, for data whose axes of length n now have the length `enlarged(n)`.
+
+        By default every array repeats its last entries.
+        """
+        return jax.tree.map(lambda leaf: pad(leaf, tuple(map(enlarged, leaf.shape))), model)
 
     def trim(self, results: Any, data: Any, draws: bool) -> Any:
         """A pytree of results for padded data, cut to those for `data`.

@@ -20,6 +20,13 @@ def pad(array: Any, shape: Sequence[int], fill: float | None = None) -> np.ndarr
     return padded
 
 
+def pad_front(array: Any, sizes: Sequence[int], fill: float | None = None) -> np.ndarray:
+    """Likewise before the start, to these `sizes` of the last axes."""
+    axes = tuple(range(-len(sizes), 0))
+    shape = (*np.shape(array)[: -len(sizes)], *sizes)
+    return np.ascontiguousarray(np.flip(pad(np.flip(np.asarray(array), axes), shape, fill), axes))
+
+
 def roomy(size: int) -> int:
     """The next of 1, 16, 24, 32, 48, 64, 96 and so on: a few sizes, that waste a third at most."""
     if size <= 1:

@@ -120,6 +120,12 @@ class MortalityStudy(Fitted):
         """At the `headline_ages`, as `years` x ages."""
         return life_expectancy_by_year(self.source, self.headline_ages, self.level)
 
+    def life_expectancy_in(self, rows: list[int]) -> Estimate:
+        """Those rows of `life_expectancy`, without the others if that saves time."""
+        if self.traits.pads_paths and isinstance(self.source, Draws):
+            return life_expectancy_by_year(self.source, self.headline_ages, self.level, rows)
+        return Estimate(*(figure[rows] for figure in self.life_expectancy))
+
     @cached_property
     def cohort_life_expectancy(self) -> tuple[np.ndarray, Estimate]:
         """Ages in the first forecast year, and their life expectancy.

@@ -27,6 +27,7 @@ from jaxact.models.mortality.adaptive_filter import (
     filter_errors,
     quick_likelihood,
 )
+from jaxact.models.mortality.adaptive_layout import AdaptiveLayout, is_unpadded
 from jaxact.models.mortality.adaptive_rates import (
     WINDOW,
     before_the_window,
@@ -62,6 +63,7 @@ _PRIORS = {
     "age_sd": (0.003, 0.7),
 }
 
+_START_ABOVE = 1.5  # standard deviations of the priors
 _FIRST_LEVEL_SD = 1.0
 _FILTERED = ("log_rates", "state", "_spread", "_weights", "_scale")
 _LEAST_YEARS = 3
@@ -87,7 +89,7 @@ class AdaptiveEstimation(DeathsEstimation):
     def objective(self, model: "AdaptiveTrend", data: Experience) -> Array:
         """The log density of the window's rates, shared equally among the cells."""
         seen = trusted(observations(data))
-        basis = Patterns.of(_correlation(model._x), _pattern_weights(seen))
+        basis = model._patterns(_pattern_weights(seen))
         mean, covariance = model._first_state(data, basis.smooth, basis.rough)
         first = TrendState(mean @ basis.from_ages.T, covariance)
         variances = model._variances(basis.smooth, basis.rough)
@@ -105,7 +107,7 @@ class AdaptiveEstimation(DeathsEstimation):
         """The exact filter's state. Its covariance is kept by pattern, and rescaled by age."""
         last, fitted, _ = model._filter(data)
         weights = _pattern_weights(trusted(observations(data)))
-        basis = Patterns.of(_correlation(model._x), weights)
+        basis = model._patterns(weights)
         spread = jnp.einsum("pa,ijab,pb->ijp", basis.from_ages, last.covariance, basis.from_ages)
         implied = jnp.einsum("iip,ap->ia", spread, basis.to_ages**2)
         scale = jnp.sqrt(jnp.einsum("iiaa->ia", last.covariance) / implied)
@@ -145,7 +147,7 @@ class AdaptiveEstimation(DeathsEstimation):
 
 
 def _unseen_ages(data: Experience) -> Array:
-    return ~jnp.any(data.observed[:, -WINDOW:], 1)
+    return is_unpadded(data.ages) & ~jnp.any(data.observed[:, -WINDOW:], 1)
 
 
 class AdaptiveDiagnosis(Diagnosis):
@@ -167,7 +169,9 @@ class AdaptiveDiagnosis(Diagnosis):
         return "too few points: a trend needs deaths in three years or more"
 
 
-class AdaptiveTrend(Surface, diagnosis=AdaptiveDiagnosis(), estimation=AdaptiveEstimation()):
+class AdaptiveTrend(
+    Surface, layout=AdaptiveLayout(), diagnosis=AdaptiveDiagnosis(), estimation=AdaptiveEstimation()
+):
     """log μ is a level that moves by a long-run improvement, a departure from it, and noise.
 
         log μ(x, t) = level(x, t) + passing shock
@@ -204,12 +208,18 @@ class AdaptiveTrend(Surface, diagnosis=AdaptiveDiagnosis(), estimation=AdaptiveE
     age_sd: Array = parameter(constraints.positive)
     _scale: Any = eqx.field(default=None, kw_only=True)  # of the state's errors, by age
 
-    _traits: ClassVar[Traits] = Traits(trend="projection", engine="laplace", likelihood="Kalman")
+    _traits: ClassVar[Traits] = Traits(
+        trend="projection", engine="laplace", likelihood="Kalman", pads_paths=True
+    )
 
     @classmethod
     def start(cls, data: Experience) -> Self:
+        """High in the priors, as Newton's method is slow from a variance that is too small."""
         count = len(data.ages)
-        medians = {name: jnp.array(median) for name, (median, _) in _PRIORS.items()}
+        sds = {
+            name: jnp.array(median * np.exp(_START_ABOVE * sd))
+            for name, (median, sd) in _PRIORS.items()
+        }
         return cls(
             data.ages,
             data.years,
@@ -219,7 +229,7 @@ class AdaptiveTrend(Surface, diagnosis=AdaptiveDiagnosis(), estimation=AdaptiveE
             _spread=jnp.zeros((3, 3, count)),
             _weights=jnp.ones(count),
             _scale=jnp.ones((3, count)),
-            **medians,
+            **sds,
         )
 
     def project(self, horizon: int, key: Array | None = None) -> Self:
@@ -233,15 +243,16 @@ class AdaptiveTrend(Surface, diagnosis=AdaptiveDiagnosis(), estimation=AdaptiveE
         """From the first fitted rates of the window, with a trend drawn anew."""
         path_key, death_key = jax.random.split(key)
         window = self.years[-WINDOW:]
-        first = len(self.years) - len(window)
-        state = jnp.stack([self.log_rates[:, first], 0 * self._x, self._long_run])
-        smooth = self._patterns.smooth
+        is_given = self.years <= window[0]
+        state = jnp.stack([self.log_rates[:, jnp.sum(is_given) - 1], 0 * self._x, self._long_run])
+        smooth = self._patterns(self._weights).smooth
         prior_sd = jnp.array([0.0, self.slope_sd, _LONG_RUN_SD])
         covariance = jnp.diag(prior_sd**2)[..., None] * smooth[None, None]
         _, drawn = with_fields(self, _scale=None)._walk(
             state, covariance, jnp.diff(window), path_key
         )
-        log_rates = jnp.hstack([self.log_rates[:, : first + 1], drawn])
+        drawn = jnp.pad(drawn, [(0, 0), (len(self.years) - drawn.shape[1], 0)])
+        log_rates = jnp.where(is_given[None], self.log_rates, drawn)
 
         _, exposure = data._counts()
         deaths = samplers.poisson(death_key, exposure * jnp.exp(log_rates))
@@ -256,9 +267,8 @@ class AdaptiveTrend(Surface, diagnosis=AdaptiveDiagnosis(), estimation=AdaptiveE
         """The prior mean of the long-run improvement at each age."""
         return _LONG_RUN * jnp.clip((_FADE_TO - self._x) / (_FADE_TO - _FADE_FROM), 0.0, 1.0)
 
-    @property
-    def _patterns(self) -> Patterns:
-        return Patterns.of(_correlation(self._x), self._weights)
+    def _patterns(self, weights: Array) -> Patterns:
+        return Patterns.of(_correlation(self._x), weights, is_unpadded(self.ages))
 
     def _variances(self, smooth: Array, rough: Array) -> TrendVariances:
         """From the variances, or covariances, of a smooth and of a rough change of size 1.
@@ -285,7 +295,7 @@ class AdaptiveTrend(Surface, diagnosis=AdaptiveDiagnosis(), estimation=AdaptiveE
 
     def _past_changes(self, years: int, key: Array) -> tuple[Array, Array]:
         """The draws that `filter_errors` takes."""
-        basis = self._patterns
+        basis = self._patterns(self._weights)
         normals = samplers.normal_quantile(samplers.uniform(key, (years + 1, 4, len(self.ages))))
         smooth = (normals[:, :3] * jnp.sqrt(basis.smooth)[None, None]) @ basis.to_ages.T
         first = jnp.stack(
@@ -304,7 +314,7 @@ class AdaptiveTrend(Surface, diagnosis=AdaptiveDiagnosis(), estimation=AdaptiveE
 
     def _random_parts(self, covariance: Array, count: int, key: Array) -> tuple[Array, Array]:
         """By age: an error in the state, and each step's lasting, turning and passing change."""
-        basis = self._patterns
+        basis = self._patterns(self._weights)
         normals = samplers.normal_quantile(samplers.uniform(key, (count + 1, 3, len(self.ages))))
         factors = jax.vmap(semidefinite_factor, 2, 2)(covariance)
         state_error = jnp.sum(factors * normals[:1], 1)
@@ -329,7 +339,7 @@ class AdaptiveTrend(Surface, diagnosis=AdaptiveDiagnosis(), estimation=AdaptiveE
         ) -> tuple[tuple[Array, Array], Array]:
             level, departure = now
             step, (lasting, turning, passing) = year
-            aged = jnp.interp(self._x - _AGEING * step, self._x, departure)
+            aged = jnp.interp(jnp.maximum(self._x - _AGEING * step, self._x[0]), self._x, departure)
             level = level + step * (aged + long_run) + jnp.sqrt(step) * lasting
             departure = PERSISTENCE**step * aged + jnp.sqrt(step) * turning
             return (level, departure), level + passing

@@ -168,22 +168,27 @@ class Patterns(NamedTuple):
         to_ages, from_ages: the change of coordinates, each way.
         smooth: each pattern's variance under a change of variance 1 that is smooth over age.
         rough: the same under a change that is independent between ages.
+        is_real: which ages are not padding. Each of the others is a pattern, in its own place.
     """
 
     to_ages: Float[Array, "age pattern"]
     from_ages: Float[Array, "pattern age"]
     smooth: Float[Array, " pattern"]
     rough: Float[Array, " pattern"]
+    is_real: Array
 
     @classmethod
-    def of(cls, correlation: Array, weights: Array) -> "Patterns":
+    def of(cls, correlation: Array, weights: Array, is_real: Array) -> "Patterns":
         """From the eigenvectors of W C W, where the `weights` W give the noise a variance of 1."""
-        values, vectors = symmetric_eigen(correlation * jnp.outer(weights, weights))
+        scaled = correlation * jnp.outer(weights, weights)
+        apart = np.diag(np.arange(-len(weights), 0.0))  # eigenvalues that sort before all others
+        values, vectors = symmetric_eigen(jnp.where(jnp.outer(is_real, is_real), scaled, apart))
         return cls(
             to_ages=vectors / weights[:, None],
             from_ages=vectors.T * weights[None],
             smooth=jnp.maximum(values, 0.0),
             rough=weights**2 @ vectors**2,
+            is_real=is_real,
         )
 
 
@@ -217,7 +222,8 @@ def quick_likelihood(
         gain = presence * covariance[0] / variance[None]
         mean = (mean + gain * surprise[None]).at[0].add(reset)
         updated = TrendState(mean, covariance - gain[:, None] * covariance[:1])
-        density = -jnp.sum(surprise**2 / variance + jnp.mean(trust**2) * jnp.log(variance)) / 2
+        share = jnp.sum(trust**2) / jnp.sum(basis.is_real)
+        density = -jnp.sum(basis.is_real * (surprise**2 / variance + share * jnp.log(variance))) / 2
         return (updated, year.weights + (1 - presence) * trust_before), density
 
     _, densities = lax.scan(advance, (first, jnp.zeros(len(nearness))), seen)

@@ -173,6 +173,8 @@ class Traits(NamedTuple):
         open_group_at_first_age: it takes an open age group as its first age.
         can_be_negative: its intensity is Gaussian.
         bilinear: it has Lee-Carter's a, b and k, which the DUS method smooths.
+        pads_paths: its padding comes before its ages and years, so a padded model can be projected
+            and has the same life tables.
     """
 
     by_year: bool = False
@@ -182,6 +184,7 @@ class Traits(NamedTuple):
     open_group_at_first_age: bool = False
     can_be_negative: bool = False
     bilinear: bool = False
+    pads_paths: bool = False
 
 
 class MortalityModel(

@@ -219,7 +219,7 @@ class LifeTable(Basis, WasRead):
 
         The law is a line through the last log rates, against x in years from the table's end.
         """
-        tail = self._by_age(self.ages >= self.ages[-1] - _TAIL_YEARS)
+        tail = self._by_age(self.ages >= self.ages[-1] - _TAIL_YEARS) & (self._steps > 0)
         rates = jnp.maximum(jnp.where(tail & ~jnp.isnan(rates), rates, rates[-1:]), _LOWEST_RATE)
         open_rate = jnp.max(jnp.where(tail, rates, 0.0), 0)
 

@@ -19,9 +19,17 @@ from jaxtyping import Float
 from numpyro.distributions import constraints
 
 from jaxact.models.base import Model, parameter
-from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, Diagnosis, Estimation, Layout
+from jaxact.models.parts import (
+    CONVERGED,
+    NOT_IDENTIFIED,
+    Coordinates,
+    Diagnosis,
+    Estimation,
+    Layout,
+)
 from jaxact.models.reserving.base import Grid
 from jaxact.numerics.linalg import inverse_and_log_determinant, semidefinite_factor
+from jaxact.numerics.padding import pad, pad_front
 
 _VAGUE = 10.0  # the prior variance of each log level and development effect
 _UNSEEN = 0.25  # that of the level of an origin with no positive value, around the others'
@@ -32,13 +40,18 @@ _SPARE_CELLS = 2  # the positive cells needed beyond one for each origin and dev
 
 
 class LogPaid(eqx.Module):
-    """Log cumulative payments less each origin's prior level. Only positive cells are `seen`."""
+    """Log cumulative payments less each origin's prior level. Only positive cells are `seen`.
+
+    `is_origin` and `is_development` are false for the padding of `enlarged`.
+    """
 
     values: Grid
     seen: Grid
     levels: Float[Array, " origin"]
     latest: Float[Array, " origin"]
     elapsed: Array
+    is_origin: Array
+    is_development: Array
 
     @classmethod
     def of(
@@ -55,7 +68,34 @@ class LogPaid(eqx.Module):
         values = np.where(seen, logs - levels[:, None], 0.0)
         latest = cumulative[np.arange(origins), np.minimum(elapsed, developments - 1)]
         arrays: Any = (values, 1.0 * seen, levels, latest, elapsed)
-        return cls(*arrays)
+        masks: Any = (np.ones(origins, bool), np.ones(developments, bool))
+        return cls(*arrays, *masks)
+
+    def enlarged(self, origins: int, developments: int) -> "LogPaid":
+        """With empty origins after the last, and empty developments before the first.
+
+        Neither changes the posterior: a step a acts only on its own development and earlier ones.
+        """
+        early = developments - len(self.is_development)
+
+        def grid(values: Any) -> np.ndarray:
+            return pad(pad_front(values, [developments], 0.0), (origins, developments), 0.0)
+
+        arrays: Any = (
+            grid(self.values),
+            grid(self.seen),
+            pad(self.levels, [origins], 0.0),
+            pad(self.latest, [origins], 0.0),
+            pad(np.asarray(self.elapsed) + early, [origins], developments),
+            pad(self.is_origin, [origins], 0.0) > 0,
+            pad_front(self.is_development, [developments], 0.0) > 0,
+        )
+        return LogPaid(*arrays)
+
+    @property
+    def linear_parameters(self) -> Array:
+        """The number of origins and developments."""
+        return jnp.sum(self.is_origin) + jnp.sum(self.is_development)
 
 
 class _Conditional(NamedTuple):
@@ -98,11 +138,16 @@ class LogPaidLayout(Layout):
         return data.seen > 0
 
 
+class SettlementCoordinates(Coordinates):
+    def held(self, model: "SettlementRate", data: LogPaid) -> dict[str, Array]:
+        return {"steps": ~data.is_development}
+
+
 class SettlementDiagnosis(Diagnosis):
     """The levels and development effects must leave some cells from which to learn γ and a."""
 
     def of_data(self, model: "SettlementRate", data: LogPaid) -> Array:
-        enough = jnp.sum(data.seen) >= sum(data.seen.shape) + _SPARE_CELLS
+        enough = jnp.sum(data.seen) >= data.linear_parameters + _SPARE_CELLS
         return jnp.where(enough, CONVERGED, NOT_IDENTIFIED)
 
     def cause(self, model: "SettlementRate", data: LogPaid) -> str | None:
@@ -123,13 +168,18 @@ class TemperedEstimation(Estimation):
         cannot outweigh. That power is cut to the share of the degrees of freedom that it has for
         Meyers' 10 x 10.
         """
-        freedom = jnp.maximum(jnp.sum(data.seen) - sum(data.seen.shape) + 1, 1)
-        excess = jnp.maximum(len(model.steps) - freedom / _FREEDOM_PER_STEP, 0.0)
-        return model._conditional(data).log_evidence - excess * jnp.log(jnp.sum(model.steps))
+        freedom = jnp.maximum(jnp.sum(data.seen) - data.linear_parameters + 1, 1)
+        excess = jnp.maximum(jnp.sum(data.is_development) - freedom / _FREEDOM_PER_STEP, 0.0)
+        first_variance = jnp.sum(data.is_development * model.steps)
+        return model._conditional(data).log_evidence - excess * jnp.log(first_variance)
 
 
 class SettlementRate(
-    Model, layout=LogPaidLayout(), diagnosis=SettlementDiagnosis(), estimation=TemperedEstimation()
+    Model,
+    layout=LogPaidLayout(),
+    coordinates=SettlementCoordinates(),
+    diagnosis=SettlementDiagnosis(),
+    estimation=TemperedEstimation(),
 ):
     """Lognormal cumulative payments C, whose pattern speeds up by γ from one origin to the next.
 
@@ -153,7 +203,7 @@ class SettlementRate(
     @classmethod
     def priors(cls, data: LogPaid) -> dict[str, dist.Distribution]:
         """Meyers': each a is uniform, and γ has a standard deviation of 0.05 for ten origins."""
-        return {"gamma": dist.Normal(0.0, 0.5 / max(len(data.values), 10))}
+        return {"gamma": dist.Normal(0.0, 0.5 / jnp.maximum(jnp.sum(data.is_origin), 10))}
 
     def log_likelihood(self, data: LogPaid) -> Grid:
         cells = jnp.maximum(jnp.sum(data.seen), 1)

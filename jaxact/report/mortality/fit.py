@@ -206,8 +206,9 @@ def _life_expectancy_table(study: MortalityStudy) -> TextTable:
         shown = thinned(past, _PAST_YEARS_SHOWN)
     columns = range(len(study.headline_ages))
     rows = []
-    for row in shown:
-        cells = [_with_interval(study.life_expectancy, (row, column)) for column in columns]
+    expectancy = study.life_expectancy_in(list(shown))
+    for place, row in enumerate(shown):
+        cells = [_with_interval(expectancy, (place, column)) for column in columns]
         rows.append([str(study.years[row]), *cells])
     along = study.source.data.column_name
     header = [along, *(f"at age {age:g}" for age in study.headline_ages)]

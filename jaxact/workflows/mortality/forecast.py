@@ -16,7 +16,7 @@ from jaxact.inference.draws import Draws
 from jaxact.inference.estimate import Estimate, empirical_estimate, tails
 from jaxact.inference.fit import Fit
 from jaxact.limits import require_draws
-from jaxact.models.base import parts_of, require_sampling_error
+from jaxact.models.base import require_sampling_error
 from jaxact.models.mortality.base import traits_of
 from jaxact.models.mortality.random_walk import RandomWalk
 from jaxact.numerics.keys import two_keys
@@ -24,6 +24,7 @@ from jaxact.programs import Effort, program
 from jaxact.registry import MORTALITY_MODELS
 from jaxact.workflows.engines import draw_for_paths
 from jaxact.workflows.mortality.law_trends import Smoothed
+from jaxact.workflows.mortality.paths import central_projection, simulated_paths
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -118,28 +119,6 @@ def require_forecastable(model: Any, data: Any, horizon: int) -> None:
         )
 
 
-def _with_state(model: Any, estimate: Any, data: Any) -> Any:
-    """A draw of the parameters, with any filtered state at its mean: each path draws its error."""
-    estimation = parts_of(model).estimation
-    return estimation.hidden_state(estimate, data)(model, None) if estimation.hidden else model
-
-
-@program(static_argnums=(0, 1))
-def _futures(
-    width: int, horizon: int, estimate: Any, data: Any, key: Array, members: Any, count: Array
-) -> Any:
-    def future(member: Any) -> Any:
-        number, model = member
-        return _with_state(model, estimate, data).project(horizon, jax.random.fold_in(key, number))
-
-    return chunks.map_members(future, members, width, count)
-
-
-@program(static_argnums=0, effort=Effort.LEAST)
-def _central(horizon: int, model: Any) -> Any:
-    return model.project(horizon)
-
-
 def _warn_of_thin_ages(data: Any) -> None:
     deaths = np.nansum(np.asarray(data.deaths), 1)
     thin = np.asarray(data.ages)[deaths < _THIN_DEATHS]
@@ -196,17 +175,15 @@ def forecast(
     draws._warn_if_failed()
     _warn_of_thin_ages(draws.data)
 
-    central = None if traits.trend == "smoothing" else _central(horizon, draws.model)
-    rows = _draw_of_each_path(paths, len(draws), chunks.size_of(central or draws.model))
     if traits.trend == "smoothing":
+        rows = _draw_of_each_path(paths, len(draws), chunks.size_of(draws.model))
         trend = Smoothed(source, horizon, smoother)
         futures = trend.futures(draws.draws, rows, walk_key)
         return from_paths(futures, trend.model(trend.central), trend.data, draws, level)
 
-    members = (np.arange(len(rows)), jax.tree.map(lambda leaf: np.asarray(leaf)[rows], draws.draws))
-    # Paths are vectorised as widely as can be: what follows from the data alone is then computed
-    # once for many.
-    futures = chunks.run_batch(_futures, (horizon, draws.model, draws.data, walk_key), members, 1)
+    central = central_projection(draws.model, draws.data, horizon)
+    rows = _draw_of_each_path(paths, len(draws), chunks.size_of(central))
+    futures = simulated_paths(draws, rows, horizon, walk_key)
     return from_paths(futures, central, draws.data, draws, level)
 
 

@@ -13,6 +13,7 @@ from jaxact.inference.estimate import Estimate
 from jaxact.inference.fit import Fit
 from jaxact.models.mortality.base import Experience, MortalityModel, central_ages, traits_of
 from jaxact.models.mortality.life_table import LifeTable
+from jaxact.numerics.padding import pad, roomy
 from jaxact.programs import bind
 
 if TYPE_CHECKING:
@@ -29,10 +30,28 @@ def _period_expectancy(data: Experience, ages: Array, model: Any) -> Array:
     return period_tables(model, data).life_expectancy(ages).T
 
 
-def life_expectancy_by_year(source: Fit | Draws, ages: np.ndarray, level: float = 0.9) -> Estimate:
-    """Period life expectancy as years x ages, over the data's years and any that are forecast."""
+def _expectancy_in(columns: Array, ages: Array, model: Any) -> Array:
+    """The `columns` are places of years, counted from the end."""
+    rates = model._rate(jnp.arange(len(model.ages))[:, None], len(model.years) + columns[None])
+    return LifeTable(model.ages, rates, model.widths).life_expectancy(ages).T
+
+
+def life_expectancy_by_year(
+    source: Fit | Draws, ages: np.ndarray, level: float = 0.9, rows: list[int] | None = None
+) -> Estimate:
+    """Period life expectancy as years x ages, over the data's years and any that are forecast.
+
+    `rows` chooses some of those years.
+    """
+    if isinstance(source, Draws) and traits_of(source.model).pads_paths:
+        count = len(source.model.years)
+        columns = (np.arange(count) if rows is None else np.array(rows)) - count
+        function = bind(_expectancy_in, pad(columns, [roomy(len(columns))]), ages)
+        result = source._propagate(function, level, padded=True)
+        return Estimate(*(figure[: len(columns)] for figure in result))
     result = source._propagate(bind(_period_expectancy, source.data, ages), level)
-    return Estimate(*(np.reshape(figure, (-1, len(ages))) for figure in result))
+    chosen = slice(None) if rows is None else rows
+    return Estimate(*(np.reshape(figure, (-1, len(ages)))[chosen] for figure in result))
 
 
 def _cohort_expectancy(last_year: Array, ages: Array, model: Any) -> Array:
@@ -42,7 +61,8 @@ def _cohort_expectancy(last_year: Array, ages: Array, model: Any) -> Array:
 def cohort_life_expectancy(future: Draws, ages: np.ndarray, level: float = 0.9) -> Estimate:
     """Of those `ages` old in the first year after the data; NaN if the forecast ends too soon."""
     last_year = np.asarray(future.data.years)[-1]
-    return future._propagate(bind(_cohort_expectancy, last_year, ages), level)
+    padded = traits_of(future.model).pads_paths
+    return future._propagate(bind(_cohort_expectancy, last_year, ages), level, padded=padded)
 
 
 def require_covered(source: Fit | Draws, year: float | None, cohort: float | None) -> None:

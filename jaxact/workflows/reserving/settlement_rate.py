@@ -1,5 +1,6 @@
 """Bayesian reserves from the changing settlement rate model."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, overload
@@ -27,6 +28,7 @@ _DRAWS_IN_BATCH = 500
 _PATHS_PER_DRAW = 4
 _DRAWS_AT_ONCE = 50
 _MOST_DEVELOPMENTS = 120
+_SIZE_STEP = 4  # a lone triangle is padded to a multiple of this, to share its programs
 _SAMPLER: dict[str, Any] = {"target_accept": 0.9}
 
 
@@ -72,6 +74,9 @@ def _futures(
 def _reserve(triangle: Triangle, posterior: Posterior, key: Array) -> Reserve:
     simulated = _futures(posterior.draws, posterior.model, posterior.data, key)
     outcomes, future, residuals = jax.device_get(simulated)
+    origins, developments = triangle.cumulative.shape
+    outcomes = outcomes[:, :origins]
+    future, residuals = (grid[:origins, -developments:] for grid in (future, residuals))
     if int(status_of_data(posterior.model, posterior.data)) == NOT_IDENTIFIED:
         outcomes, future = outcomes * np.nan, future * np.nan
     details = {
@@ -137,6 +142,8 @@ def bayes_reserve(
     options = {"key": sample_key, "progress": progress, **_SAMPLER}
     if not isinstance(triangle, Mapping):
         data = _prepared(triangle, premium)
+        sizes = [_SIZE_STEP * math.ceil(size / _SIZE_STEP) for size in data.seen.shape]
+        data = data.enlarged(*sizes)
         posterior = sample(SettlementRate, data, draws=draws or _DRAWS_ALONE, **options)
         return _reserve(triangle, posterior, future_key)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxact as ja
+from jaxact.workflows.mortality.life_tables import cohort_life_expectancy, life_expectancy_by_year
 
 
 @pytest.mark.slow
@@ -101,3 +102,51 @@ def test_a_tiny_weight_on_many_cells_is_a_gap(small, cells):
         return np.array(list(fit.model.parameters.values()))
 
     np.testing.assert_allclose(parameters(1e-7), parameters(0.0), rtol=0.01)
+
+
+@pytest.mark.parametrize("years", [12, pytest.param(53, marks=pytest.mark.slow)])
+def test_padding_changes_no_forecast_or_life_table(small, key, years):
+    """Five ages are fewer than close a life table, and 53 years more than the window."""
+    ages = np.arange(70, 75)
+    rates = np.exp(-10 + 0.09 * ages)[:, None] * 0.98 ** np.arange(years)[None]
+    deaths = np.random.default_rng(0).poisson(1e5 * rates)
+    fit = ja.fit(
+        ja.AdaptiveTrend, ja.MortalityData(deaths, 1e5 + 0 * rates, ages, np.arange(years))
+    )
+    own_size = jax.jit(lambda data: ja.fit(ja.AdaptiveTrend, data).model)(fit.data)
+    for ours, theirs in zip(*map(jax.tree.leaves, (fit.model, own_size)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-12)
+
+    future = ja.forecast(fit, 6, key=key)
+    np.testing.assert_allclose(future.model.rates(), fit.model.project(6).rates(), rtol=1e-12)
+    keys = jax.random.split(key, 4000)
+    paths = jax.jit(jax.vmap(lambda key: fit.model.project(6, key).log_rates[:, -1]))(keys)
+    spread = np.std(np.asarray(future.draws.log_rates)[..., -1], 0)
+    np.testing.assert_allclose(spread, np.std(paths, 0), rtol=0.08)
+
+    def expectancies(model):
+        return model.life_expectancy(70, model.years), model.life_expectancy(70, cohort=years - 70)
+
+    period, cohort = ja.propagate(expectancies, future).upper
+    ours = life_expectancy_by_year(future, ages[:1], rows=[0, 5, years + 5]).upper[:, 0]
+    np.testing.assert_allclose(ours, period[[0, 5, -1]], rtol=1e-12)
+    np.testing.assert_allclose(cohort_life_expectancy(future, ages[:1]).upper, cohort, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_populations_of_unequal_size_are_fitted_regressed_and_pooled_as_alone(small, key):
+    both = [small, small.select(ages=(72, 79), years=(2003, 2012))]
+    alone = [ja.fit(ja.AdaptiveTrend, data) for data in both]
+    batch = ja.fit_batch(ja.AdaptiveTrend, both)
+    np.testing.assert_allclose(batch[1].model.log_rates, alone[1].model.log_rates, rtol=1e-7)
+
+    frame = {"part": ["a", "b"]}
+    apart = ja.regress(
+        ja.AdaptiveTrend, both, frame, **dict.fromkeys(batch.model.parameters, "part")
+    )
+    assert apart.loglik == pytest.approx(alone[0].loglik + alone[1].loglik)
+    assert apart.n_parameters == pytest.approx(alone[0].n_parameters + alone[1].n_parameters)
+    assert np.isnan(apart.model.at(frame).state).all()
+
+    pooled = ja.pool(ja.AdaptiveTrend, both, key=key, method="laplace", draws=100)
+    np.testing.assert_allclose(pooled[1].model.log_rates, alone[1].model.log_rates, atol=0.02)
