@@ -77,3 +77,4 @@ def motor():
 def optimised(monkeypatch):
     """For a test that runs for longer than it compiles: its programs get their usual effort."""
     monkeypatch.setattr(programs, "_is_adjustable", lambda: True)
+    monkeypatch.setattr(programs, "_options", lambda effort: {programs._LEVEL: int(effort)})

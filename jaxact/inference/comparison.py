@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxact.errors import FitWarning, InputError, warn
-from jaxact.inference.posterior import GOOD_PARETO_K, Posterior
+from jaxact.inference.diagnostics import GOOD_PARETO_K
+from jaxact.inference.posterior import Posterior
 
 if TYPE_CHECKING:
     import pandas as pd

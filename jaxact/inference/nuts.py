@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpyro.infer import NUTS
+from numpyro.infer.util import ParamInfo
 
 from jaxact.programs import Effort, program
 
@@ -37,13 +38,10 @@ class Potential(Protocol):
     def model(self, z: Array) -> Any: ...
 
 
-def _kernel(target: Potential, warmup: int, target_accept: float, key: Array) -> tuple[NUTS, Any]:
-    """The kernel and a first state, wider than the posterior so that R-hat tells chains apart."""
-    start_key, key = jax.random.split(key)
-    start = jax.random.uniform(
-        start_key, target.centre.shape, minval=-_START_SPREAD, maxval=_START_SPREAD
-    )
-    start = jnp.where(jnp.isfinite(target.potential(start)), start, 0.0)
+def _kernel(
+    target: Potential, warmup: int, target_accept: float, key: Array, start: ParamInfo
+) -> tuple[NUTS, Any]:
+    """The kernel and its first state."""
     kernel = NUTS(
         potential_fn=target.potential,
         step_size=_FIRST_STEP_SIZE,
@@ -53,13 +51,23 @@ def _kernel(target: Potential, warmup: int, target_accept: float, key: Array) ->
     return kernel, kernel.init(key, warmup, start, (), {})
 
 
+def _start(target: Potential, key: Array) -> ParamInfo:
+    """Wider than the posterior, so that R-hat tells chains apart; or failing that, the mode."""
+    wide = jax.random.uniform(key, target.centre.shape, minval=-_START_SPREAD, maxval=_START_SPREAD)
+    points = jnp.stack([wide, jnp.zeros_like(wide)])
+    energies, slopes = lax.map(jax.value_and_grad(target.potential), points)
+    chosen = jnp.where(jnp.isfinite(energies[0]), 0, 1)
+    return ParamInfo(points[chosen], energies[chosen], slopes[chosen])
+
+
 @program(static_argnums=(1, 2), effort=Effort.LEAST)
 def _begin(target: Potential, warmup: int, target_accept: float, key: Array) -> Any:
     def strongly_typed(leaf: Array) -> Array:
         """A weakly typed leaf would make the second segment compile again."""
         return lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf
 
-    _, state = _kernel(target, warmup, target_accept, key)
+    start_key, key = jax.random.split(key)
+    _, state = _kernel(target, warmup, target_accept, key, _start(target, start_key))
     return jax.tree.map(strongly_typed, state)
 
 
@@ -67,7 +75,8 @@ def _begin(target: Potential, warmup: int, target_accept: float, key: Array) -> 
 def _advance(
     target: Potential, warmup: int, target_accept: float, state: Any, length: int = SEGMENT
 ) -> tuple[Any, Any]:
-    kernel, _ = _kernel(target, warmup, target_accept, state.rng_key)
+    here = ParamInfo(state.z, state.potential_energy, state.z_grad)
+    kernel, _ = _kernel(target, warmup, target_accept, state.rng_key, here)
 
     def iterate(state: Any, _: None) -> tuple[Any, Any]:
         state = kernel.sample(state, (), {})

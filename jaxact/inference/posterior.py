@@ -13,6 +13,7 @@ from jaxact.errors import FitError, FitWarning, InputError, require_choice, requ
 from jaxact.inference import chunks, nuts, svi
 from jaxact.inference.bounds import Bounds, derived, normal_bounds, require_honoured
 from jaxact.inference.convergence import convergence
+from jaxact.inference.diagnostics import diagnose_nuts, diagnose_svi, posterior_status
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit, as_data, warn_if_overdispersed
 from jaxact.inference.fixed import FixedValues, normal_fixed
@@ -41,13 +42,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-_GOOD_R_HAT = 1.01
-USABLE_R_HAT = 1.05
-_SAMPLE_SIZE_PER_CHAIN = 100
-_MOST_DIVERGENT_SHARE = 0.01
-_MOST_TRUNCATED_SHARE = 0.01
-GOOD_PARETO_K = 0.7
-_USABLE_PARETO_K = 1
 _LEAST_DRAWS = 8
 
 
@@ -164,54 +158,6 @@ def convergence_of(draws: Draws, chains: int) -> dict[str, np.ndarray]:
     return convergence(np.hstack(columns).reshape(chains, len(draws) // chains, -1))
 
 
-def diagnose_nuts(
-    flat: dict[str, np.ndarray], statistics: dict[str, Any], chains: int
-) -> tuple[dict[str, float], list[str], bool]:
-    """The diagnostics, what is wrong with them, and whether that makes the draws unusable."""
-    r_hat = float(np.fmax.reduce(flat["r_hat"]))
-    divergences = int(np.sum(statistics["diverging"]))
-    truncated = int(np.sum(statistics["n_steps"] >= 2**nuts.MAX_TREE_DEPTH - 1))
-    found = {
-        "r_hat": r_hat,
-        "ess_bulk": float(np.fmin.reduce(flat["ess_bulk"])),
-        "ess_tail": float(np.fmin.reduce(flat["ess_tail"])),
-        "divergences": divergences,
-        "truncated": truncated,
-    }
-    least = min(found["ess_bulk"], found["ess_tail"])
-    wanted = _SAMPLE_SIZE_PER_CHAIN * chains
-
-    # The tests are negated so that NaN fails them.
-    faults = []
-    if not r_hat < _GOOD_R_HAT:
-        faults.append(f"R-hat is {r_hat:.3f}, not below {_GOOD_R_HAT} (raise warmup and draws)")
-    if not least >= wanted:
-        faults.append(
-            f"the least effective sample size is {least:.0f}, below {wanted} (raise draws)"
-        )
-    if divergences:
-        faults.append(
-            f"{divergences} transitions diverged (raise target_accept, or tighten the priors)"
-        )
-    if truncated > _MOST_TRUNCATED_SHARE * statistics["n_steps"].size:
-        faults.append(f"{truncated} trajectories were cut short (tighten the priors)")
-    divergent = bool(np.any(np.mean(statistics["diverging"], 0) > _MOST_DIVERGENT_SHARE))
-    return found, faults, not r_hat < USABLE_R_HAT or divergent
-
-
-def diagnose_svi(statistics: dict[str, Any]) -> tuple[dict[str, float], list[str], bool]:
-    """As `diagnose_nuts`, from the worst Pareto's k of the separate fits."""
-    weights = statistics["log_weight"]
-    shape = max(svi.tail_shape(column) for column in weights.reshape(len(weights), -1).T)
-    faults = []
-    if shape > GOOD_PARETO_K:
-        faults.append(
-            f"Pareto's k is {shape:.2f}, above {GOOD_PARETO_K}: "
-            "the normal guide fits poorly (use NUTS)"
-        )
-    return {"pareto_k": shape}, faults, shape > _USABLE_PARETO_K
-
-
 def unenforced(model: type[Model], priors: Mapping[str, Distribution]) -> Bounds:
     """The supports of the priors that no sampler can hold a parameter to."""
     return {name: ends for name, ends in supports_of(priors).items() if name in derived(model)}
@@ -246,13 +192,6 @@ def target_of(method: Method, data: Any, priors: Mapping[str, Distribution]) -> 
 @program(effort=Effort.LEAST)
 def status_of_data(model: Model, data: Any) -> Array:
     return data_status(model, data)
-
-
-def posterior_status(unusable: bool, thin: bool) -> Status:
-    """Draws that cannot be trusted are worse than a posterior that rests on its priors."""
-    if unusable:
-        return Status.NOT_CONVERGED
-    return Status.NOT_IDENTIFIED if thin else Status.CONVERGED
 
 
 def sampling_method(

@@ -12,15 +12,13 @@ from jaxact.errors import InputError
 from jaxact.inference import chunks, nuts, padding, svi
 from jaxact.inference.batch import members_of
 from jaxact.inference.bounds import Bounds
+from jaxact.inference.diagnostics import diagnose_nuts, diagnose_svi, posterior_status
 from jaxact.inference.draws import Draws
 from jaxact.inference.fixed import FixedValues
 from jaxact.inference.outside_values import with_current_values
 from jaxact.inference.posterior import (
     Posterior,
     convergence_of,
-    diagnose_nuts,
-    diagnose_svi,
-    posterior_status,
     require_draws_in_bounds,
     require_settings,
     sampling_method,

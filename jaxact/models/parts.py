@@ -75,6 +75,10 @@ class Layout:
         """
         raise NotImplementedError
 
+    def blank(self, like: Any) -> Any:
+        """Optional: data of that form with no observation, for an empty segment of `pool`."""
+        raise NotImplementedError
+
     def pad_model(self, model: Any, enlarged: Callable[[int], int]) -> Any:
         """A fitted model, for data whose axes of length n now have the length `enlarged(n)`.
 

@@ -179,7 +179,9 @@ def poisson_kernel(count: Array, mean: Array) -> Array:
     count of zero.
     """
     centre = lax.stop_gradient(jnp.maximum(count, 1.0))
-    value = count * jnp.log(jnp.where(mean > 0, mean / centre, 1.0)) - (mean - centre)
+    # XLA may round a mean on its bound to above zero in the test, and to zero in the logarithm.
+    has_log = mean > jnp.where(count == 0, -_ROUNDED_ZERO, 0.0)
+    value = count * jnp.log(jnp.where(has_log, mean / centre, 1.0)) - (mean - centre)
     possible = (mean > 0) | ((count == 0) & (mean > _ROUNDED_ZERO))
     return jnp.where(possible, value, -jnp.inf)
 

@@ -176,6 +176,7 @@ def test_other_forecasters_report_and_reload(jaxact, options):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_dus_with_an_affine_forecast(jaxact, denmark):
     recent = denmark.select(years=(2008, 2012))
     recent.replace(deaths=0.7 * recent.deaths).to_frame().to_csv("insured.csv", index=False)

@@ -329,7 +329,9 @@ def marked(name):
 
 
 @pytest.mark.parametrize("name", [marked(name) for name in CASES])
-def test_a_traced_figure_is_the_plain_one_and_has_its_slope(name, position):
+def test_a_traced_figure_is_the_plain_one_and_has_its_slope(name, position, request):
+    if name == "ruin_on_dates":
+        request.getfixturevalue("optimised")
     build, _, _, heavy, rtol, step = CASES[name]
     function = build()
 

@@ -125,6 +125,7 @@ def test_a_thousand_segments_with_no_spread_give_the_common_fit():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the pooled .* may be unreliable")
 @pytest.mark.parametrize(("place", "repeats"), [(0, 3), (1, 3), (2, 2), (3, 1)])
+@pytest.mark.usefixtures("optimised")
 def test_thin_segments_gain_a_third_and_keep_their_intervals(place, repeats):
     study = runpy.run_path(str(STUDY))
     case = list(study["CASES"].values())[place]
@@ -167,6 +168,7 @@ def test_laws_of_several_years_with_one_parameter_that_varies(denmark):
     ("segments", "options", "cause"),
     [
         ({"a": [1, 2]}, {}, "two or more"),
+        ({"a": [1, 2], "b": []}, {}, "segment 'b': it has no data"),
         ({"a": [1, 2], "b": [-1]}, {}, "segment 'b': the value -1"),
         ({"a": [1, 2], "b": [1, 3]}, {"vary": ["rate"]}, "unknown parameter to vary 'rate'"),
         ({"a": [1, 2], "b": [1, 3]}, {"fixed": {"mean": 1}}, "each parameter is fixed"),
@@ -229,3 +231,15 @@ def test_nearly_empty_schemes_of_other_ages():
     gamma = pooled.population().loc["gamma"]
     assert pooled.status == "converged"
     assert gamma.centre_lower < 0.095 < gamma.centre_upper < 0.11
+
+
+@pytest.mark.slow
+def test_a_segment_with_no_claims_is_a_new_one():
+    rng = np.random.default_rng(0)
+    claims = [[], *(rng.wald(mean, 3000, 40) for mean in (800, 900, 1000, 1100, 1300))]
+    pooled = ja.pool(ja.InverseGaussian, claims, key=KEY, method="svi", vary="mean")
+    own, new = (np.log(np.asarray(each.draws.mean)) for each in (pooled[0], pooled.new(KEY)))
+    np.testing.assert_allclose(*np.quantile([own, new], [0.1, 0.5, 0.9], 1).T, atol=0.04)
+    empty = pooled.summary().loc[(0, "mean")]
+    assert np.isnan(empty.alone)
+    assert empty.credibility < 1e-3

@@ -153,6 +153,31 @@ def test_makeham_by_sex_and_smoking():
     assert fit.loglik == pytest.approx(sum(law.log_likelihood(own).sum() for law, own in pairs))
 
 
+def makeham_by_three_covariates(seed, lives):
+    rng, ages = np.random.default_rng(seed), np.arange(50.0, 90)
+    frame = pd.DataFrame({"male": [0, 1] * 6, "smoker": [0, 0, 1, 1] * 3})
+    frame["x"] = rng.normal(size=12)
+    levels = 2e-5 * np.exp(frame.values @ [0.4, 0.6, 0.1])
+    exposure = np.outer(lives * rng.uniform(0.1, 1, 12), np.ones(40))
+    deaths = rng.poisson(exposure * np.outer(levels, np.exp(0.1 * ages)))
+    data = [ja.MortalityData(*own, ages, 2020) for own in zip(deaths, exposure, strict=True)]
+    return ja.regress(ja.Makeham, data, frame, beta="male + smoker + x"), frame
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* on a boundary")
+def test_makehams_constant_sticks_neither_where_the_rows_bounds_tie_nor_on_the_bound():
+    for seed in range(8):
+        table = makeham_by_three_covariates(seed, 5000)[0].summary()
+        truth = [np.log(2e-5), 0.4, 0.6, 0.1, 0.0, 0.1]
+        np.testing.assert_array_less(np.abs(table.estimate - truth), 3.5 * table.standard_error)
+    thin = [makeham_by_three_covariates(seed, 8) for seed in range(12)]
+    assert {fit.status for fit, _ in thin} == {"converged", "on_boundary"}
+    for fit, frame in thin:
+        least_rate = fit.model.at(frame).hazard(50.0).min()
+        assert (abs(least_rate) < 1e-12) == (fit.status == "on_boundary")
+
+
 @pytest.mark.slow
 def test_quasi_poisson_deaths_are_the_textbooks_glm():
     rng, ages = np.random.default_rng(0), np.arange(50.0, 90)

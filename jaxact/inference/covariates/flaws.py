@@ -19,6 +19,7 @@ from jaxact.programs import program
 
 _NO_INFORMATION = 1e-6  # a level's, per row, as a share of the whole data's
 _ROUNDING = 1e-8
+_observed = program(observed)
 
 
 @program
@@ -70,8 +71,18 @@ def _row_information(model: Regression, data: RegressionData) -> tuple[Array, di
     return counted, {name: jnp.abs(curvatures[name][name]) for name in data.matrices}
 
 
-def _empty_levels(formula: Formula, codes: Any, counted: Any, sizes: Any) -> Iterator[str]:
-    """The levels, or their combinations, whose rows have lost all information."""
+def _has_one_response(model: Regression, data: RegressionData, rows: np.ndarray) -> bool:
+    """Whether all observations in these rows are equal, as where there is no event."""
+    response = model.response(data)
+    if getattr(response, "shape", None) != data.mask.shape:
+        return True
+    return np.ptp(np.asarray(response)[rows][np.asarray(_observed(model, data))[rows]]) == 0
+
+
+def _empty_levels(
+    formula: Formula, codes: Any, counted: Any, sizes: Any
+) -> Iterator[tuple[str, np.ndarray]]:
+    """The levels, or their combinations, that have lost all information; and their rows."""
     by_factor: dict[int, np.ndarray] = {}
     for block, code in zip(formula.blocks, codes, strict=True):
         levels = np.unravel_index(np.asarray(code)[counted], formula.shape(block))
@@ -88,7 +99,8 @@ def _empty_levels(formula: Formula, codes: Any, counted: Any, sizes: Any) -> Ite
                 named |= cells == cell
                 chosen = zip(factors, np.unravel_index(cell, shape), strict=True)
                 parts = [(formula.factors[factor], level) for factor, level in chosen]
-                yield ":".join(part.labels(False)[level] for part, level in parts)
+                label = ":".join(part.labels(False)[level] for part, level in parts)
+                yield label, np.flatnonzero(counted)[cells == cell]
 
 
 class RegressionDiagnosis(Diagnosis):
@@ -129,7 +141,8 @@ class RegressionDiagnosis(Diagnosis):
         counted, sizes = _row_information(model, data)
         for name, formula in data.formulas:
             codes = data.matrices[name].rows.codes
-            empty = list(_empty_levels(formula, codes, np.asarray(counted), sizes[name]))
+            levels = _empty_levels(formula, codes, np.asarray(counted), sizes[name])
+            empty = [label for label, rows in levels if _has_one_response(model, data, rows)]
             if empty:
                 return (
                     f"there are no claims or other events at {some(empty)}, so {name} runs to the "

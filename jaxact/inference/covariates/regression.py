@@ -16,11 +16,12 @@ from jax import Array
 from numpyro.distributions import Distribution, Normal, biject_to, constraints
 
 from jaxact.errors import InputError
-from jaxact.inference.chart import limits_of
+from jaxact.inference import newton
+from jaxact.inference.chart import Chart, limits_of
 from jaxact.inference.covariates.formula import Formula
 from jaxact.inference.covariates.rows import RegressionData
 from jaxact.inference.solve import Method
-from jaxact.models.base import Model, build, constraints_of, parts_of, with_fields
+from jaxact.models.base import Model, build, constraints_of, parts_of, reported, with_fields
 from jaxact.models.parts import Substitute
 from jaxact.numerics.design_matrix import DesignMatrix
 from jaxact.numerics.linalg import solve_scaled
@@ -29,6 +30,7 @@ from jaxact.programs import program
 LIKELIHOOD_ERRORS, PEARSON_ERRORS = ERRORS = ("likelihood", "pearson")
 DISPERSION = "dispersion"  # the field of a quasi-likelihood's φ
 _TRIED_STARTS = 16  # of stacked data
+_FIRST_STEPS, _SHARE_OF_THE_WAY = 25, 0.999
 _RIDGE = 1e-9  # lets aliased columns have a start value
 # Standard deviations of the default priors, where the link is a logarithm or a logit.
 _COEFFICIENT_SD, _INTERCEPT_SD = 5.0, 1e4
@@ -64,6 +66,14 @@ class Recipe(NamedTuple):
             del rules[substitute.replaces]
             rules[name] = substitute.constraint
         return {name: rules[name] for name in (*self.names, *rules)}
+
+    @property
+    def moving(self) -> tuple[str, ...]:
+        """The shared parameters whose constraints depend on the others, or on the data."""
+        shared = [name for name in self.rules if name not in self.names]
+        return tuple(
+            name for name in shared if not isinstance(self.rules[name], constraints.Constraint)
+        )
 
     def link(self, name: str) -> Any:
         """From the predictor to the value. A bound that moves is left to the likelihood."""
@@ -145,7 +155,12 @@ class Regression(Model):
 
     @classmethod
     def start(cls, data: RegressionData) -> Self:
-        """The base model's start value in every row."""
+        """The base model's start value in every row, moved on if a constraint moves."""
+        level = cls._level_start(data)
+        return _past_the_ties(level, data) if cls._recipe.moving else level
+
+    @classmethod
+    def _level_start(cls, data: RegressionData) -> Self:
         recipe, model = cls._recipe, base_start(cls._recipe, data)
         substituted = {}
         for name, substitute in recipe.substitutes.items():
@@ -181,7 +196,7 @@ class Regression(Model):
             example = data.one_row([leaf[best_start(recipe, data)[1]] for leaf in data.leaves])
         own = recipe.base.priors(example)
         priors = {name: own[name] for name in own if name in recipe.rules}
-        start = cls.start(data)
+        start = cls._level_start(data)
         for name in recipe.names:
             priors.pop(name, None)
             if recipe.link_name(name) != "identity":
@@ -210,6 +225,27 @@ def row_objective(model: Model, row: Any) -> Array:
     estimation = parts_of(model).estimation
     terms = estimation.objective(model, row)
     return terms - sum(estimation.penalties(model).values()) / terms.size
+
+
+def _past_the_ties(level: Any, data: RegressionData) -> Any:
+    """Newton's steps in which a moving constraint is only a wall.
+
+    The engines measure a parameter from its tightest bound. That has a kink wherever two rows tie,
+    as all do at a level start, and a search can stick there.
+    """
+    method, moving = Method(type(level)), level._recipe.moving
+    chart = Chart(level, data, unconstrained=moving)
+
+    def loss(x: Array) -> Array:
+        model = chart.model(x)
+        rules = constraints_of(model)
+        inside = [rules[name](model, data).check(getattr(model, name)) for name in moving]
+        return jnp.where(jnp.all(jnp.array(inside)), method.loss(chart, x, data), jnp.nan)
+
+    step = newton.dense_step(loss, chart, partial(method.derivatives, chart))
+    found = newton.minimise(step, chart.origin, _FIRST_STEPS, thorough=False).point
+    # Short of the end, which may lie on a bound, or far out for a level with no events.
+    return reported(chart.model(chart.origin + _SHARE_OF_THE_WAY * (found - chart.origin)))
 
 
 def best_start(recipe: Recipe, data: RegressionData) -> tuple[Any, Array]:

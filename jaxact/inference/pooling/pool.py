@@ -13,6 +13,7 @@ from jaxact.errors import FitError, FitWarning, InputError, about, require_choic
 from jaxact.inference import chunks, padding
 from jaxact.inference.batch import fit_stack
 from jaxact.inference.bounds import Bounds, derived, require_present
+from jaxact.inference.diagnostics import posterior_status
 from jaxact.inference.fit import as_data
 from jaxact.inference.fixed import FixedValues
 from jaxact.inference.outside_values import with_current_values
@@ -22,14 +23,10 @@ from jaxact.inference.pooling.pooled import Pooled, PooledPart
 from jaxact.inference.pooling.preparation import prepare
 from jaxact.inference.pooling.routes import NormalRoute, NutsRoute, require_route
 from jaxact.inference.pooling.segments import SegmentGroup, frame_of, stacks_of
-from jaxact.inference.posterior import (
-    posterior_status,
-    require_settings,
-    sampling_method,
-)
+from jaxact.inference.posterior import require_settings, sampling_method
 from jaxact.inference.solve import Method
 from jaxact.limits import POOLED_PARAMETERS, require_draws, require_within
-from jaxact.models.base import M, Model, parts_of, require_sampling_error, with_fields
+from jaxact.models.base import M, Model, defines, parts_of, require_sampling_error, with_fields
 from jaxact.models.parts import NOT_IDENTIFIED
 from jaxact.numerics.keys import fold_in
 from jaxact.numerics.tracing import is_traced
@@ -74,6 +71,26 @@ def _varying_names(vary: Any, names: tuple[str, ...], start: Model, fixed: Any) 
     size = sum(getattr(start, name).size for name in set(chosen))
     require_within(size, POOLED_PARAMETERS, "parameters that vary", "name fewer, or shorten them")
     return tuple(name for name in names if name in chosen)
+
+
+def _members(model: type[Model], segments: Any) -> dict[Any, Any]:
+    """Each segment's data in the model's own form. An empty list or array is one with no data."""
+    given = dict(segments if isinstance(segments, Mapping) else enumerate(segments))
+    layout, members = parts_of(model).layout, {}
+    is_empty = {
+        name: data == [] if isinstance(data, list) else getattr(data, "size", None) == 0
+        for name, data in given.items()
+    }
+    for name in sorted(given, key=is_empty.__getitem__):
+        with about(f"segment {name!r}"):
+            if not is_empty[name]:
+                members[name] = as_data(model, given[name])
+            elif members and defines(layout, "blank"):
+                members[name] = layout.blank(min(members.values(), key=chunks.size_of))
+            else:
+                raise InputError("it has no data. Leave it out, and take `pooled.new(key)` for it")
+            require_sampling_error(members[name], "pooling")
+    return {name: members[name] for name in given}
 
 
 @program(static_argnums=0, effort=Effort.LEAST)
@@ -230,11 +247,7 @@ def pool(
     if target_accept is None:
         target_accept = max(setup.estimation.target_accept, usual_accept)
     require_settings(model, "nuts", priors, draws, chains, warmup, target_accept, 1)
-    members = {}
-    for name, data in segments.items() if isinstance(segments, Mapping) else enumerate(segments):
-        with about(f"segment {name!r}"):
-            members[name] = as_data(model, data)
-            require_sampling_error(members[name], "pooling")
+    members = _members(model, segments)
 
     parts, is_split = _parts(model, members)
     start = jax.eval_shape(setup.start, chunks.take(parts[0][0].data, 0))

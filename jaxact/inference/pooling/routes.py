@@ -10,9 +10,9 @@ from jax import Array
 from jaxact.errors import InputError, require_choice
 from jaxact.inference import nuts
 from jaxact.inference.convergence import convergence
+from jaxact.inference.diagnostics import USABLE_R_HAT, diagnose_nuts
 from jaxact.inference.pooling import approximation
 from jaxact.inference.pooling.hierarchy import Hierarchy, PooledDraw
-from jaxact.inference.posterior import USABLE_R_HAT, diagnose_nuts
 
 Diagnostics = tuple[dict[str, float], list[str], bool]
 

@@ -70,6 +70,9 @@ class LossLayout(Layout):
     def observed(self, model: Any, data: Losses) -> Array:
         return data.observed
 
+    def blank(self, like: Losses) -> Losses:
+        return with_fields(like, amounts=np.full(like.amounts.shape, np.nan), zeros=0 * like.zeros)
+
     def pad(self, data: Losses, shapes: Any) -> Losses:
         longer = jax.tree.map(pad, data, shapes)
         return with_fields(longer, amounts=pad(data.amounts, shapes.amounts, np.nan))

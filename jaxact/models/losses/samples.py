@@ -107,8 +107,9 @@ class Losses(eqx.Module, WasRead):
     def _sizes(self) -> Array:
         """The amounts, capped at the limit, with a harmless stand-in for those that are absent."""
         capped = self.amounts if self.limit is None else jnp.minimum(self.amounts, self.limit)
-        largest = jnp.max(jnp.where(self.observed, capped, 1e-300))
-        return jnp.where(self.observed, capped, largest)
+        largest = jnp.max(jnp.where(self.observed, capped, 0.0))
+        least = 1.0 if self.truncation is None else 1.0 + self.truncation
+        return jnp.where(self.observed, capped, jnp.where(largest > 0, largest, least))
 
     def _mean(self, values: Array) -> Array:
         return jnp.sum(jnp.where(self.observed, values, 0.0)) / jnp.sum(self.observed)

@@ -99,6 +99,11 @@ def require_forecastable(model: Any, data: Any, horizon: int) -> None:
     """Refuse a forecast that cannot be made, before any time goes into the fit."""
     require_horizon(horizon)
     require_sampling_error(data, "a forecast")
+    if hasattr(model, "_recipe"):
+        raise InputError(
+            "a regression has no one population to forecast. Fit a row's data with the values of "
+            "`model.at` as `fixed`, and forecast that fit"
+        )
     forecaster = MORTALITY_MODELS.over_time(model)
     if forecaster is not model:
         raise InputError(

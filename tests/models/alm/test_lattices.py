@@ -157,6 +157,7 @@ def test_a_whole_book_with_a_heavy_tail_and_a_run_off(key):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_the_optimisers_risks_are_those_of_simulation(key):
     losses = simulated_losses()
     claims, returns = losses[:, :2].sum(1), -2 * losses[:, 2:]

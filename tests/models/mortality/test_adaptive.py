@@ -43,6 +43,7 @@ def test_its_gradient_and_its_own_simulations(small, key):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_nine_populations(shared, key):
     study = runpy.run_path(str(Path(__file__).parents[3] / "experiments/mortality_backtests.py"))
     with pytest.warns(ja.DataWarning):

@@ -5,8 +5,6 @@ from scipy import special
 
 import jaxact as ja
 
-pytestmark = pytest.mark.stack
-
 
 def goodman(deaths, exposure, sweeps=3000):
     """The slow obvious fit: one Newton step on each of a, k and b in turn."""

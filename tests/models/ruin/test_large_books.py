@@ -57,6 +57,7 @@ def test_exponential_claims_match_the_closed_form(count, capital, loading):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_capital_past_the_finest_grid_is_not_called_certain_ruin():
     assert by_density(1e6, 2e5, -0.2) == pytest.approx(0.5, abs=0.01)
     with pytest.warns(ja.FitWarning, match="too coarse"):
@@ -65,6 +66,7 @@ def test_a_capital_past_the_finest_grid_is_not_called_certain_ruin():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("count", "capital", "loading"), [(1e5, 9500, -0.1), (300, 100, -0.3)])
+@pytest.mark.usefixtures("optimised")
 def test_a_book_that_loses_money(count, capital, loading):
     found = ja.ruin(book(count, loading=loading), capital, horizon=1.0)
     np.testing.assert_allclose(found.probability, by_density(count, capital, loading), rtol=1e-4)

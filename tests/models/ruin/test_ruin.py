@@ -237,6 +237,7 @@ def test_certain_ruin_and_bad_input():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_the_manuals_path_from_the_danish_fire_losses_to_a_posterior_interval(shared, monkeypatch):
     page = (Path(__file__).parents[3] / "docs" / "risk.md").read_text(encoding="utf-8")
     code, names = re.findall(r"```py\n(.*?)```", page, re.DOTALL)[0], {}
