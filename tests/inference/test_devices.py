@@ -113,7 +113,7 @@ def test_a_gpu_gets_every_chunk_before_any_is_fetched(monkeypatch, on_cpu):
     class Result:
         def __init__(self, members):
             events.append("start")
-            self.members = members
+            self.members, self.shape, self.dtype = members, members.shape, members.dtype
 
         def __array__(self, *_, **__):
             events.append("fetch")
