@@ -25,6 +25,7 @@ from jaxact.registry import MORTALITY_MODELS
 from jaxact.workflows.engines import draw_for_paths
 from jaxact.workflows.mortality.law_trends import Smoothed
 from jaxact.workflows.mortality.paths import central_projection, simulated_paths
+from jaxact.workflows.mortality.shocks import warn_of_shock
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -179,6 +180,7 @@ def forecast(
         draws = source
     draws._warn_if_failed()
     _warn_of_thin_ages(draws.data)
+    warn_of_shock(draws.data)
 
     if traits.trend == "smoothing":
         rows = _draw_of_each_path(paths, len(draws), chunks.size_of(draws.model))
