@@ -41,3 +41,11 @@ def test_the_pandemic_in_britain(shared):
     data = ja.read_mortality(shared / "data/mortality/world/gbr.csv", sex="male", ages=(55, 89))
     assert list(recent_shock(data).years) == [2020, 2021, 2022]
     assert recent_shock(data.select(years=(1950, 2019))) is None
+
+
+@pytest.mark.slow
+def test_dus_says_nothing_of_a_shock_that_it_was_told_of(key):
+    data, settings = population([1.3]), {"ages": (70, 79), "years": (2010, 2021), "until": 2025}
+    with pytest.warns(ja.DataWarning, match="of 2021 lie"):
+        ja.dus(data, data, key=key, **settings)
+    ja.dus(data, data, key=key, shock_year=2021, **settings)

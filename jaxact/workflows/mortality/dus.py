@@ -33,6 +33,7 @@ from jaxact.numerics.smoothing import moving_average
 from jaxact.registry import MORTALITY_MODELS
 from jaxact.workflows.mortality.forecast import Forecast, forecast, from_paths, require_forecastable
 from jaxact.workflows.mortality.insured_ratio import capped_ratio, log_ratio_draws
+from jaxact.workflows.mortality.shocks import SHOCK_WARNING
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -216,7 +217,10 @@ def _population(
     require_forecastable(model, past, horizon)
     options: dict[str, Any] = {} if settings.deaths is None else {"deaths": settings.deaths}
     fitted = fit(model, past, **options)
-    plain = forecast(fitted, horizon, key=key, level=level)
+    with warnings.catch_warnings():
+        if settings.shock_year is not None:  # the user has dealt with it
+            warnings.filterwarnings("ignore", SHOCK_WARNING)
+        plain = forecast(fitted, horizon, key=key, level=level)
     if not bilinear:
         return fitted, plain
     count = len(past.years)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxact.errors import DataWarning, spans, warn
 
+SHOCK_WARNING = "the death rates of .* the trend before them"
 _RECENT = 4  # years in which a shock may have begun
 _HISTORY = 20  # years before it, which give the pace and s
 _LEAST_HISTORY = 8
