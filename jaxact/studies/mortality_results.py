@@ -17,7 +17,12 @@ from jaxact.programs import Effort, program
 from jaxact.registry import MORTALITY_MODELS
 from jaxact.studies.base import Computed, Fitted
 from jaxact.workflows.mortality.forecast import Forecast
-from jaxact.workflows.mortality.life_tables import cohort_life_expectancy, life_expectancy_by_year
+from jaxact.workflows.mortality.life_tables import (
+    cohort_life_expectancy,
+    has_padded_draws,
+    life_expectancy_by_year,
+    padded_life_expectancy,
+)
 
 if TYPE_CHECKING:
     from jaxact.workflows.mortality.backtest import Backtest
@@ -122,8 +127,8 @@ class MortalityStudy(Fitted):
 
     def life_expectancy_in(self, rows: list[int]) -> Estimate:
         """Those rows of `life_expectancy`, without the others if that saves time."""
-        if self.traits.pads_paths and isinstance(self.source, Draws):
-            return life_expectancy_by_year(self.source, self.headline_ages, self.level, rows)
+        if has_padded_draws(self.source):
+            return padded_life_expectancy(self.source, self.headline_ages, rows, self.level)
         return Estimate(*(figure[rows] for figure in self.life_expectancy))
 
     @cached_property

@@ -21,15 +21,19 @@ class PoolRequest(NamedTuple):
     draws: int | None
     seed: int
 
+    @property
+    def method(self) -> str:
+        return self.uncertainty or "nuts"
+
     def run(self, model: Any, segments: Mapping[str, Any], **options: Any) -> Pooled:
         settings: Any = {"vary": self.vary or None, "draws": self.draws, "progress": True}
-        method = self.uncertainty or "nuts"
-        return pool(model, segments, key=key_of(self.seed), method=method, **settings, **options)
+        key = key_of(self.seed)
+        return pool(model, segments, key=key, method=self.method, **settings, **options)
 
     def check(self, by: list[str] | None) -> None:
         if not by:
             raise InputError("--pool needs --by, the column that names the segments")
-        require_route(self.uncertainty or "nuts")
+        require_route(self.method)
 
 
 @dataclasses.dataclass(frozen=True)

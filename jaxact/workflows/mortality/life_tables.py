@@ -36,22 +36,24 @@ def _expectancy_in(columns: Array, ages: Array, model: Any) -> Array:
     return LifeTable(model.ages, rates, model.widths).life_expectancy(ages).T
 
 
-def life_expectancy_by_year(
-    source: Fit | Draws, ages: np.ndarray, level: float = 0.9, rows: list[int] | None = None
-) -> Estimate:
-    """Period life expectancy as years x ages, over the data's years and any that are forecast.
+def has_padded_draws(source: Fit | Draws) -> bool:
+    return isinstance(source, Draws) and traits_of(source.model).pads_paths
 
-    `rows` chooses some of those years.
-    """
-    if isinstance(source, Draws) and traits_of(source.model).pads_paths:
-        count = len(source.model.years)
-        columns = (np.arange(count) if rows is None else np.array(rows)) - count
-        function = bind(_expectancy_in, pad(columns, [roomy(len(columns))]), ages)
-        result = source._propagate(function, level, padded=True)
-        return Estimate(*(figure[: len(columns)] for figure in result))
+
+def padded_life_expectancy(source: Any, ages: np.ndarray, rows: Any, level: float) -> Estimate:
+    """Those `rows` of `life_expectancy_by_year` alone, for a source that `has_padded_draws`."""
+    columns = np.array(rows) - len(source.model.years)
+    function = bind(_expectancy_in, pad(columns, [roomy(len(columns))]), ages)
+    result = source._propagate(function, level, padded=True)
+    return Estimate(*(figure[: len(columns)] for figure in result))
+
+
+def life_expectancy_by_year(source: Fit | Draws, ages: np.ndarray, level: float = 0.9) -> Estimate:
+    """Period life expectancy as years x ages, over the data's years and any that are forecast."""
+    if has_padded_draws(source):
+        return padded_life_expectancy(source, ages, range(len(source.model.years)), level)
     result = source._propagate(bind(_period_expectancy, source.data, ages), level)
-    chosen = slice(None) if rows is None else rows
-    return Estimate(*(np.reshape(figure, (-1, len(ages)))[chosen] for figure in result))
+    return Estimate(*(np.reshape(figure, (-1, len(ages))) for figure in result))
 
 
 def _cohort_expectancy(last_year: Array, ages: Array, model: Any) -> Array:
@@ -61,7 +63,7 @@ def _cohort_expectancy(last_year: Array, ages: Array, model: Any) -> Array:
 def cohort_life_expectancy(future: Draws, ages: np.ndarray, level: float = 0.9) -> Estimate:
     """Of those `ages` old in the first year after the data; NaN if the forecast ends too soon."""
     last_year = np.asarray(future.data.years)[-1]
-    padded = traits_of(future.model).pads_paths
+    padded = has_padded_draws(future)
     return future._propagate(bind(_cohort_expectancy, last_year, ages), level, padded=padded)
 
 

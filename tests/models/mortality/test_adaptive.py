@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 import jaxact as ja
-from jaxact.workflows.mortality.life_tables import cohort_life_expectancy, life_expectancy_by_year
+from jaxact.workflows.mortality.life_tables import (
+    cohort_life_expectancy,
+    padded_life_expectancy,
+)
 
 
 @pytest.mark.slow
@@ -129,7 +132,7 @@ def test_padding_changes_no_forecast_or_life_table(small, key, years):
         return model.life_expectancy(70, model.years), model.life_expectancy(70, cohort=years - 70)
 
     period, cohort = ja.propagate(expectancies, future).upper
-    ours = life_expectancy_by_year(future, ages[:1], rows=[0, 5, years + 5]).upper[:, 0]
+    ours = padded_life_expectancy(future, ages[:1], [0, 5, years + 5], 0.9).upper[:, 0]
     np.testing.assert_allclose(ours, period[[0, 5, -1]], rtol=1e-12)
     np.testing.assert_allclose(cohort_life_expectancy(future, ages[:1]).upper, cohort, rtol=1e-12)
 
