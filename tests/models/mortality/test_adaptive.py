@@ -151,6 +151,8 @@ def test_populations_of_unequal_size_are_fitted_regressed_and_pooled_as_alone(sm
     assert apart.loglik == pytest.approx(alone[0].loglik + alone[1].loglik)
     assert apart.n_parameters == pytest.approx(alone[0].n_parameters + alone[1].n_parameters)
     assert np.isnan(apart.model.at(frame).state).all()
+    with pytest.raises(ja.InputError, match="a regression has no one population"):
+        ja.forecast(apart, 5, key=key)
 
     pooled = ja.pool(ja.AdaptiveTrend, both, key=key, method="laplace", draws=100)
     np.testing.assert_allclose(pooled[1].model.log_rates, alone[1].model.log_rates, atol=0.02)
