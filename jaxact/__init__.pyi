@@ -139,3 +139,6 @@ from .workflows.storage import load as load
 from .workflows.storage import save as save
 
 __version__: str
+from .models.mortality.hull_white_random_trend import HullWhiteRandomTrend as HullWhiteRandomTrend
+from .models.mortality.li_lee import LiLee as LiLee
+from .workflows.mortality.references import with_common_trend as with_common_trend

@@ -81,6 +81,10 @@ MORTALITY_MODELS = Registry(
         ),
         "feller": Entry("Feller", "affine:Feller", "affine_trend:FellerTrend"),
         "hull-white": Entry("Hull-White", "hull_white:HullWhite", "affine_trend:HullWhiteTrend"),
+        "hull-white-random-trend": Entry(
+            "Hull-White with a random trend", "hull_white_random_trend:HullWhiteRandomTrend"
+        ),
+        "li-lee": Entry("Li-Lee", "li_lee:LiLee"),
         "adaptive-trend": Entry("Adaptive trend", "adaptive:AdaptiveTrend"),
     },
 )

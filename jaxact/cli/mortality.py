@@ -94,6 +94,22 @@ Reduced = Annotated[
 Smoother = Annotated[
     str, Option(metavar="spline|logistic", help="makeham, gompertz: the trend of the parameters.")
 ]
+Reference = Annotated[
+    list[str] | None,
+    Option(
+        metavar="FILE",
+        help="adaptive-trend, li-lee: another population to learn from. May be repeated.",
+    ),
+]
+ReferenceExposure = Annotated[
+    list[str] | None, Option(metavar="FILE", help="Each reference's exposures, if they are apart.")
+]
+ReferenceSex = Annotated[
+    str | None, Option(metavar="S", help="The references' sex.  [default: as --sex]")
+]
+ShockYears = Annotated[
+    str | None, Option(metavar="A-B", help="Years to leave out of the trend, such as 2020-2022.")
+]
 ForecastEngine = Annotated[
     Engine | None,
     Option(
@@ -118,6 +134,9 @@ def fit(
     clip: Clip = 0,
     reduced: Reduced = False,
     deaths: Deaths = None,
+    reference: Reference = None,
+    reference_exposure: ReferenceExposure = None,
+    reference_sex: ReferenceSex = None,
     fix: Fix = None,
     by: By = None,
     pool: Pool = False,
@@ -165,6 +184,10 @@ def forecast(
     clip: Clip = 0,
     reduced: Reduced = False,
     deaths: Deaths = None,
+    reference: Reference = None,
+    reference_exposure: ReferenceExposure = None,
+    reference_sex: ReferenceSex = None,
+    shock_years: ShockYears = None,
     smoother: Smoother = "spline",
     uncertainty: ForecastEngine = None,
     draws: DrawCount = None,
@@ -204,6 +227,10 @@ def backtest(
     clip: Clip = 0,
     reduced: Reduced = False,
     deaths: Deaths = None,
+    reference: Reference = None,
+    reference_exposure: ReferenceExposure = None,
+    reference_sex: ReferenceSex = None,
+    shock_years: ShockYears = None,
     smoother: Smoother = "spline",
     uncertainty: ForecastEngine = None,
     draws: DrawCount = None,
@@ -257,6 +284,7 @@ def dus(
         int | None, Option(metavar="Y", help="A year to replace by a mean, such as 2020.")
     ] = None,
     shock_window: Annotated[int, Option(metavar="N", help="The years in that mean.")] = 5,
+    shock_years: ShockYears = None,
     b_window: Annotated[int, Option(metavar="N", help="The ages in the moving average of b.")] = 5,
     top_age: Annotated[int, Option(metavar="X", help="Where b reaches 0 and the ratio 1.")] = 100,
     slower_from: Annotated[

@@ -1,5 +1,6 @@
 """Point fits."""
 
+import dataclasses
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
@@ -416,9 +417,18 @@ def fit(
     )
     if start is not None and type(start) is not model:
         raise InputError(f"start must be a {model.__name__}, not {type(start).__name__}")
-    data = as_data(model, data)
+    return _fit_by(method, data, start)
+
+
+def _fit_by(method: Method, data: Any, start: Model | None) -> Fit:
+    data = as_data(method.model, data)
     effort = effort_for(method, data)
     result = Fit(**_single_fit_fields(method, data, start, effort), data=data, _method=method)
     if not is_traced(result.status_code):
         _report(without_gradient(result), effort)
     return result
+
+
+def refitted(earlier: Fit[M], data: Any) -> Fit[M]:
+    """The same model and settings on other data, from the model's own start."""
+    return _fit_by(dataclasses.replace(earlier._method, from_start=False), data, None)

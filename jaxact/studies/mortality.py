@@ -17,8 +17,14 @@ from jaxact.studies.segments import SegmentStudy, fit_segments, read_each
 from jaxact.workflows.engines import draw, draw_for_paths
 from jaxact.workflows.mortality.backtest import backtest_ages, score, split_years
 from jaxact.workflows.mortality.dus import DusSettings, dus
-from jaxact.workflows.mortality.forecast import forecast, require_forecastable, require_horizon
+from jaxact.workflows.mortality.forecast import (
+    forecast_in,
+    require_forecastable,
+    require_horizon,
+    source_in,
+)
 from jaxact.workflows.mortality.law_trends import SMOOTHERS
+from jaxact.workflows.mortality.setting import setting_of
 
 _NOISE_STREAM = 1 << 30  # apart from the streams of the forecast's paths
 
@@ -32,6 +38,7 @@ def mortality_study(
     holdout: int | None = None,
     smoother: str = "spline",
     with_errors: bool = False,
+    shock_years: str | None = None,
     **flags: Any,
 ) -> MortalityStudy:
     """Fit; forecast if there is a horizon; score the forecast if years are held out.
@@ -39,12 +46,15 @@ def mortality_study(
     `with_errors` asks for standard errors even where no `uncertainty` is named.
     """
     request = MortalityRequest(**flags)
-    held_out = None
+    held_out, shock = None, parse_range("--shock-years", shock_years)
     require_choice("smoother", smoother, SMOOTHERS)
     if horizon is not None:
         require_horizon(horizon)
     if holdout is None and files.is_saved(request.data):
         fitted, source = request.saved()
+        references = request.references(type(fitted.model), fitted.data)
+        setting = setting_of(type(fitted.model), fitted.data, references, shock)
+        fitted, source = source_in(setting, fitted), source and source_in(setting, source)
     else:
         model = request.model_class(forecasting=horizon is not None or holdout is not None)
         data = request.read()
@@ -57,7 +67,14 @@ def mortality_study(
             horizon = int(held_out.years[-1] - data.years[-1])
         if horizon is not None:
             require_forecastable(model, data, horizon)
-        fitted = request.fit(model, data, seed)
+        references = request.references(model, data, forecasting=horizon is not None)
+        if references or shock:
+            data = request.arranged(data)
+            request = dataclasses.replace(request, clip=0)
+        setting = setting_of(model, data, references, shock)
+        fitted = request.fit(model, setting.data, seed)
+        if setting.data is data:  # the fit's own is by cohort, or clipped, where that is asked
+            setting = dataclasses.replace(setting, given=fitted.data, data=fitted.data)
         source = None
     study = MortalityStudy(request.subject, examples.credit(request.data), fitted)
     if not study.usable:
@@ -77,7 +94,7 @@ def mortality_study(
     if horizon is None:
         return study
 
-    future = forecast(source, horizon, key=walk_key, smoother=smoother)
+    future = forecast_in(setting, source, horizon, walk_key, smoother=smoother)
     noise_key = fold_in(walk_key, _NOISE_STREAM)
     test = None if held_out is None else score(fitted, future, held_out, noise_key)
     return dataclasses.replace(study, forecast=future, backtest=test)
@@ -95,6 +112,9 @@ def segment_study(
 
 
 def _read_segments(request: MortalityRequest, model: Any, by: list[str]) -> dict[str, Any]:
+    if request.reference:
+        raise InputError("--reference is for one population, and not for --by")
+
     def read(tables: dict[str, Any]) -> Any:
         return request.arranged(request.read(**tables))
 
@@ -113,7 +133,10 @@ def pooled_study(*, by: list[str], **flags: Any) -> PooledStudy:
 
 
 def age_backtest_study(*, seed: int, **flags: Any) -> AgeBacktestStudy:
+    shock_years = flags.pop("shock_years", None)
     request = MortalityRequest(**flags)
+    if shock_years or request.reference:
+        raise InputError("--reference and --shock-years are for a back-test with --holdout")
     if request.over not in ("age", "cohort"):
         raise InputError(
             "give the number of years to hold out with --holdout, or test over age with --over age"
@@ -131,6 +154,7 @@ def dus_study(
     figures = {field.name for field in dataclasses.fields(DusSettings)}
     settings = {name: value for name, value in flags.items() if name in figures}
     settings |= {"ages": parse_range("--ages", ages), "years": parse_range("--years", years)}
+    settings["shock_years"] = parse_range("--shock-years", settings.get("shock_years"))
     settings = {name: value for name, value in settings.items() if value is not None}
     reading = {name: value for name, value in flags.items() if name not in figures}
     request = MortalityRequest(**reading)

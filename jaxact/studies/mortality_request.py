@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,18 @@ from jaxact.data.mortality.reader import open_files, read_mortality
 from jaxact.data.tables.source import ReadOptions
 from jaxact.data.tables.table import Table
 from jaxact.data.tables.words import simplify
-from jaxact.errors import DataWarning, InputError, require_choice, warn
+from jaxact.errors import DataWarning, InputError, about, require_choice, warn
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit, fit
 from jaxact.models.mortality.base import traits_of
 from jaxact.registry import MODEL_OF_CRITERION, MORTALITY_MODELS, RECOMMENDED_FORECASTER
 from jaxact.studies.base import flag
+from jaxact.workflows.mortality.setting import require_references
 from jaxact.workflows.storage import load
 
 _MOST_IN_OPEN_GROUP = 0.05  # its share of the deaths
+_OLDEST = 200
+_BESIDE_A_SAVED_FIT = ("data", "reference", "reference_exposure", "reference_sex")
 
 
 def parse_range(option: str, text: str | None) -> tuple[int, int] | None:
@@ -66,6 +70,9 @@ class MortalityRequest:
     per: float | None = None
     age_groups: bool | None = None
     fix: dict[str, float] | None = None
+    reference: list[str] | None = None
+    reference_exposure: list[str] | None = None
+    reference_sex: str | None = None
 
     @property
     def subject(self) -> str:
@@ -87,6 +94,41 @@ class MortalityRequest:
         }
         options |= {name: getattr(self, name) for name in ("sum", "census", "per", "age_groups")}
         return read_mortality(**options | (instead or self.tables()))
+
+    def references(self, model: Any, data: Any, forecasting: bool = True) -> dict[str, Any]:
+        """Each `--reference` by name, at the data's ages and from the first of `--years`."""
+        files, exposures = self.reference or [], self.reference_exposure or []
+        if not files:
+            if exposures or self.reference_sex:
+                raise InputError("--reference-exposure and --reference-sex need --reference")
+            return {}
+        require_references(model)
+        if not forecasting and traits_of(model).references == "group":
+            raise InputError(
+                f"{model.__name__} learns from references when it forecasts; give --reference to "
+                "`mortality forecast`"
+            )
+        if exposures and len(exposures) != len(files):
+            raise InputError(
+                f"there are {len(files)} of --reference and {len(exposures)} of "
+                "--reference-exposure; give one for each, in the same order"
+            )
+        ages, widths = np.asarray(data.ages), np.asarray(data.widths)
+        first_year, _ = parse_range("--years", self.years) or (0, 0)
+        chosen = {
+            "sex": self.reference_sex or self.sex,
+            "ages": (ages[0], min(ages[-1] + widths[-1] - 1, _OLDEST)),
+            "years": (first_year, np.asarray(data.years)[-1]),
+            "decimal": self.decimal,
+        }
+        has_namesakes = len({Path(file).name for file in files}) < len(set(files))
+        found = {}
+        for file, exposure in zip(files, exposures or [None] * len(files), strict=True):
+            name = file if has_namesakes else Path(file).name
+            with about("--reference"), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".* were asked for, but the data has only")
+                found[name] = read_mortality(file, exposure=exposure, **chosen)
+        return found
 
     def segments(self, by: list[str]) -> dict[str, dict[str, Any]]:
         """For each segment, what `read` takes in place of the whole files.
@@ -141,7 +183,7 @@ class MortalityRequest:
         if not isinstance(saved, Fit | Draws) or name is None or getattr(saved, "_batched", False):
             raise InputError(f"{self.data}: it does not hold a single mortality fit")
         for option, value in vars(self).items():
-            if value and option != "data" and (option, value) != ("model", name):
+            if value and option not in _BESIDE_A_SAVED_FIT and (option, value) != ("model", name):
                 raise InputError(
                     f"{self.data}: a saved fit has its own data and model, "
                     f"so {flag(option)} does not apply"

@@ -17,6 +17,7 @@ import numpy as np
 from jaxact import __version__
 from jaxact.data import files
 from jaxact.data.mortality.mortality_data import Cohorts, MortalityData
+from jaxact.data.mortality.related import WithCommonTrend
 from jaxact.data.reserving.triangle import Claims, Triangle
 from jaxact.errors import InputError
 from jaxact.inference.covariates.formula import Factor, Formula
@@ -39,7 +40,16 @@ from jaxact.workflows.mortality.forecast import Forecast
 FORMAT_VERSION = 2
 _JSON_START = b'{"format": "jaxact"'
 _DATA_CLASSES = (MortalityData, Cohorts, Triangle, Claims, Losses, Counts, Totals)
-_PARTS = (RegressionData, Formula, Factor, DesignMatrix, DesignRows, PooledPart, PooledDraw)
+_PARTS = (
+    WithCommonTrend,
+    RegressionData,
+    Formula,
+    Factor,
+    DesignMatrix,
+    DesignRows,
+    PooledPart,
+    PooledDraw,
+)
 _SETTINGS = ("criterion", "solver", "bounds", "max_iterations", "from_start", "options", "fixed")
 _FIT_VALUES = ("loglik", "deviance", "iterations", "model", "data")
 

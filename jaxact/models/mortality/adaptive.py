@@ -1,7 +1,8 @@
 """The recommended forecaster: log rates whose level and improvement wander, smoothly over age.
 
 `adaptive_rates` turns deaths into log rates with roughly normal errors, and `adaptive_filter`
-follows them through the years.
+follows them through the years. `adaptive_caution` sets the width of the forecast, whose steps are
+in `adaptive_paths`. `adaptive_group` forecasts related populations together.
 """
 
 from typing import Any, ClassVar, Self
@@ -16,8 +17,10 @@ from numpyro.distributions import constraints
 
 from jaxact.errors import listed
 from jaxact.models.base import parameter, with_fields
+from jaxact.models.mortality.adaptive_caution import caution
 from jaxact.models.mortality.adaptive_filter import (
     PERSISTENCE,
+    Filtered,
     Gains,
     Observations,
     Patterns,
@@ -27,7 +30,8 @@ from jaxact.models.mortality.adaptive_filter import (
     filter_errors,
     quick_likelihood,
 )
-from jaxact.models.mortality.adaptive_layout import AdaptiveLayout, is_unpadded
+from jaxact.models.mortality.adaptive_layout import FILTERED_BY_AGE, AdaptiveLayout, is_unpadded
+from jaxact.models.mortality.adaptive_paths import Noise, path_keys, shock_path, trend_changes
 from jaxact.models.mortality.adaptive_rates import (
     WINDOW,
     before_the_window,
@@ -46,13 +50,11 @@ from jaxact.programs import program
 # What one country's history cannot tell. These and `PERSISTENCE` are round figures near the best
 # interval score on eleven European populations over twelve windows, moved towards a slower and less
 # certain improvement.
-# The years of age by which a departure moves each year: with its cohorts, and more as the filter
-# sees it late.
-_AGEING = 1.5
 _LONG_RUN = -0.022  # the yearly change of the log rate
 _LONG_RUN_SD = 0.005
 _FADE_FROM, _FADE_TO = 80, 105  # the ages over which the long-run improvement fades to zero
 _AGE_SCALE = 12.0  # the reach of a change over age
+_TURBULENT = 0.035  # the `level_sd` at which half of a shock's variance lasts
 _COMMON = 0.3  # the share of a change that all ages have in common
 # The median of each parameter's lognormal prior, and the standard deviation of its logarithm.
 _PRIORS = {
@@ -65,7 +67,7 @@ _PRIORS = {
 
 _START_ABOVE = 1.5  # standard deviations of the priors
 _FIRST_LEVEL_SD = 1.0
-_FILTERED = ("log_rates", "state", "_spread", "_weights", "_scale")
+_FILTERED = ("log_rates", *FILTERED_BY_AGE)
 _LEAST_YEARS = 3
 
 
@@ -112,14 +114,22 @@ class AdaptiveEstimation(DeathsEstimation):
         implied = jnp.einsum("iip,ap->ia", spread, basis.to_ages**2)
         scale = jnp.sqrt(jnp.einsum("iiaa->ia", last.covariance) / implied)
         early, _ = before_the_window(data)
-        log_rates = jnp.hstack([early, fitted.T])
+        log_rates = jnp.hstack([early, fitted.log_rates.T])
+        slope_variance = jnp.einsum("ijaa->a", last.covariance[1:, 1:])
         return model.replace(
-            log_rates=log_rates, state=last.mean, _spread=spread, _weights=weights, _scale=scale
+            log_rates=log_rates,
+            state=last.mean,
+            _spread=spread,
+            _weights=weights,
+            _scale=scale,
+            _shock=fitted.shocks[-1],
+            _caution=caution(fitted, observations(data), model._x, is_unpadded(model.ages)),
+            _credibility=1 - slope_variance / (model.slope_sd**2 + _LONG_RUN_SD**2),
         )
 
     def hidden_state(self, estimate: "AdaptiveTrend", data: Experience) -> Any:
         """Every draw shares the estimate's filter, on which the five parameters act but little."""
-        seen = observations(data)
+        seen = estimate._observations(data)
         _, _, gains = estimate._filter(data)
         _, early_deaths = before_the_window(data)
         # With the estimate's own ages, a batch of draws factorises its patterns once.
@@ -130,7 +140,7 @@ class AdaptiveEstimation(DeathsEstimation):
             if key is None:
                 return model
             window_key, early_key = jax.random.split(key)
-            first, changes = estimate._past_changes(len(seen.steps), window_key)
+            first, changes = estimate._past_changes(seen, window_key)
             last, errors = filter_errors(first, changes, seen, gains)
             early = jax.random.normal(early_key, early_deaths.shape) / jnp.sqrt(early_deaths)
             log_rates = model.log_rates + jnp.hstack([early, errors.T])
@@ -180,7 +190,9 @@ class AdaptiveTrend(
 
     Every change is smooth over age. A Kalman filter finds the present level and improvement, so a
     forecast starts from recent rates at recent speeds, and returns slowly to the long run. In a
-    forecast the departure also moves 1.5 years up the ages each year.
+    forecast the departure also moves 1.5 years up the ages each year. A year far off the trend is a
+    shock, which fades; if it is still there in its fourth year, the level follows it. The errors of
+    a forecast are scaled by age, and by how far the model has missed this population before.
 
     The parameters are standard deviations, estimated at their posterior mode: of the yearly change
     in level (`level_sd`), of the departure (`slope_sd`), of a shock that lasts one year
@@ -207,9 +219,17 @@ class AdaptiveTrend(
     noise_sd: Array = parameter(constraints.positive)
     age_sd: Array = parameter(constraints.positive)
     _scale: Any = eqx.field(default=None, kw_only=True)  # of the state's errors, by age
+    _shock: Any = eqx.field(default=None, kw_only=True)  # in the last year's log rates
+    _caution: Any = eqx.field(default=None, kw_only=True)  # see `caution`
+    _credibility: Any = eqx.field(default=None, kw_only=True)  # of the present improvement
 
     _traits: ClassVar[Traits] = Traits(
-        trend="projection", engine="laplace", likelihood="Kalman", pads_paths=True
+        trend="projection",
+        engine="laplace",
+        likelihood="Kalman",
+        pads_paths=True,
+        references="group",
+        fades_shocks=True,
     )
 
     @classmethod
@@ -229,14 +249,18 @@ class AdaptiveTrend(
             _spread=jnp.zeros((3, 3, count)),
             _weights=jnp.ones(count),
             _scale=jnp.ones((3, count)),
+            _shock=jnp.zeros(count),
+            _caution=jnp.zeros((2, count)).at[0].set(1.0),
+            _credibility=jnp.zeros(count),
             **sds,
         )
 
     def project(self, horizon: int, key: Array | None = None) -> Self:
         """A simulated future also moves past rates, by its draw of the present level's error."""
-        level, ahead = self._walk(self.state, self._spread, jnp.ones(horizon), key)
-        past = self.log_rates + (level - self.state[0])[:, None]
-        return self.replace(years=self._longer(horizon), log_rates=jnp.hstack([past, ahead]))
+        steps = jnp.ones(horizon)
+        noise_key, shock_key = path_keys(key)
+        changes = trend_changes(self._x, self.state[1], self.state[2], steps)
+        return self._continued(changes, self._noise(steps, noise_key), shock_key)
 
     @program
     def simulate(self, key: Array, data: Experience) -> Experience:
@@ -248,9 +272,13 @@ class AdaptiveTrend(
         smooth = self._patterns(self._weights).smooth
         prior_sd = jnp.array([0.0, self.slope_sd, _LONG_RUN_SD])
         covariance = jnp.diag(prior_sd**2)[..., None] * smooth[None, None]
-        _, drawn = with_fields(self, _scale=None)._walk(
-            state, covariance, jnp.diff(window), path_key
+        fresh = with_fields(
+            self, state=state, _spread=covariance, _scale=None, _shock=None, _caution=None
         )
+        steps = jnp.diff(window)
+        noise_key, shock_key = path_keys(path_key)
+        changes = trend_changes(self._x, state[1], state[2], steps)
+        drawn = fresh._ahead(steps, changes, fresh._noise(steps, noise_key), shock_key)
         drawn = jnp.pad(drawn, [(0, 0), (len(self.years) - drawn.shape[1], 0)])
         log_rates = jnp.where(is_given[None], self.log_rates, drawn)
 
@@ -288,13 +316,21 @@ class AdaptiveTrend(
         )
         return TrendState(mean, jnp.einsum("ij,j...->ij...", np.eye(3), variances))
 
-    def _filter(self, data: Experience) -> tuple[TrendState, Array, Gains]:
+    def _observations(self, data: Experience) -> Observations:
+        """Where the level has often moved far, more of a shock lasts."""
+        seen = observations(data)
+        odds = (self.level_sd / _TURBULENT) ** 4
+        lasts = seen.shock * odds / (1 + odds)
+        return seen._replace(shock=seen.shock - lasts, jump=seen.jump + lasts)
+
+    def _filter(self, data: Experience) -> tuple[TrendState, Filtered, Gains]:
         smooth, rough = _correlation(self._x), jnp.eye(len(self.ages))
         first = self._first_state(data, smooth, rough)
-        return exact_filter(first, observations(data), self._variances(smooth, rough))
+        return exact_filter(first, self._observations(data), self._variances(smooth, rough), smooth)
 
-    def _past_changes(self, years: int, key: Array) -> tuple[Array, Array]:
+    def _past_changes(self, seen: Observations, key: Array) -> tuple[Array, Array]:
         """The draws that `filter_errors` takes."""
+        years = len(seen.steps)
         basis = self._patterns(self._weights)
         normals = samplers.normal_quantile(samplers.uniform(key, (years + 1, 4, len(self.ages))))
         smooth = (normals[:, :3] * jnp.sqrt(basis.smooth)[None, None]) @ basis.to_ages.T
@@ -307,45 +343,45 @@ class AdaptiveTrend(
         )
 
         rough = jax.random.normal(key, (2, years, len(self.ages)))
-        lasting = self.level_sd * smooth[1:, 0] + self.age_sd * rough[0]
+        level_sd = jnp.sqrt(self.level_sd**2 + seen.jump)[:, None]
+        shock_sd = jnp.sqrt(self.shock_sd**2 + seen.shock)[:, None]
+        lasting = level_sd * smooth[1:, 0] + self.age_sd * rough[0]
         turning = self.slope_sd * np.sqrt(1 - PERSISTENCE**2) * smooth[1:, 1]
-        passing = self.shock_sd * smooth[1:, 2] + self.noise_sd * rough[1]
+        passing = shock_sd * smooth[1:, 2] + self.noise_sd * rough[1]
         return first, jnp.stack([lasting, turning, passing, normals[1:, 3]], 1)
 
-    def _random_parts(self, covariance: Array, count: int, key: Array) -> tuple[Array, Array]:
-        """By age: an error in the state, and each step's lasting, turning and passing change."""
+    def _noise(self, steps: Array, key: Array | None) -> Noise:
+        """One path's; with no key, zeros."""
+        count = len(self.ages)
+        if key is None:
+            return Noise(jnp.zeros(count), *jnp.zeros((2, len(steps), count)))
         basis = self._patterns(self._weights)
-        normals = samplers.normal_quantile(samplers.uniform(key, (count + 1, 3, len(self.ages))))
-        factors = jax.vmap(semidefinite_factor, 2, 2)(covariance)
-        state_error = jnp.sum(factors * normals[:1], 1)
-        changes = (
-            normals[1:] * jnp.sqrt(jnp.stack(self._variances(basis.smooth, basis.rough)))[None]
-        )
-        scale = 1.0 if self._scale is None else self._scale
-        return scale * (state_error @ basis.to_ages.T), changes @ basis.to_ages.T
+        normals = samplers.normal_quantile(samplers.uniform(key, (len(steps) + 1, 4, count)))
+        factors = jax.vmap(semidefinite_factor, 2, 2)(self._spread)
+        errors = jnp.sum(factors * normals[:1, :3], 1) @ basis.to_ages.T
+        level, departure, long_run = errors if self._scale is None else self._scale * errors
 
-    def _walk(
-        self, state: Array, covariance: Array, steps: Array, key: Array | None
-    ) -> tuple[Array, Array]:
-        """The level that a path starts from, and its log rates. With no key, it has no noise."""
-        changes = jnp.zeros((len(steps), 3, len(self.ages)))
-        if key is not None:
-            state_error, changes = self._random_parts(covariance, len(steps), key)
-            state += state_error
-        first_level, first_departure, long_run = state
+        variances = jnp.stack([*self._variances(basis.smooth, basis.rough), basis.smooth])
+        by_age = (normals[1:] * jnp.sqrt(variances)[None]) @ basis.to_ages.T
+        lasting, turning, passing, smooth = by_age.transpose(1, 0, 2)
+        trend = trend_changes(self._x, departure, long_run, steps, turning)
+        if self._caution is not None:
+            factor, unrest = self._caution[:, None]
+            trend, lasting = factor * trend, lasting + unrest * smooth
+        return Noise(level, trend + jnp.sqrt(steps)[:, None] * lasting, passing)
 
-        def advance(
-            now: tuple[Array, Array], year: tuple[Array, Array]
-        ) -> tuple[tuple[Array, Array], Array]:
-            level, departure = now
-            step, (lasting, turning, passing) = year
-            aged = jnp.interp(jnp.maximum(self._x - _AGEING * step, self._x[0]), self._x, departure)
-            level = level + step * (aged + long_run) + jnp.sqrt(step) * lasting
-            departure = PERSISTENCE**step * aged + jnp.sqrt(step) * turning
-            return (level, departure), level + passing
+    def _ahead(self, steps: Array, changes: Array, noise: Noise, shock_key: Array | None) -> Array:
+        """The log rates as ages x steps, given the level's expected `changes`."""
+        levels = (self.state[0] + noise.level)[None] + jnp.cumsum(changes + noise.lasting, 0)
+        present = 0 * self._x if self._shock is None else self._shock
+        return (levels + noise.passing + shock_path(present, steps, shock_key)).T
 
-        _, log_rates = lax.scan(advance, (first_level, first_departure), (steps, changes))
-        return first_level, log_rates.T
+    def _continued(self, changes: Array, noise: Noise, shock_key: Array | None) -> Self:
+        """With a further year for each row of `changes`."""
+        horizon = len(changes)
+        ahead = self._ahead(jnp.ones(horizon), changes, noise, shock_key)
+        past = self.log_rates + noise.level[:, None]
+        return self.replace(years=self._longer(horizon), log_rates=jnp.hstack([past, ahead]))
 
     def _rate(self, row: Array, column: Array) -> Array:
         return jnp.exp(self.log_rates[row, column])

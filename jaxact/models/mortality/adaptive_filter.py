@@ -6,7 +6,8 @@ The state is s = (level, departure, long-run improvement). Each year,
     y(t) = level(t) + ε,
 
 with ρ the `PERSISTENCE`. η has the covariance diag(lasting, turning, 0), and ε the variance
-passing + error, where the error is the Poisson noise in the log rate y.
+passing + error, where the error is the Poisson noise in the log rate y. In the year of a shock or
+a break, these variances are larger. That gives η and ε heavy tails.
 
 `exact_filter` follows all ages together, and takes any gaps and weights. It gives the state.
 `quick_likelihood` follows uncorrelated patterns over age apart, at a hundredth of the cost. It
@@ -87,12 +88,21 @@ class Observations(NamedTuple):
     Attributes:
         errors: the Poisson variance of y.
         weights: the user's, and 0 where there is no data.
+        shock, jump: the variance of a further smooth change that passes, and of one that lasts.
     """
 
     steps: Float[Array, " year"]
     log_rates: Float[Array, "year age"]
     errors: Float[Array, "year age"]
     weights: Float[Array, "year age"]
+    shock: Float[Array, " year"]
+    jump: Float[Array, " year"]
+
+
+def _in_year(usual: TrendVariances, year: Observations, smooth: Array) -> TrendVariances:
+    """`smooth` is the variance of a smooth change of size 1."""
+    lasting = usual.lasting + year.jump * smooth
+    return TrendVariances(lasting, usual.turning, usual.passing + year.shock * smooth)
 
 
 class Gains(NamedTuple):
@@ -102,21 +112,37 @@ class Gains(NamedTuple):
     rates: Float[Array, "year age age"]
 
 
+class Filtered(NamedTuple):
+    """What the filter made of each year, once it had seen it.
+
+    Attributes:
+        log_rates: less their likely Poisson noise.
+        shocks: the part of them that is a shock.
+        states, level_variances: the mean of the state, and the variance of its level.
+    """
+
+    log_rates: Float[Array, "year age"]
+    shocks: Float[Array, "year age"]
+    states: Float[Array, "year 3 age"]
+    level_variances: Float[Array, "year age"]
+
+
 def _noise_scale(weights: Array) -> Array:
     """A weight w divides the variance of a cell's passing noise, as it does that of its deaths."""
     return ratio(1.0, root(weights))
 
 
 def exact_filter(
-    first: TrendState, seen: Observations, variances: TrendVariances
-) -> tuple[TrendState, Float[Array, "year age"], Gains]:
-    """The last state, each year's log rates less their likely Poisson noise, and the gains.
+    first: TrendState, seen: Observations, usual: TrendVariances, smooth: Array
+) -> tuple[TrendState, Filtered, Gains]:
+    """The last state, what the filter made of each year, and the gains.
 
     The surprises v = y - level of the cells with data have the covariance S = var(level) + passing
     + error. With K = cov(s, level) S⁻¹, m becomes m + K v and P becomes P - K cov(level, s).
     """
 
     def advance(state: TrendState, year: Observations) -> tuple[TrendState, Any]:
+        variances = _in_year(usual, year, smooth)
         mean, covariance = predict(state, year.steps, variances)
         has_data, scale = 1.0 * (year.weights > 0), _noise_scale(year.weights)
         with_level = covariance[:, 0] * has_data[None, None]
@@ -130,7 +156,13 @@ def exact_filter(
         covariance -= jnp.einsum("iab,jcb->ijac", state_gain, with_level)
         covariance = (covariance + covariance.transpose(1, 0, 3, 2)) / 2  # against rounding
         updated = TrendState(mean + state_gain @ surprise, covariance)
-        return updated, (mean[0] + rate_gain @ surprise, Gains(state_gain, rate_gain))
+        found = Filtered(
+            log_rates=mean[0] + rate_gain @ surprise,
+            shocks=year.shock * smooth @ (scale * (precision @ surprise)),
+            states=updated.mean,
+            level_variances=jnp.diag(covariance[0, 0]),
+        )
+        return updated, (found, Gains(state_gain, rate_gain))
 
     last, (fitted, gains) = lax.scan(advance, first, seen)
     return last, fitted, gains
@@ -145,7 +177,8 @@ def filter_errors(
     """The truth less the exact filter's estimate, for the last state and each year's log rates.
 
     `changes` are draws of each year's lasting, turning and passing change, and a standard normal
-    for its Poisson noise. The filter is linear, so its errors do not depend on the data.
+    for its Poisson noise. Given the shocks' variances the filter is linear, so its errors do not
+    depend on the data.
     """
 
     def advance(error: Array, inputs: tuple[Array, Observations, Gains]) -> tuple[Array, Array]:
@@ -197,7 +230,7 @@ def quick_likelihood(
     seen: Observations,
     basis: Patterns,
     nearness: Array,
-    variances: TrendVariances,
+    usual: TrendVariances,
 ) -> Array:
     """The log density of y, -Σ(v²/f + log f)/2 over years and patterns, but for a constant.
 
@@ -210,6 +243,7 @@ def quick_likelihood(
         carried: tuple[TrendState, Array], year: Observations
     ) -> tuple[tuple[TrendState, Array], Array]:
         state, trust_before = carried
+        variances = _in_year(usual, year, basis.smooth)
         mean, covariance = predict(state, year.steps, variances)
         presence = jnp.max(year.weights)  # 1 in a year with a cell that is fully trusted
         trust = year.weights * trust_before

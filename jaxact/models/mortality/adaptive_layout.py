@@ -16,7 +16,8 @@ from jaxact.models.base import Model, with_fields
 from jaxact.models.mortality.base import Experience, MortalityLayout
 from jaxact.numerics.padding import pad_front
 
-_BY_AGE = ("ages", "widths", "state", "_spread", "_weights", "_scale")  # in their last axis
+# What the filter leaves in a model. Like the ages and their widths, each has age as its last axis.
+FILTERED_BY_AGE = ("state", "_spread", "_weights", "_scale", "_shock", "_caution", "_credibility")
 
 
 def is_unpadded(labels: Array) -> Array:
@@ -24,7 +25,8 @@ def is_unpadded(labels: Array) -> Array:
 
 
 def _resized(model: Any, resize: Callable[..., Any], ages: int, years: int) -> Any:
-    present = [name for name in _BY_AGE if getattr(model, name) is not None]
+    by_age = ("ages", "widths", *FILTERED_BY_AGE)
+    present = [name for name in by_age if getattr(model, name) is not None]
     return with_fields(
         model,
         **{name: resize(getattr(model, name), [ages]) for name in present},

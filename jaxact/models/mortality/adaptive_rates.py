@@ -6,6 +6,7 @@ from jaxtyping import Float
 
 from jaxact.models.mortality.adaptive_filter import Observations
 from jaxact.models.mortality.base import Experience
+from jaxact.models.mortality.shocks import episodes
 from jaxact.numerics.special import root
 
 WINDOW = 50  # the latest years, from which the trend is filtered
@@ -15,6 +16,7 @@ _LEAST_EXPECTED = 1e-3  # deaths in a cell
 _TRUSTED_PRECISION = 0.25  # as a share of the usual one at a cell's age
 _BORROWED_DEATHS = 5  # by each cell before the window, from its neighbours
 _LOG_RATE_RANGE = (-15, 1)
+_SHOCK_SIZE = 2.0  # the standard deviation of a shock or a break at each age, over its excess
 
 
 def nearness(labels: Array) -> Array:
@@ -57,7 +59,14 @@ def observations(data: Experience) -> Observations:
     weights = jnp.where(data.observed, data._weights, 0.0)
     years = data.years[-WINDOW:]
     grids = (grid[:, -WINDOW:].T for grid in (log_rates, 1 / precision, weights))
-    return Observations(jnp.diff(years, prepend=years[0]), *grids)
+    excess, passing, lasting = (by_year[-WINDOW:] for by_year in episodes(data))
+    variance = (_SHOCK_SIZE * excess) ** 2
+    return Observations(
+        jnp.diff(years, prepend=years[0]),
+        *grids,
+        shock=passing * variance,
+        jump=lasting * variance,
+    )
 
 
 def trusted(seen: Observations) -> Observations:

@@ -33,7 +33,7 @@ _LEAST_YEARS = 5
 _FLOOR = 1e-3  # of the trend: where a Gaussian path goes below it, the rate is reported there
 _START_NOISE_SHARE = 0.3  # of the Poisson noise, as a first σ
 _PRIOR_SHOCK = 0.2  # of an age's rate in a year, as the scale of σ's prior
-_SHARED_BY_AGES = ("years", "correlation", "_squared")
+_SHARED_BY_AGES = ("years", "correlation", "trend_sd", "_squared")
 
 
 class _Filtered(NamedTuple):
@@ -383,6 +383,10 @@ class HullWhiteTrend(AffineTrend):
     B: Float[Array, " age"] = parameter()
     b: Float[Array, " age"] = parameter(constraints.positive)
     _over_age: ClassVar[type[Affine]] = HullWhite
+    _traits: ClassVar[Traits] = AffineTrend._traits._replace(
+        narrow="Hull-White returns to a fixed trend, so its intervals are far too narrow after a "
+        "few years. In hull-white-random-trend (HullWhiteRandomTrend) the trend is uncertain too"
+    )
 
     @property
     def A(self) -> Array:

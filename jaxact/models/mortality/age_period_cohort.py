@@ -16,6 +16,7 @@ from jaxact.models.mortality.base import (
     DeathsEstimation,
     Experience,
     MortalityLayout,
+    Traits,
     central_ages,
 )
 from jaxact.models.mortality.cellwise import Quadratic, Values, cohort_totals, positions
@@ -184,6 +185,7 @@ class AgePeriodCohort(
     kt3: Any = parameter()
     gc: Any = parameter()
 
+    _traits: ClassVar[Traits] = Traits(trend="projection", needs_every_year=True)
     _age_term: ClassVar[bool] = True
     _cohort_degree: ClassVar[int | None] = None  # of the polynomials removed from g; None for no g
 
@@ -342,6 +344,7 @@ class CBD(AgePeriodCohort):
     Source: Cairns, Blake and Dowd (2006).
     """
 
+    _traits: ClassVar[Traits] = Traits(trend="projection")
     _age_term: ClassVar[bool] = False
 
     @staticmethod

@@ -175,6 +175,11 @@ class Traits(NamedTuple):
         bilinear: it has Lee-Carter's a, b and k, which the DUS method smooths.
         pads_paths: its padding comes before its ages and years, so a padded model can be projected
             and has the same life tables.
+        references: how it learns from other populations: as one of a "group" of fits, by a
+            "common trend" in its data, or not at all.
+        fades_shocks: it tells a shock from its trend by itself.
+        needs_every_year: its data may have no gap between the first year and the last.
+        narrow: why its intervals are too narrow and what to use, if so.
     """
 
     by_year: bool = False
@@ -185,6 +190,10 @@ class Traits(NamedTuple):
     can_be_negative: bool = False
     bilinear: bool = False
     pads_paths: bool = False
+    references: Literal["group", "common trend", None] = None
+    fades_shocks: bool = False
+    needs_every_year: bool = False
+    narrow: str = ""
 
 
 class MortalityModel(

@@ -28,8 +28,11 @@ def _ratio(top: Array, bottom: Array) -> Array:
     return top / jnp.where(bottom > 0, bottom, jnp.inf)
 
 
-def start(deaths: Grid, exposure: Grid) -> Terms:
-    """A few sweeps of weighted least squares on the log rates, which cannot diverge."""
+def start(deaths: Grid, exposure: Grid, loadings: Array | float = 1.0) -> Terms:
+    """A few sweeps of weighted least squares on the log rates, which cannot diverge.
+
+    They begin with the `loadings` as b.
+    """
     _, sloped = informative_ages(deaths)
     age_deaths = jnp.maximum(jnp.sum(deaths, 1), 0.5)
     crude = _ratio(age_deaths, jnp.sum(exposure, 1))
@@ -48,7 +51,7 @@ def start(deaths: Grid, exposure: Grid) -> Terms:
         b = _ratio(weighted @ k - centre * total, weight @ (k * k) - centre**2 * mass)
         return _ratio(total, mass) - b * centre, b, k
 
-    first = (_ratio(total, mass), jnp.where(sloped, 1.0, 0.0), jnp.zeros(deaths.shape[1]))
+    first = (_ratio(total, mass), jnp.where(sloped, loadings, 0.0), jnp.zeros(deaths.shape[1]))
     _, b, k = lax.fori_loop(0, _START_SWEEPS, sweep, first)
     # The level that matches each age's deaths exactly.
     shape = jnp.sum(exposure * jnp.exp(jnp.outer(b, k)), 1)
@@ -180,3 +183,10 @@ def leading_terms(deaths: Grid, exposure: Grid) -> Terms:
     used = observed & sloped[:, None]
     left, singular, right = _svd(jnp.where(used, values - a[:, None], 0.0))
     return a, jnp.where(jnp.any(used, 1), left[:, 0], 0.0), singular[0] * right[0]
+
+
+def singular_start(deaths: Grid, exposure: Grid) -> Terms:
+    """`start` where b may change sign: from the first singular vector of the Pearson residuals."""
+    expected = exposure * _ratio(jnp.sum(deaths, 1), jnp.sum(exposure, 1))[:, None]
+    left, _, _ = _svd(lax.stop_gradient(_ratio(deaths - expected, jnp.sqrt(expected))))
+    return start(deaths, exposure, _ratio(left[:, 0], jnp.sqrt(jnp.sum(deaths, 1) + 0.5)))

@@ -10,6 +10,15 @@ from jaxtyping import Float
 from jaxact.numerics import samplers
 from jaxact.numerics.special import ratio, root
 
+_MOST_MEMORY = 0.995  # of an AR(1) that must return to zero
+_LABEL_DIGITS, _LABELS = 1e3, 2**31
+
+
+def own_key(key: Array, log_rates: Array) -> Array:
+    """A key apart from those of the other populations that share `key`, told by their rates."""
+    label = jnp.round(_LABEL_DIGITS * jnp.linalg.norm(log_rates) ** 2) % _LABELS
+    return jax.random.fold_in(key, label.astype(jnp.uint32))
+
 
 class RandomWalk(NamedTuple):
     """k(t + 1) = k(t) + drift + σ ε, estimated from `steps` increments that cover `span` years."""
@@ -43,6 +52,28 @@ class RandomWalk(NamedTuple):
         noise = sigma * jax.random.normal(normal_key, (horizon + 1,))
         drift = self.drift + noise[0] / jnp.sqrt(self.span)
         return jnp.cumsum(drift + noise[1:])
+
+
+def reverting_path(index: Array, years: Array, horizon: int, key: Array | None) -> Array:
+    """The next values of k(t + 1) = memory k(t) + σ ε, fitted by least squares.
+
+    Only pairs of years at the data's usual distance count. A path draws its own memory.
+    """
+    gaps = jnp.diff(years)
+    usual = jnp.min(gaps)
+    before, after = (jnp.where(gaps == usual, part, 0.0) for part in (index[:-1], index[1:]))
+    memory = ratio(before @ after, before @ before)
+    freedom = jnp.maximum(jnp.sum(gaps == usual) - 1, 1)
+    sigma = root(jnp.sum((after - memory * before) ** 2) / freedom)
+    noise = jnp.zeros(horizon + 1) if key is None else jax.random.normal(key, (horizon + 1,))
+    memory += noise[0] * ratio(sigma, root(before @ before))
+    memory = jnp.clip(memory, 1e-6, _MOST_MEMORY) ** (1 / usual)
+
+    def advance(value: Array, shock: Array) -> tuple[Array, Array]:
+        value = memory * value + sigma / jnp.sqrt(usual) * shock
+        return value, value
+
+    return jax.lax.scan(advance, index[-1], noise[1:])[1]
 
 
 def joint_walk(

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpyro.distributions as dist
 from jax import Array
 
 from jaxact.models.base import build, completed, held, parameter, reported, working
@@ -11,6 +12,7 @@ from jaxact.models.mortality.age_period_cohort import (
     AgePeriodCohort,
     CohortCoordinates,
     CohortDiagnosis,
+    CohortEstimation,
 )
 from jaxact.models.mortality.base import Experience
 from jaxact.models.mortality.cellwise import Values
@@ -20,6 +22,8 @@ from jaxact.numerics.linalg import regress, solve_scaled
 from jaxact.numerics.special import exprel
 
 _WIGGLE = 0.05  # a typical departure of the log rates from a line through time
+_TREND_SPREAD = 0.02  # a large difference between two ages' yearly improvements
+_LOADING_SLOPE = 0.1  # a large change in log b from one age to the next
 _LEAST_DISTANCE = 2.0  # standard errors between an estimate and the pole
 _LEAST_LOADING = 0.1  # of the mean of b, where its logarithm is taken
 
@@ -93,8 +97,15 @@ class RidgeDiagnosis(CohortDiagnosis):
         )
 
 
+class RidgeEstimation(CohortEstimation):
+    target_accept: ClassVar[float] = 0.95
+
+
 class RenshawHaberman(
-    AgePeriodCohort, coordinates=UnfoldingCoordinates(), diagnosis=RidgeDiagnosis()
+    AgePeriodCohort,
+    coordinates=UnfoldingCoordinates(),
+    diagnosis=RidgeDiagnosis(),
+    estimation=RidgeEstimation(),
 ):
     """log μ = a(x) + b(x) k(t) + g(t - x), with Σb = 1, Σk = 0 and Σg = 0.
 
@@ -112,6 +123,20 @@ class RenshawHaberman(
         ax, bx, kt = bilinear.start(*data._counts())
         model = build(cls, cls._blank(data, 1) | {"ax": ax, "bx": bx, "kt": kt})
         return completed(model._with_known_cohorts(data), data)._with_deaths(data, deaths)
+
+    @classmethod
+    def priors(cls, data: Experience) -> dict[str, dist.Distribution]:
+        """Normals on the parameters of `_Unfolded`: wide, but on the scale of real death rates.
+
+        Where k is nearly a line, the data leaves b or λ almost free, and under a flat prior the
+        posterior is a funnel that NUTS cannot enter.
+        """
+        half_span = (len(data.years) - 1) / 2
+        return super().priors(data) | {
+            "bx": dist.Normal(0.0, _WIGGLE + _TREND_SPREAD * half_span),
+            "kt": dist.Normal(0.0, 1.0),
+            "bend": dist.Normal(0.0, _LOADING_SLOPE * half_span),
+        }
 
     def _clock(self, count: int) -> Array:
         """`count` yearly steps around zero, on a scale where the data's years run from -1 to 1."""

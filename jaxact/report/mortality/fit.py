@@ -63,6 +63,10 @@ def record(study: MortalityStudy) -> dict[str, Any]:
         for name in ("drift", "sigma", "years", "median", "lower", "upper"):
             result[name] = getattr(forecast, name)
         result["monte_carlo_error"] = forecast.rates.monte_carlo_error
+        passing = [shock for shock in forecast.shocks if shock.kind != "lasting"]
+        result["shocks"] = [year for shock in passing for year in shock.years]
+        result["shock_details"] = [shock._asdict() for shock in forecast.shocks]
+        result["references"] = dict(forecast.references)
     if forecast and not study.backtest:
         ages, lives = study.cohort_life_expectancy
         result["cohort_life_expectancy"] = {
@@ -144,6 +148,11 @@ def _facts(study: MortalityStudy) -> dict[str, str]:
         label = "Drift of k" if "kt" in fit.model.parameters else "Drift of log rates"
         drift = number(study.forecast.drift, ".4f")
         facts[label] = f"{drift} a year, standard deviation {number(study.forecast.sigma, '.4f')}"
+        if study.forecast.shocks:
+            facts["Shocks"] = "; ".join(map(str, study.forecast.shocks))
+        if study.forecast.references:
+            used = (f"{name} ({years})" for name, years in study.forecast.references)
+            facts["References"] = ", ".join(used)
     return facts | backtest_and_dus.facts(study)
 
 

@@ -9,17 +9,25 @@ import numpy as np
 from jax import Array
 
 from jaxact.data.mortality.mortality_data import MortalityData, whole
+from jaxact.data.mortality.related import WithCommonTrend
 from jaxact.display import as_html
 from jaxact.errors import InputError, require_count, spans
 from jaxact.inference.batch import fit_batch
-from jaxact.inference.estimate import empirical_estimate
+from jaxact.inference.estimate import empirical_estimate, tails
 from jaxact.inference.fit import Fit, fit
 from jaxact.models.mortality.base import traits_of
 from jaxact.models.mortality.deaths import draw_deaths
 from jaxact.programs import program
 from jaxact.registry import MORTALITY_MODELS
 from jaxact.workflows.engines import draw
-from jaxact.workflows.mortality.forecast import Forecast, forecast, path_rates, require_forecastable
+from jaxact.workflows.mortality.forecast import (
+    Forecast,
+    forecast_in,
+    path_rates,
+    require_forecastable,
+)
+from jaxact.workflows.mortality.references import References
+from jaxact.workflows.mortality.setting import setting_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -153,21 +161,32 @@ def backtest(
     key: Array,
     level: float = 0.9,
     uncertainty: str | None = None,
+    reference: References | None = None,
+    shock_years: int | tuple[int, int] | None = None,
     **options: Any,
 ) -> Backtest:
     """Fit a model to all but the last `holdout` years, forecast those, and score the forecast.
 
     `uncertainty` names the engine for the parameters, as on the command line; `options` go to
-    `fit`.
+    `fit`. `reference` and `shock_years` are as for `forecast`. The references are cut at the same
+    year, and a shock among the years held out is scored like any other.
     """
+    tails(level)
+    if isinstance(data, WithCommonTrend) and reference is None:
+        raise InputError(
+            "the common trend has seen the years to be held out; give the back-test `reference`"
+        )
     past, held_out = split_years(data, holdout)
     horizon = int(held_out.years[-1] - past.years[-1])
     model = MORTALITY_MODELS.over_time(model)
     require_forecastable(model, past, horizon)
     engine_key, walk_key, noise_key = jax.random.split(key, 3)
-    fitted = fit(model, past, **options)
+    setting = setting_of(model, past, reference, shock_years)
+    fitted = fit(model, setting.data, **options)
     source = fitted if uncertainty is None else draw(fitted, uncertainty, engine_key, None)
-    return score(fitted, forecast(source, horizon, key=walk_key, level=level), held_out, noise_key)
+    return score(
+        fitted, forecast_in(setting, source, horizon, walk_key, level), held_out, noise_key
+    )
 
 
 def backtest_ages(

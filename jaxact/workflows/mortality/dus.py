@@ -21,7 +21,7 @@ from jaxact.errors import (
     spans,
     warn,
 )
-from jaxact.inference.estimate import Estimate, empirical_estimate
+from jaxact.inference.estimate import Estimate, empirical_estimate, tails
 from jaxact.inference.fit import Fit, fit
 from jaxact.inference.overdispersion import REJECTED
 from jaxact.models.base import build, parts_of
@@ -31,9 +31,14 @@ from jaxact.models.mortality.lee_carter import LeeCarter
 from jaxact.models.mortality.surface import Scaled
 from jaxact.numerics.smoothing import moving_average
 from jaxact.registry import MORTALITY_MODELS
-from jaxact.workflows.mortality.forecast import Forecast, forecast, from_paths, require_forecastable
+from jaxact.workflows.mortality.forecast import (
+    Forecast,
+    forecast_in,
+    from_paths,
+    require_forecastable,
+)
 from jaxact.workflows.mortality.insured_ratio import capped_ratio, log_ratio_draws
-from jaxact.workflows.mortality.shocks import SHOCK_WARNING
+from jaxact.workflows.mortality.setting import setting_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,6 +54,7 @@ class DusSettings:
         ages, years: the population's cells to fit, as far as the data has them.
         shock_year, shock_window: a year whose rates give way to their mean over so many years up
             to it.
+        shock_years: the first and the last of some years to leave out, as for `forecast`.
         b_window, ratio_window: the ages in each moving average.
         top_age: where b reaches 0 and the ratio 1.
         slower_from, slower_by: the year from which the slope of k is multiplied by the factor.
@@ -64,6 +70,7 @@ class DusSettings:
     years: tuple[int, int] = (1985, 2020)
     shock_year: int | None = None
     shock_window: int = 5
+    shock_years: int | tuple[int, int] | None = None
     b_window: int = 5
     ratio_window: int = 5
     top_age: int = 100
@@ -216,17 +223,16 @@ def _population(
         )
     require_forecastable(model, past, horizon)
     options: dict[str, Any] = {} if settings.deaths is None else {"deaths": settings.deaths}
-    fitted = fit(model, past, **options)
-    with warnings.catch_warnings():
-        if settings.shock_year is not None:  # the user has dealt with it
-            warnings.filterwarnings("ignore", SHOCK_WARNING)
-        plain = forecast(fitted, horizon, key=key, level=level)
+    setting = setting_of(model, past, shock_years=settings.shock_years)
+    fitted = fit(model, setting.data, **options)
+    is_known = settings.shock_year is not None
+    plain = forecast_in(setting, fitted, horizon, key, level, shocks_known=is_known)
     if not bilinear:
         return fitted, plain
-    count = len(past.years)
+    count = len(setting.data.years)
     futures = _smoothed(plain.draws, count, settings, _random_part(plain, count))
     central = _smoothed(plain.model, count, settings)
-    to_top_age = _at_ages(data, central.ages, past.years)
+    to_top_age = _at_ages(data, central.ages, plain.data.years)
     return fitted, from_paths(futures, central, to_top_age, plain, level)
 
 
@@ -295,6 +301,7 @@ def dus(
     The Bayesian ratio is this project's own.
     """
     known_settings = [field.name for field in dataclasses.fields(DusSettings)]
+    tails(level)
     for name in settings:
         require_choice("DUS setting", name, known_settings)
     chosen = DusSettings(**settings)

@@ -1,5 +1,6 @@
 """Mortality forecasts with intervals."""
 
+import dataclasses
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +11,20 @@ import numpy as np
 from jax import Array
 
 from jaxact.data.mortality.mortality_data import whole
-from jaxact.errors import DataWarning, FitError, InputError, listed, require_count, spans, warn
+from jaxact.errors import (
+    DataWarning,
+    FitError,
+    FitWarning,
+    InputError,
+    listed,
+    require_count,
+    spans,
+    warn,
+)
 from jaxact.inference import chunks
 from jaxact.inference.draws import Draws
 from jaxact.inference.estimate import Estimate, empirical_estimate, tails
-from jaxact.inference.fit import Fit
+from jaxact.inference.fit import Fit, refitted
 from jaxact.limits import require_draws
 from jaxact.models.base import require_sampling_error
 from jaxact.models.mortality.base import traits_of
@@ -25,7 +35,9 @@ from jaxact.registry import MORTALITY_MODELS
 from jaxact.workflows.engines import draw_for_paths
 from jaxact.workflows.mortality.law_trends import Smoothed
 from jaxact.workflows.mortality.paths import central_projection, simulated_paths
-from jaxact.workflows.mortality.shocks import warn_of_shock
+from jaxact.workflows.mortality.references import References, group_of
+from jaxact.workflows.mortality.setting import Setting, setting_of
+from jaxact.workflows.mortality.shocks import Shock, found_shocks, warn_of_shocks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,12 +60,17 @@ class Forecast(Draws):
         level: the probability of the intervals.
         drift, sigma: the mean and standard deviation of the past yearly change in k, at the point
             estimate. For a model with no k, they are those of the mean log rate.
+        shocks: the runs of years in the data that lie far off the trend or were named, each with
+            its `years`, `excess` and `kind`.
+        references: the name of each reference population, and the years of it that were used.
     """
 
     rates: Estimate
     drift: Array
     sigma: Array
     level: float = eqx.field(static=True)
+    shocks: tuple[Shock, ...] = eqx.field(static=True, default=(), kw_only=True)
+    references: tuple[tuple[str, str], ...] = eqx.field(static=True, default=(), kw_only=True)
 
     @property
     def ages(self) -> np.ndarray:
@@ -155,6 +172,8 @@ def forecast(
     level: float = 0.9,
     paths: int | None = None,
     smoother: str = "spline",
+    reference: References | None = None,
+    shock_years: int | tuple[int, int] | None = None,
 ) -> Forecast:
     """Carry a mortality model `horizon` years past its data.
 
@@ -163,16 +182,58 @@ def forecast(
     measured; a `Fit` gets 500 bootstrap replicates, or for `AdaptiveTrend` Laplace draws. The draws
     are reused in turn to give at least `paths` futures: 4,000, or down to 1,000 where they would
     fill much memory. `smoother` applies to a law fitted to several years, as in `makeham_trend`.
+
+    `reference` is a list or a dict of other populations' data, for `AdaptiveTrend` or `LiLee` to
+    learn from. Forecasts of each from the others, with the same key, have joint paths.
+    `shock_years`, one year or (first, last), are left out: the model is fitted again without them,
+    and the forecast still begins after the data's last year.
     """
     if not isinstance(source, Fit | Draws) or isinstance(source, Forecast):
         raise InputError(f"forecast takes a fit, draws or a posterior, not {type(source).__name__}")
     tails(level)
-    bootstrap_key, walk_key = two_keys(key)
     if isinstance(source, Fit):
         source._require_single("forecast")
     require_forecastable(type(source.model), source.data, horizon)
+    setting = setting_of(type(source.model), source.data, reference, shock_years)
+    return forecast_in(setting, source_in(setting, source), horizon, key, level, paths, smoother)
+
+
+def source_in(setting: Setting, source: Any) -> Any:
+    """A fit to the data that was given, as one to the data that the setting leaves."""
+    if setting.data is setting.given:
+        return source
+    if not isinstance(source, Fit):
+        raise InputError(
+            "these draws are of the data as it was, and shock years or a common trend change it; "
+            "forecast the fit in their place"
+        )
+    return refitted(source, setting.data)
+
+
+def _shocks_in(setting: Setting, model: Any, known: bool) -> tuple[Shock, ...]:
+    """It warns of those that bear on the forecast, unless they are `known`."""
+    found = found_shocks(setting.data)
+    if not known:
+        warn_of_shocks(found, setting.data, traits_of(model).fades_shocks)
+    return tuple(sorted([*found, *setting.named], key=lambda shock: shock.years))
+
+
+def forecast_in(
+    setting: Setting,
+    source: Fit | Draws,
+    horizon: int,
+    key: Array,
+    level: float = 0.9,
+    paths: int | None = None,
+    smoother: str = "spline",
+    shocks_known: bool = False,
+) -> Forecast:
+    """`forecast`, from a fit or draws of the setting's data."""
+    bootstrap_key, walk_key = two_keys(key)
+    require_forecastable(type(source.model), source.data, horizon)
     traits = traits_of(source.model)
     if isinstance(source, Fit):
+        source._require_single("forecast")
         draws = draw_for_paths(
             source, traits.engine, bootstrap_key, _PARAMETER_DRAWS, progress=False
         )
@@ -180,18 +241,24 @@ def forecast(
         draws = source
     draws._warn_if_failed()
     _warn_of_thin_ages(draws.data)
-    warn_of_shock(draws.data)
+    shocks = _shocks_in(setting, draws.model, shocks_known)
+    if traits.narrow:
+        warn(traits.narrow, FitWarning)
 
+    years = setting.skipped + horizon
     if traits.trend == "smoothing":
         rows = _draw_of_each_path(paths, len(draws), chunks.size_of(draws.model))
-        trend = Smoothed(source, horizon, smoother)
+        trend = Smoothed(source, years, smoother)
         futures = trend.futures(draws.draws, rows, walk_key)
-        return from_paths(futures, trend.model(trend.central), trend.data, draws, level)
-
-    central = central_projection(draws.model, draws.data, horizon)
-    rows = _draw_of_each_path(paths, len(draws), chunks.size_of(central))
-    futures = simulated_paths(draws, rows, horizon, walk_key)
-    return from_paths(futures, central, draws.data, draws, level)
+        central, data = trend.model(trend.central), trend.data
+    else:
+        is_in_group = setting.references and traits.references == "group"
+        group = group_of(draws.model, setting.references) if is_in_group else None
+        central, data = central_projection(draws.model, draws.data, years, group), draws.data
+        rows = _draw_of_each_path(paths, len(draws), chunks.size_of(central))
+        futures = simulated_paths(draws, rows, years, walk_key, group)
+    future = from_paths(futures, central, setting.shown(data), draws, level, setting.skipped)
+    return dataclasses.replace(future, shocks=shocks, references=setting.reference_years)
 
 
 @program(static_argnums=2)
@@ -210,8 +277,13 @@ def _past_walk(model: Any, past: int) -> tuple[Array, Array]:
     return walk.drift, walk.sigma
 
 
-def from_paths(futures: Any, central: Any, data: Any, draws: Draws, level: float) -> Forecast:
-    """A forecast from its paths, an age at a time: paths x ages x years is never in memory."""
+def from_paths(
+    futures: Any, central: Any, data: Any, draws: Draws, level: float, skipped: int = 0
+) -> Forecast:
+    """A forecast from its paths, an age at a time: paths x ages x years is never in memory.
+
+    The last `skipped` years of the data were not fitted.
+    """
     horizon = len(central.years) - len(data.years)
 
     def at_age(row: int) -> Estimate:
@@ -222,9 +294,8 @@ def from_paths(futures: Any, central: Any, data: Any, draws: Draws, level: float
     by_age = [at_age(row) for row in range(len(central.ages))]
     rates = Estimate(*map(np.stack, zip(*by_age, strict=True)))
     if isinstance(draws, Forecast):
-        drift, sigma = draws.drift, draws.sigma
-    else:
-        drift, sigma = _past_walk(central, len(data.years))
+        return dataclasses.replace(draws, draws=futures, model=central, data=data, rates=rates)
+    drift, sigma = _past_walk(central, len(data.years) - skipped)
     return Forecast(
         futures, central, data, draws.method, rates, drift, sigma, level, failed=draws.failed
     )

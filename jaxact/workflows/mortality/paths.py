@@ -21,20 +21,32 @@ def _with_state(model: Any, estimate: Any, data: Any) -> Any:
     return estimation.hidden_state(estimate, data)(model, None) if estimation.hidden else model
 
 
+def _projected(model: Any, group: Any, horizon: int, key: Array | None) -> Any:
+    return model.project(horizon, key) if group is None else group.project(model, horizon, key)
+
+
 @program(static_argnums=(0, 1))
 def _futures(
-    width: int, horizon: int, estimate: Any, data: Any, key: Array, members: Any, count: Array
+    width: int,
+    horizon: int,
+    estimate: Any,
+    data: Any,
+    group: Any,
+    key: Array,
+    members: Any,
+    count: Array,
 ) -> Any:
     def future(member: Any) -> Any:
         number, model = member
-        return _with_state(model, estimate, data).project(horizon, jax.random.fold_in(key, number))
+        path_key = jax.random.fold_in(key, number)
+        return _projected(_with_state(model, estimate, data), group, horizon, path_key)
 
     return chunks.map_members(future, members, width, count)
 
 
 @program(static_argnums=0, effort=Effort.LEAST)
-def _central(horizon: int, model: Any) -> Any:
-    return model.project(horizon)
+def _central(horizon: int, model: Any, group: Any) -> Any:
+    return _projected(model, group, horizon, None)
 
 
 def _with_room(model: Any) -> Any:
@@ -48,12 +60,13 @@ def _trimmed(futures: Any, data: Any, horizon: int, draws: bool) -> Any:
     return parts_of(futures).layout.trim(jax.device_get(futures), longer, draws)
 
 
-def central_projection(model: Any, data: Any, horizon: int) -> Any:
-    return jax.device_put(_trimmed(_central(horizon, _with_room(model)), data, horizon, False))
+def central_projection(model: Any, data: Any, horizon: int, group: Any) -> Any:
+    future = _central(horizon, _with_room(model), group)
+    return jax.device_put(_trimmed(future, data, horizon, False))
 
 
-def simulated_paths(draws: Draws, rows: np.ndarray, horizon: int, key: Array) -> Any:
-    """A stack of models, each from the draw in its entry of `rows`."""
+def simulated_paths(draws: Draws, rows: np.ndarray, horizon: int, key: Array, group: Any) -> Any:
+    """A stack of models, each from the draw in its entry of `rows`, and in any `group`."""
     estimate, models = _with_room(draws.model), jax.device_get(_with_room(draws.draws))
     data = draws.data
     if traits_of(estimate).pads_paths:
@@ -65,7 +78,7 @@ def simulated_paths(draws: Draws, rows: np.ndarray, horizon: int, key: Array) ->
 
     def on_chunk(numbers: np.ndarray, count: int) -> Any:
         members = (numbers, jax.tree.map(lambda leaf: leaf[rows[numbers]], models))
-        futures = run(width, horizon, estimate, data, key, members, count)
+        futures = run(width, horizon, estimate, data, group, key, members, count)
         return _trimmed(futures, draws.data, horizon, True)
 
     return chunks.map_chunks(on_chunk, np.arange(len(rows)), chunk, width=width)

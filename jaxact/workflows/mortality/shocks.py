@@ -1,89 +1,140 @@
-"""Whether the last years of the data are far off the trend before them, as in a pandemic.
-
-The index I(t) adds up the yearly changes of the log rates, each a mean over the ages that both
-years have. A year's excess is I(t) less the mean of three earlier years, carried on at the earlier
-pace. It is judged against s, the robust standard deviation of the earlier yearly changes.
-"""
+"""The shocks in a population's data: those that are found, and those that the user names."""
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxact.errors import DataWarning, spans, warn
+from jaxact.data.mortality.mortality_data import Cohorts, MortalityData, whole
+from jaxact.data.mortality.related import WithCommonTrend, in_years
+from jaxact.errors import DataWarning, InputError, spans, warn
+from jaxact.models.base import build
+from jaxact.models.mortality.adaptive_layout import AdaptiveLayout
+from jaxact.models.mortality.shocks import episodes
+from jaxact.numerics.padding import roomy
+from jaxact.programs import Effort, program
 
-SHOCK_WARNING = "the death rates of .* the trend before them"
-_RECENT = 4  # years in which a shock may have begun
-_HISTORY = 20  # years before it, which give the pace and s
-_LEAST_HISTORY = 8
-_BASE_YEARS = 3
-# Times s. A fall must be larger, as sudden gains mostly last.
-_RISE, _FALL, _ONGOING = 3.0, 5.0, 2.0
-_LEAST_SD = 0.015  # so that no excess under about 5% is a shock
-_MAD_TO_SD = 1.4826
-_DEATHS_FOR_HALF_WEIGHT = 100  # ages with many more count equally
+_CLEAR, _GOING_ON = 0.9, 0.5  # the weights at which a shock is reported to begin, and to go on
+_LEAST_EXCESS = 0.045  # a bad winter has less
+_RECENT = 4  # the last years, whose shocks get a warning
+_AGE_BANDWIDTH = 5.0
+
+_episodes = program(effort=Effort.LEAST)(episodes)
 
 
 class Shock(NamedTuple):
-    """Its years, the largest excess of the log rates in them, and the last year before it."""
+    """A run of years whose death rates lie far off the trend before them.
 
-    years: np.ndarray
-    excess: float
-    before: int
+    Attributes:
+        years: those years.
+        excess: the largest distance from the trend, as a share of it; None if the user named them.
+        kind: "passing", "lasting" if it was still there in its fourth year, or "named".
+    """
 
+    years: tuple[int, ...]
+    excess: float | None
+    kind: str
 
-def _index(data: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The years with data, I, and the Poisson variance of each year's change."""
-    deaths, exposure = np.asarray(data.deaths), np.asarray(data.exposure)
-    is_seen = np.isfinite(deaths) & (exposure > 0)
-    kept = is_seen.any(0)
-    deaths = np.where(is_seen, deaths, 0.0)[:, kept]
-    exposure = np.where(is_seen, exposure, 0.0)[:, kept]
+    def __str__(self) -> str:
+        if self.kind == "named":
+            return f"{spans(self.years)} (named, and left out)"
+        lasted = ", and it lasted" if self.kind == "lasting" else ""
+        return f"{spans(self.years)} ({self._size} the trend{lasted})"
 
-    # Actual over expected deaths, at each age's own crude rate. No cell's logarithm is taken.
-    crude = deaths.sum(1, keepdims=True) / exposure.sum(1, keepdims=True)
-    expected = crude * exposure
-    weights = 1 / (expected.mean(1, keepdims=True) + _DEATHS_FOR_HALF_WEIGHT)
-    weights = np.nan_to_num(weights * ((expected[:, 1:] > 0) & (expected[:, :-1] > 0)))
-
-    def log_ratio(years: slice) -> tuple[np.ndarray, np.ndarray]:
-        actual = np.sum(weights * deaths[:, years], 0)
-        variance = np.sum(weights**2 * deaths[:, years], 0) / actual**2
-        return np.log(actual / np.nansum(weights * expected[:, years], 0)), variance
-
-    (later, later_variance), (earlier, earlier_variance) = map(log_ratio, np.s_[1:, :-1])
-    changes = np.nan_to_num(later - earlier, posinf=0.0, neginf=0.0)
-    variances = np.nan_to_num(later_variance + earlier_variance, nan=np.inf)
-    return np.asarray(data.years)[kept], np.append(0.0, np.cumsum(changes)), np.append(0, variances)
+    @property
+    def _size(self) -> str:
+        assert self.excess is not None
+        side = "above" if self.excess > 0 else "below"
+        return f"{'up to ' * (len(self.years) > 1)}{abs(self.excess):.0%} {side}"
 
 
-@np.errstate(all="ignore")
-def recent_shock(data: Any) -> Shock | None:
-    """The earliest that began in the last four years; None if there is none, or too little data."""
-    years, index, variances = _index(data)
-    for first in range(max(len(years) - _RECENT, _LEAST_HISTORY), len(years)):
-        past = slice(max(first - _HISTORY, 0), first)
-        steps, changes = np.diff(years[past]), np.diff(index[past])
-        pace = (index[first - 1] - index[past][0]) / np.sum(steps)
-        spread = _MAD_TO_SD * np.median(np.abs(changes - pace * steps))
-        sd = max(spread, np.sqrt(variances[first]), _LEAST_SD)
-        sd *= np.sqrt((years[first] - years[first - 1]) / np.median(steps))
-        level = index - pace * years
-        excess = level[first:] - np.mean(level[first - _BASE_YEARS : first])
-        if excess[0] > _RISE * sd or excess[0] < -_FALL * sd:
-            lasts = np.logical_and.accumulate(np.sign(excess[0]) * excess > _ONGOING * sd)
-            largest = excess[lasts][np.argmax(np.abs(excess[lasts]))]
-            return Shock(years[first:][lasts], float(largest), int(years[first - 1]))
-    return None
+def found_shocks(data: MortalityData) -> list[Shock]:
+    """The clear ones, in order of time."""
+    if isinstance(data, Cohorts):
+        return []
+    data = build(MortalityData, vars(data))
+    shapes = jax.tree.map(lambda leaf: tuple(map(roomy, leaf.shape)), data)
+    padded = jax.device_get(_episodes(AdaptiveLayout().pad(data, shapes)))
+    has_data = np.asarray(data.observed).any(0)
+    excess, passing, lasting = (values[-len(has_data) :][has_data] for values in padded)
+    years = whole(data.years)[has_data]
+
+    shocks = []
+    first = 0
+    while first < len(years):
+        last = first
+        if passing[first] >= _CLEAR and abs(excess[first]) >= _LEAST_EXCESS:
+            goes_on = (passing + lasting >= _GOING_ON) & (excess * excess[first] > 0)
+            while last + 1 < len(years) and goes_on[last + 1] and lasting[last] < _GOING_ON:
+                last += 1
+            largest = max(excess[first : last + 1], key=abs)
+            kind = "lasting" if lasting[last] >= _GOING_ON else "passing"
+            run = tuple(years[first : last + 1].tolist())
+            shocks.append(Shock(run, float(np.expm1(largest)), kind))
+        first = last + 1
+    return shocks
 
 
-def warn_of_shock(data: Any) -> None:
-    shock = recent_shock(data)
-    if shock is None:
-        return
-    size = f"{abs(np.expm1(shock.excess)):.0%} {'above' if shock.excess > 0 else 'below'}"
-    warn(
-        f"the death rates of {spans(shock.years)} lie up to {size} the trend before them, and the "
-        "forecast may take that as lasting. If it is a passing shock or incomplete data, end the "
-        f"data in {shock.before} (--years on the command line)",
-        DataWarning,
-    )
+def warn_of_shocks(shocks: list[Shock], data: MortalityData, fades: bool) -> None:
+    """Of those in the last years. `fades` says that the model allows for shocks itself."""
+    years = np.asarray(data.years)
+    for shock in shocks:
+        if shock.kind == "named" or shock.years[-1] < years[-_RECENT:][0]:
+            continue
+        name = f"--shock-years {spans(shock.years)}"
+        if not fades:
+            outcome = (
+                "and this model takes that as lasting. If it is a passing shock or incomplete "
+                f"data, leave it out with {name}"
+            )
+        elif shock.kind == "lasting":
+            outcome = f"which is taken as a lasting break. If it passes, leave it out with {name}"
+        else:
+            outcome = "which is taken as a shock that fades"
+        warn(
+            f"the death rates of {spans(shock.years)} lie {shock._size} the trend before them, "
+            f"{outcome}",
+            DataWarning,
+        )
+
+
+def named_years(shock_years: Any) -> tuple[float, float]:
+    """The first and the last."""
+    try:
+        first, last = np.broadcast_to(np.asarray(shock_years, float), 2)
+    except (TypeError, ValueError):
+        first = last = np.nan
+    if not first <= last:
+        raise InputError(
+            f"shock_years must be one year or a pair (first, last), not {shock_years!r}"
+        )
+    return float(first), float(last)
+
+
+def _levelled(data: MortalityData, is_shock: np.ndarray) -> MortalityData:
+    """With the shock's excess in the exposure, so that its rates lie between the years around it.
+
+    The excess is smooth over age, which leaves the cohorts' own effects in the deaths.
+    """
+    deaths, exposure = jax.device_get(data._counts())
+    ages, years = np.asarray(data.ages), np.asarray(data.years)
+    usual = np.zeros_like(deaths)
+    for row, is_usable in enumerate((exposure > 0) & ~is_shock):
+        if is_usable.any():
+            rates = deaths[row, is_usable] / exposure[row, is_usable]
+            usual[row] = np.interp(years, years[is_usable], rates)
+    nearby = np.exp(-(((ages[:, None] - ages) / _AGE_BANDWIDTH) ** 2) / 2)
+    excess = (nearby @ deaths + 0.5) / (nearby @ (exposure * usual) + 0.5)
+    return data.replace(exposure=np.asarray(data.exposure) * np.where(is_shock, excess, 1.0))
+
+
+def without_years(data: MortalityData, is_shock: np.ndarray, every_year: bool) -> MortalityData:
+    """The data less those years. For a model that needs `every_year`, inner ones are levelled."""
+    years = np.asarray(data.years)
+    kept = years[~is_shock]
+    if not len(kept):
+        raise InputError(f"the shock years leave nothing of the data's years, {spans(years)}")
+    if every_year:
+        data, kept = _levelled(data, is_shock), years[(years >= kept[0]) & (years <= kept[-1])]
+    rest = in_years(data, kept)
+    return data.carried_to(rest) if isinstance(data, WithCommonTrend) else rest
