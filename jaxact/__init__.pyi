@@ -119,13 +119,13 @@ from .workflows.mortality.law_trends import makeham_trend as makeham_trend
 from .workflows.mortality.life_tables import life_table as life_table
 from .workflows.reserving.backtest import ReserveBacktest as ReserveBacktest
 from .workflows.reserving.backtest import reserve_backtest as reserve_backtest
+from .workflows.reserving.bayes import bayes_reserve as bayes_reserve
 from .workflows.reserving.chain_ladder import chain_ladder as chain_ladder
 from .workflows.reserving.expected_loss import bornhuetter_ferguson as bornhuetter_ferguson
 from .workflows.reserving.expected_loss import cape_cod as cape_cod
 from .workflows.reserving.from_fit import reserve as reserve
 from .workflows.reserving.residual_bootstrap import odp_bootstrap as odp_bootstrap
 from .workflows.reserving.result import Reserve as Reserve
-from .workflows.reserving.settlement_rate import bayes_reserve as bayes_reserve
 from .workflows.reserving.simulation import Portfolios as Portfolios
 from .workflows.reserving.simulation import simulate_claims as simulate_claims
 from .workflows.ruin.probability import Ruin as Ruin

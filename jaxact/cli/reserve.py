@@ -37,6 +37,7 @@ Cumulative = Annotated[
 Column = Annotated[
     str | None, Option(metavar="C", help="The column of amounts, if there are several.")
 ]
+Alone = Annotated[bool, Option("--alone", help="bayes: let no triangle learn from the others.")]
 Valuation = Annotated[str | None, Option(metavar="DATE", help="Leave out what is after this date.")]
 YearEnd = Annotated[
     int | None, Option(metavar="MONTH", min=1, max=12, help="The last month of the financial year.")
@@ -63,6 +64,7 @@ def fit(
     column: Column = None,
     by: By = None,
     pool: Pool = False,
+    alone: Alone = False,
     period: Annotated[
         str | None,
         Option(
@@ -152,6 +154,7 @@ def backtest(
             metavar="C", help="A column that names the squares.  [default: those before the origin]"
         ),
     ] = None,
+    alone: Alone = False,
     draws: DrawCount = None,
     seed: Seed = 0,
     valuation: Valuation = None,

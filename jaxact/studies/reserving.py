@@ -15,6 +15,7 @@ from jaxact.data.tables.source import ReadOptions
 from jaxact.errors import FitWarning, InputError, require_choice
 from jaxact.inference.status import Status, worst
 from jaxact.models.base import parts_of
+from jaxact.models.reserving.link_data import LEAST_PEERS
 from jaxact.numerics.keys import fold_in, key_of
 from jaxact.plausible import check_share
 from jaxact.registry import RESERVING_METHODS
@@ -30,7 +31,7 @@ from jaxact.workflows.segments import each_segment
 METHOD_FLAGS = (
     *("exclude", "select", "tail", "last_sigma"),
     *("counts", "payments", "delay", "unconstrained", "severity", "tail_from"),
-    *("premium", "loss_ratio"),
+    *("premium", "loss_ratio", "alone"),
 )
 _FUTURE_STREAM = 1 << 30  # apart from the streams of the chains
 _FILE_FLAGS = ("counts", "payments", "premium")
@@ -185,8 +186,13 @@ def reserve_study(
     method = RESERVING_METHODS[model]
     given = {name: flags[name] for name in METHOD_FLAGS if is_given(flags[name])}
     pooling = PoolRequest(None, uncertainty, draws, seed)
+    if pool and flags["alone"]:
+        raise InputError("give either --pool or --alone, not both")
     if pool:
         pooling.check(flags["by"])
+    insists_on_peers = pool and method.takes("alone")  # such a method pools by itself
+    pool = pool and not insists_on_peers
+    if pool:
         _require_poolable(model)
     engine = _engine(model, None if pool else uncertainty, given)
     options = _options(given)
@@ -208,15 +214,22 @@ def reserve_study(
         results = method.run(usable(data), job)
     segments = {name: results.get(name, Segment(Status.NOT_IDENTIFIED)) for name in data}
     study = ReserveStudy(Path(paid).name, examples.credit(paid), model, engine, interest, segments)
+    if insists_on_peers and not any(own.peers for own in study.reserves.values()):
+        raise InputError(
+            f"--pool with --model {model} needs {LEAST_PEERS + 1} segments or more with the same "
+            "developments and valuation, each with a link at every development"
+        )
     return _pooled(study, usable(data), job, pooling) if pool else study
 
 
 def backtest_study(
-    squares: str, *, model: str, draws: int | None, seed: int, **reading: Any
+    squares: str, *, model: str, draws: int | None, seed: int, alone: bool = False, **reading: Any
 ) -> ReserveBacktestStudy:
+    if alone and model in RESERVING_METHODS and not RESERVING_METHODS[model].takes("alone"):
+        raise InputError(f"--alone does not apply to --model {model}, which never pools")
     data, premium = read_squares(squares, **reading)
     key = key_of(seed)
     result = reserve_backtest(
-        data, key=key, model=model, premium=premium, draws=draws, progress=True
+        data, key=key, model=model, premium=premium, draws=draws, progress=True, pool=not alone
     )
     return ReserveBacktestStudy(Path(squares).name, result)

@@ -356,18 +356,19 @@ class AdaptiveTrend(
         if key is None:
             return Noise(jnp.zeros(count), *jnp.zeros((2, len(steps), count)))
         basis = self._patterns(self._weights)
-        normals = samplers.normal_quantile(samplers.uniform(key, (len(steps) + 1, 4, count)))
+        normals = samplers.normal_quantile(samplers.uniform(key, (len(steps) + 1, 3, count)))
         factors = jax.vmap(semidefinite_factor, 2, 2)(self._spread)
-        errors = jnp.sum(factors * normals[:1, :3], 1) @ basis.to_ages.T
+        errors = jnp.sum(factors * normals[:1], 1) @ basis.to_ages.T
         level, departure, long_run = errors if self._scale is None else self._scale * errors
 
-        variances = jnp.stack([*self._variances(basis.smooth, basis.rough), basis.smooth])
+        variances = jnp.stack(self._variances(basis.smooth, basis.rough))
         by_age = (normals[1:] * jnp.sqrt(variances)[None]) @ basis.to_ages.T
-        lasting, turning, passing, smooth = by_age.transpose(1, 0, 2)
+        lasting, turning, passing = by_age.transpose(1, 0, 2)
         trend = trend_changes(self._x, departure, long_run, steps, turning)
         if self._caution is not None:
             factor, unrest = self._caution[:, None]
-            trend, lasting = factor * trend, lasting + unrest * smooth
+            trend *= factor
+            lasting *= jnp.sqrt(1 + unrest**2 / (self.level_sd**2 + self.age_sd**2))
         return Noise(level, trend + jnp.sqrt(steps)[:, None] * lasting, passing)
 
     def _ahead(self, steps: Array, changes: Array, noise: Noise, shock_key: Array | None) -> Array:

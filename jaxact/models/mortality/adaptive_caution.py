@@ -18,9 +18,9 @@ _AHEAD = 10  # years
 _FIRST_ORIGIN = 3  # the year of data from which the filter has a trend of its own
 _USUAL_ERROR = 0.012  # of the mean yearly change over those years
 _PRIOR_ERRORS = 3  # so many errors of the usual size join the population's own
-_BASE, _OWN = 0.6, 0.3  # the trend's variance is multiplied by base + own (error/usual)²
-_AGE_SLOPE, _CENTRAL_AGE, _AGE_RANGE = 0.043, 65, (45, 86)  # it falls by 4.3% a year of age
-_UNREST = 9.0  # a smooth yearly change, over the size of the errors that are rough over age
+_BASE, _OWN = 0.5, 0.3  # the trend's variance is multiplied by base + own (error/usual)²
+_AGE_SLOPE, _CENTRAL_AGE, _AGE_RANGE = 0.043, 65, (45, 80)  # it falls by 4.3% a year of age
+_UNREST = 6.0  # a lasting yearly change, over the size of the errors that are rough over age
 _WIDE, _NARROW = 10.0, 1.2  # bandwidths over age
 # An error counts for a quarter where the level that it starts from has this standard error.
 _VAGUE_FOR_TREND, _VAGUE_FOR_ROUGH = 0.06, 0.02

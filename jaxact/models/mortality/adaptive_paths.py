@@ -16,7 +16,7 @@ _AGEING = 1.5
 # Shocks are too rare for one population to measure. These are judgements, from 1950 to 2024.
 _FADING, _FADING_RANGE = 0.6, 0.3  # the share of a shock that is left a year later, and ±
 _WAVES = 0.6  # the relative standard deviation of what is still to come of the present shock
-_SHOCKS_A_YEAR, _MEAN_SHOCK = 1 / 40, 0.08
+_SHOCKS_A_YEAR, _MEAN_SHOCK = 1 / 50, 0.08
 
 
 class Noise(NamedTuple):

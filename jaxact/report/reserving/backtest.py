@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxact.registry import RESERVING_METHODS
 from jaxact.report.document import Summary, TextTable
+from jaxact.report.reserving.reserve import peer_facts
 from jaxact.studies.reserving import ReserveBacktestStudy
 
 _KOLMOGOROV_95 = 1.36  # the 95% point of √n times the Kolmogorov-Smirnov distance, for large n
@@ -18,7 +19,8 @@ def critical_distance(count: int) -> float:
 
 def record(study: ReserveBacktestStudy) -> dict[str, Any]:
     result = study.result
-    return {"status": study.status, **vars(result), "coverage90": result.coverage, "ks": result.ks}
+    figures = {name: getattr(result, name) for name in ("ks", "crps", "typical_crps")}
+    return {"status": study.status, **vars(result), "coverage90": result.coverage, **figures}
 
 
 def summary(study: ReserveBacktestStudy) -> Summary:
@@ -28,7 +30,9 @@ def summary(study: ReserveBacktestStudy) -> Summary:
         "Squares": f"{len(known):,} of {len(result.names):,}",
         "Coverage": f"{result.coverage:.1%} of the outcomes are inside their 90% intervals",
         "Kolmogorov-Smirnov": f"{result.ks:.3f}; above {critical:.3f} is significant at 5%",
-    }
+        "Ranked probability score": f"{result.typical_crps:.3f} of the outcome in a typical square; "
+        f"{result.crps:.3f} on average",
+    } | peer_facts(result.peers)
     edges = np.array([0, 0.05, 0.25, 0.5, 0.75, 0.95, 1])
     shares = np.histogram(known, edges)[0] / len(known)
     rows = [

@@ -197,12 +197,24 @@ def _segment_table(study: ReserveStudy) -> TextTable:
     return TextTable("By segment", ["segment", "status", "alone", "pooled", "s.e."], rows)
 
 
+def peer_facts(peers: Any) -> dict[str, str]:
+    """From the number of other triangles that each has learnt from."""
+    pooled = np.count_nonzero(peers)
+    if not pooled:
+        return {}
+    return {
+        "Pooled": f"{pooled:,} of {len(peers):,} triangles take their priors from up to "
+        f"{max(peers)} like ones; --alone stops that"
+    }
+
+
 def summary(study: ReserveStudy) -> Summary:
     facts = {"Source": study.credit} if study.credit else {}
     facts["Status"] = in_words(study.status)
     only = study.segments.get("")
     if only is None:
         tables = [_segment_table(study)]
+        facts |= peer_facts([own.details.get("peers", 0) for own in study.reserves.values()])
         if study.pool:
             facts |= pooling.sampler_facts(study.pool)
             tables.append(pooling.population_table(study.pool, study.pool.population.index))

@@ -20,6 +20,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _INTERVAL = 0.9
+_LEAST_OUTCOME = 0.01  # of the payments so far, where a score is divided by the outcome
+
+
+def _unknown() -> np.ndarray:
+    return np.array(np.nan)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +34,9 @@ class ReserveBacktest:
     Attributes:
         outcomes: what was paid after the diagonal, up to the last development.
         percentiles: where each outcome fell in its predicted distribution, from 0 to 1.
+        scores: the continuous ranked probability score of that distribution, in money.
+        relative_scores: the same over the outcome, or over 1% of the payments so far if that is more.
+        peers: how many other squares each one learnt from.
     """
 
     model: str
@@ -38,6 +46,19 @@ class ReserveBacktest:
     standard_errors: np.ndarray
     outcomes: np.ndarray
     percentiles: np.ndarray
+    scores: np.ndarray = dataclasses.field(default_factory=_unknown)
+    relative_scores: np.ndarray = dataclasses.field(default_factory=_unknown)
+    peers: np.ndarray = dataclasses.field(default_factory=_unknown)
+
+    @property
+    def crps(self) -> float:
+        """The mean of the `relative_scores`. Less is better. A few small outcomes can decide it."""
+        return float(np.nanmean(self.relative_scores))
+
+    @property
+    def typical_crps(self) -> float:
+        """Their geometric mean, in which every square counts alike."""
+        return float(np.exp(np.mean(np.log(self.relative_scores[self.relative_scores > 0]))))
 
     @property
     def coverage(self) -> float:
@@ -64,6 +85,8 @@ class ReserveBacktest:
             "standard_error": self.standard_errors,
             "outcome": self.outcomes,
             "percentile": self.percentiles,
+            "crps": self.scores,
+            "relative_crps": self.relative_scores,
         }
         return pd.DataFrame(columns)
 
@@ -97,39 +120,55 @@ def _upper(square: Triangle) -> tuple[Triangle, float]:
     return upper, float(values[:, -1].sum() - np.sum(np.asarray(upper.latest)))
 
 
-def _percentile(result: Reserve, outcome: float) -> float:
-    """The share of the draws below the outcome, with ties counted as a half.
+def _place(result: Reserve, outcome: float) -> tuple[float, float]:
+    """The outcome's percentile, with ties counted as a half, and the ranked probability score.
 
-    Without draws the ultimate is lognormal with Mack's mean m and error e. The percentile of the
-    true ultimate u is then Φ(log(u/m)/s + s/2), with s² = log(1 + e²/m²).
+    That score is E|X - outcome| - E|X - X'|/2 for two draws X and X' (Gneiting and Raftery 2007).
+    """
+    if result.draws is None:
+        return _place_in_lognormal(result, outcome)
+    totals = np.sort(np.sum(np.asarray(result.draws), 1))
+    if not np.isfinite(totals).all():
+        return np.nan, np.nan
+    count = len(totals)
+    half_distance = totals @ (2 * np.arange(count) - count + 1) / (count * max(count - 1, 1))
+    percentile = np.mean(totals < outcome) + np.mean(totals == outcome) / 2
+    return float(percentile), float(np.mean(np.abs(totals - outcome)) - half_distance)
+
+
+@np.errstate(all="ignore")
+def _place_in_lognormal(result: Reserve, outcome: float) -> tuple[float, float]:
+    """The ultimate is lognormal with Mack's mean m and error e, so that s² = log(1 + e²/m²).
+
+    For the true ultimate u and z = log(u/m)/s + s/2, the percentile is Φ(z) and the score is
+    u (2Φ(z) - 1) - 2m (Φ(z - s) + Φ(s/√2) - 1).
     """
     from scipy.special import ndtr
 
-    if result.draws is not None:
-        totals = np.sum(np.asarray(result.draws), 1)
-        if not np.isfinite(totals).all():
-            return np.nan
-        return float(np.mean(totals < outcome) + np.mean(totals == outcome) / 2)
     paid = np.sum(np.asarray(result.triangle.latest))
-    with np.errstate(all="ignore"):
-        mean = paid + float(result.reserve)
-        log_sd = np.sqrt(np.log1p((float(result.standard_error) / mean) ** 2))
-        ultimate = max(paid + outcome, 0)
-        return float(ndtr(np.log(ultimate / mean) / log_sd + log_sd / 2))
+    mean, ultimate = paid + float(result.reserve), paid + outcome
+    log_sd = np.sqrt(np.log1p((float(result.standard_error) / mean) ** 2))
+    z = np.log(max(ultimate, 0) / mean) / log_sd + log_sd / 2
+    below = ndtr(z - log_sd) + ndtr(log_sd / np.sqrt(2)) - 1
+    return float(ndtr(z)), float(ultimate * (2 * ndtr(z) - 1) - 2 * mean * below)
 
 
 def _scored(
     model: str, names: list[str], results: list[Reserve | None], outcomes: np.ndarray
 ) -> ReserveBacktest:
     """Place each outcome in its prediction, and warn of the squares that gave trouble."""
-    reserves, errors, percentiles = np.full((3, len(names)), np.nan)
+    reserves, errors, percentiles, scores, sizes = np.full((5, len(names)), np.nan)
+    peers = np.zeros(len(names), int)
     statuses = [Status.NOT_IDENTIFIED] * len(names)
     for row, (result, outcome) in enumerate(zip(results, outcomes, strict=True)):
         if result is None:
             continue
         reserves[row] = result.reserve
         errors[row] = result.standard_error
-        percentiles[row] = _percentile(result, outcome)
+        percentiles[row], scores[row] = _place(result, outcome)
+        paid = abs(np.sum(np.asarray(result.triangle.latest)))
+        sizes[row] = max(abs(outcome), _LEAST_OUTCOME * paid) or np.nan
+        peers[row] = result.details.get("peers", 0)
         if not np.isnan(percentiles[row]):
             statuses[row] = result.status
     failed = np.isnan(percentiles)
@@ -148,7 +187,18 @@ def _scored(
             "would settle them",
             FitWarning,
         )
-    return ReserveBacktest(model, names, statuses, reserves, errors, outcomes, percentiles)
+    return ReserveBacktest(
+        model,
+        names,
+        statuses,
+        reserves,
+        errors,
+        outcomes,
+        percentiles,
+        scores,
+        scores / sizes,
+        peers,
+    )
 
 
 def reserve_backtest(
@@ -159,19 +209,21 @@ def reserve_backtest(
     premium: Any = None,
     draws: int | None = None,
     progress: bool = False,
+    pool: bool = True,
 ) -> ReserveBacktest:
     """Reserve the upper triangle of each square, and place its outcome in the prediction.
 
     If a method's distributions are right, the outcomes' percentiles are uniform. `model` is
-    "bayes", "chain-ladder" (Mack) or "odp" (the bootstrap). A square that fails spoils no other.
+    "bayes", "csr" (Meyers' own), "chain-ladder" (Mack) or "odp" (the bootstrap). A square that
+    fails spoils no other. Unless `pool` is false, "bayes" learns from the other upper triangles.
 
     Source: Meyers (2019).
     """
     testable = sorted(name for name, method in RESERVING_METHODS.items() if method.can_backtest)
     require_choice("model", model, testable)
     method = RESERVING_METHODS[model]
-    takes_premium = "premium" in method.engines[method.default_engine]
-    options = {"premium": premium} if takes_premium else {}
+    given = {"premium": premium, "alone": not pool}
+    options = {name: value for name, value in given.items() if method.takes(name)}
     # A bar for each square would only flicker.
     progress = progress and method.backtest_draws is None
     job = Job(method.default_engine, draws or method.backtest_draws, key, options, progress)

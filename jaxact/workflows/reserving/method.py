@@ -79,6 +79,10 @@ class ReservingMethod:
     def default_engine(self) -> str | None:
         return next(iter(self.engines))
 
+    def takes(self, option: str) -> bool:
+        """Whether the option applies with its default engine."""
+        return option in self.engines[self.default_engine]
+
     @property
     def can_backtest(self) -> bool:
         """Whether a triangle alone gives it a predicted distribution."""

@@ -1,0 +1,230 @@
+"""A triangle as `LinkRatios` takes it: log link ratios, with their priors.
+
+The constants here and in `link_ratios` are round figures near the best ranked probability score on
+the development squares of experiments/reserving_backtests.py.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxact.numerics.padding import pad
+
+LEVEL_TERMS, CALENDAR_KNOTS = 5, 7
+LEAST_PEERS, _MOST_PEERS = 8, 40
+
+_SIZE_POWER, _SIZE_RANGE = 0.5, 3.0  # a link's precision grows as this power of its origin's size
+_LEAST_MOVE = 0.002  # added to a year's mean absolute log link
+_VARIANCE_POWER = 1.3  # a link's variance goes as this power of that move
+_OWN_SPREAD = 2.0  # with no peers, the prior standard deviation of δ, in such moves
+_SPEED_SD = 0.25  # of the change in log speed over ten years
+_CALENDAR_SD, _CALENDAR_MEMORY = 0.14, 0.9  # of κ, and its correlation over a year
+_LEVEL_WALK = 0.3  # the variance of the level's yearly step, in units of τ²
+_LEVEL_TREND = {True: 0.1, False: 0.5}  # its yearly trend's deviation over τ, by having premiums
+_VAGUE_LEVEL = 10.0
+
+# A prior from peers.
+_PEER_SPREAD, _LEAST_SPREAD, _OWN_SHARE = 0.7, 0.15, 0.2
+_PEER_MEMORY = 0.6  # the correlation of δ between developments a year apart
+_PEER_MOVES = 0.75  # their weight in the size of each development's moves
+_HIGHEST_PEER = 0.97  # the quantile at which their links are capped
+_EARLY_YEARS = 3  # whose links tell a pattern's kind and its speed
+
+
+class Pattern(NamedTuple):
+    """What a triangle says at first sight. Arrays are by link, but for `speed`.
+
+    Attributes:
+        links: the logs of the chain ladder's factors, over the cells that are positive.
+        moves: the mean absolute log link ratio, smoothed.
+        is_seen: which developments have a link.
+        speed: the yearly rate at which the early links fall from one origin to the next.
+    """
+
+    links: np.ndarray
+    moves: np.ndarray
+    is_seen: np.ndarray
+    speed: float
+
+
+class Links(eqx.Module):
+    """The log link ratios of a triangle, and what is known before them.
+
+    The linear terms are δ by link, then the level's, and then κ at each of its knots.
+
+    Attributes:
+        seen, is_future: which links are between two positive cells, and which are still to come.
+        weights: the precision of each origin's links, against the typical one's.
+        latest, has_latest: each origin's payments so far, and whether they are positive.
+        volumes: its log premium, or a constant.
+        position: its number, less that of the middle of the data.
+        level_terms: what each of the level's terms adds to its log ultimate.
+        calendar: what each knot of κ adds to each link.
+        usual_variances: of each development's links, but for a common factor.
+        prior_mean, prior_precision: of the linear terms.
+        speed_prior: the mean and standard deviation of γ.
+    """
+
+    values: Float[Array, "origin link"]
+    seen: Float[Array, "origin link"]
+    is_future: Float[Array, "origin link"]
+    weights: Float[Array, " origin"]
+    latest: Float[Array, " origin"]
+    has_latest: Float[Array, " origin"]
+    volumes: Float[Array, " origin"]
+    position: Float[Array, " origin"]
+    level_terms: Float[Array, "origin 5"]
+    calendar: Float[Array, "origin link knot"]
+    usual_variances: Float[Array, " link"]
+    prior_mean: Float[Array, " term"]
+    prior_precision: Float[Array, "term term"]
+    speed_prior: Float[Array, " 2"]
+
+
+class Development:
+    """A cumulative triangle's links, from which come its `pattern` and its `Links`."""
+
+    def __init__(
+        self, cumulative: np.ndarray, elapsed: np.ndarray, per_year: int, premium: np.ndarray | None
+    ) -> None:
+        origins, developments = cumulative.shape
+        self.per_year, self.has_premium = per_year, premium is not None
+        is_positive = cumulative > 0
+        paid = np.where(is_positive, cumulative, 1.0)
+        self.seen = is_positive[:, 1:] & is_positive[:, :-1]
+        self.values = self.seen * np.diff(np.log(paid))
+        self.is_future = np.arange(developments - 1)[None] >= elapsed[:, None]
+        self.latest = cumulative[np.arange(origins), np.minimum(elapsed, developments - 1)]
+
+        is_seen = self.seen.any(0)
+        before, after = (np.sum(self.seen * part, 0) for part in (paid[:, :-1], paid[:, 1:]))
+        links = np.log(np.where(is_seen, after, 1.0) / np.where(is_seen, before, 1.0))
+        self._weigh(links, premium)
+        self.pattern = Pattern(links, self._moves(), is_seen, self._speed())
+
+    def _weigh(self, links: np.ndarray, premium: np.ndarray | None) -> None:
+        """Each origin's volume and weight: from its premium, or else its chain-ladder ultimate."""
+        has_latest = self.latest > 0
+        ultimates = np.log(np.where(has_latest, self.latest, 1.0)) + self.is_future @ links
+        volumes = np.zeros(len(ultimates)) if premium is None else np.log(premium)
+        ratios = (ultimates - volumes)[has_latest]
+        self.volumes = volumes + (np.median(ratios) if len(ratios) else 0.0)
+        sizes = np.where(has_latest, ultimates, self.volumes) if premium is None else volumes
+        relative = np.clip(sizes - sizes.mean(), -_SIZE_RANGE, _SIZE_RANGE)
+        self.weights = np.exp(_SIZE_POWER * relative)
+
+    def _moves(self) -> np.ndarray:
+        weights = self.seen * self.weights[:, None]
+        means = np.sum(weights * np.abs(self.values), 0) / np.maximum(weights.sum(0), 1e-9)
+        logs = np.log(means + _LEAST_MOVE / self.per_year)
+        nearness = _correlation(len(means), np.exp(-2 / self.per_year))
+        counts = self.seen.sum(0) + 1e-3
+        return np.exp((counts * logs) @ nearness / (counts @ nearness))
+
+    def _speed(self) -> float:
+        early = min(_EARLY_YEARS * self.per_year, max(self.seen.shape[1] // 3, 1))
+        whole = np.flatnonzero(self.seen[:, :early].all(1))
+        totals = self.values[whole, :early].sum(1)
+        if len(whole) < _EARLY_YEARS:
+            return 0.0
+        return float(-np.polyfit(whole, totals, 1)[0] / max(totals.mean(), 10 * _LEAST_MOVE))
+
+    def _prior(self, peers: Sequence[Pattern]) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """δ's mean and covariance, each development's usual move, and γ's mean."""
+        own, count = self.pattern, len(self.pattern.links)
+        if not peers:
+            return np.zeros(count), np.diag((_OWN_SPREAD * own.moves) ** 2), own.moves, 0.0
+        links = np.array([peer.links for peer in peers])
+        mean = np.minimum(links, np.quantile(links, _HIGHEST_PEER, 0)).mean(0)
+        low, high = np.quantile(links, [0.1, 0.9], 0)
+        # The last term lets a triangle that is unlike its peers keep its own pattern.
+        spread = np.sqrt(
+            (_PEER_SPREAD * (high - low) / 2.56) ** 2
+            + (_LEAST_SPREAD * mean) ** 2
+            + (_OWN_SHARE * own.is_seen * (own.links - mean)) ** 2
+            + (_LEAST_MOVE / self.per_year / 20) ** 2
+        )
+        correlation = _correlation(count, _PEER_MEMORY ** (1 / self.per_year))
+        theirs = np.mean([peer.moves for peer in peers], 0)
+        moves = np.maximum(own.moves, own.moves * (theirs / own.moves) ** _PEER_MOVES)
+        speed = float(np.median([peer.speed for peer in peers]))
+        return mean, correlation * np.outer(spread, spread), moves, speed
+
+    def _level_terms(self) -> np.ndarray:
+        """A constant, and in units of τ a trend and a random walk in three straight pieces."""
+        years = np.arange(len(self.latest)) / self.per_year
+        piece = max(years[-1], 1.0) / (LEVEL_TERMS - 2)
+        ramps = np.clip(years[:, None] / piece - np.arange(LEVEL_TERMS - 2), 0, 1)
+        trend = _LEVEL_TREND[self.has_premium] * (years - years.mean())
+        walk = np.sqrt(_LEVEL_WALK * piece) * ramps
+        return np.column_stack([np.full(len(years), _VAGUE_LEVEL), trend, walk])
+
+    def _calendar(self, usual_links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """κ times the usual link, with κ straight between its knots; and the knots' covariance."""
+        origins, links = self.seen.shape
+        periods = np.add.outer(np.arange(origins), np.arange(links))
+        spacing = max(periods.max(), 1) / (CALENDAR_KNOTS - 1)
+        hats = np.maximum(1 - np.abs(periods[..., None] / spacing - np.arange(CALENDAR_KNOTS)), 0)
+        memory = _CALENDAR_MEMORY ** (spacing / self.per_year)
+        covariance = _CALENDAR_SD**2 * _correlation(CALENDAR_KNOTS, memory)
+        return usual_links[None, :, None] * hats, covariance
+
+    def links(self, peers: Sequence[Pattern], shape: tuple[int, int] | None = None) -> Links:
+        """With a prior from any `peers`, and with empty origins and links up to any `shape`."""
+        origins, count = shape or self.seen.shape
+        real_origins, real = self.seen.shape
+        mean, covariance, moves, speed = self._prior(peers)
+        usual_links = np.maximum(self.pattern.links, 0)
+        calendar, of_knots = self._calendar(
+            (usual_links + mean.clip(0)) / 2 if peers else usual_links
+        )
+
+        precision = np.eye(count + LEVEL_TERMS + CALENDAR_KNOTS)
+        precision[:real, :real] = np.linalg.inv(covariance)
+        precision[-CALENDAR_KNOTS:, -CALENDAR_KNOTS:] = np.linalg.inv(of_knots)
+        numbers = np.arange(real_origins)
+        middle = numbers @ self.seen.sum(1) / max(self.seen.sum(), 1)
+        speed_sd = _SPEED_SD / max(real_origins, 10 * self.per_year)
+        arrays: dict[str, Any] = {
+            "values": pad(self.values, (origins, count), 0.0),
+            "seen": pad(1.0 * self.seen, (origins, count), 0.0),
+            "is_future": pad(1.0 * self.is_future, (origins, count), 0.0),
+            "weights": pad(self.weights, [origins], 1.0),
+            "latest": pad(self.latest, [origins], 0.0),
+            "has_latest": pad(1.0 * (self.latest > 0), [origins], 0.0),
+            "volumes": pad(self.volumes, [origins], 0.0),
+            "position": pad(numbers - middle, [origins], 0.0),
+            "level_terms": pad(self._level_terms(), (origins, LEVEL_TERMS), 0.0),
+            "calendar": pad(calendar, (origins, count, CALENDAR_KNOTS), 0.0),
+            "usual_variances": pad(moves**_VARIANCE_POWER, [count], 1.0),
+            "prior_mean": pad(mean, [len(precision)], 0.0),
+            "prior_precision": precision,
+            "speed_prior": np.array([np.clip(speed, -2 * speed_sd, 2 * speed_sd), speed_sd]),
+        }
+        return Links(**arrays)
+
+
+def _correlation(count: int, memory: float) -> np.ndarray:
+    return memory ** np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
+
+
+def nearest_peers(patterns: Sequence[Pattern], per_year: int) -> list[list[Pattern]]:
+    """For each of some triangles with the same developments, the others that are most like it.
+
+    Likeness is in how much development is left after each of the first years. Only a triangle with
+    a link at every development is a peer, and fewer than `LEAST_PEERS` are none.
+    """
+    links = np.array([pattern.links for pattern in patterns])
+    left = np.cumsum(links[:, ::-1], 1)[:, ::-1][:, : _EARLY_YEARS * per_year : per_year]
+    places = np.log(np.maximum(left, 0) + 0.03)
+    is_whole = np.array([pattern.is_seen.all() for pattern in patterns])
+    found = []
+    for row, place in enumerate(places):
+        order = np.argsort(np.sum((places - place) ** 2, 1), kind="stable")
+        others = order[is_whole[order] & (order != row)][:_MOST_PEERS]
+        found.append([patterns[other] for other in others] if len(others) >= LEAST_PEERS else [])
+    return found

@@ -1,0 +1,117 @@
+"""The Bayesian reserves, for one triangle or a batch."""
+
+import dataclasses
+import importlib
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, overload
+
+from jax import Array
+
+from jaxact.data.reserving.triangle import Triangle
+from jaxact.errors import require_choice
+from jaxact.numerics.keys import fold_in, two_keys
+from jaxact.workflows.reserving.method import Job, ReservingMethod, Segment
+from jaxact.workflows.reserving.result import Reserve
+from jaxact.workflows.reserving.sampled import checked, posteriors
+from jaxact.workflows.segments import each_segment
+
+# Each module has `MODEL`, `SAMPLER`, `datasets` and `reserve_of`.
+_MODULES = {"bayes": "link_ratios", "csr": "settlement_rate"}
+
+
+@overload
+def bayes_reserve(
+    triangle: Triangle,
+    *,
+    key: Array,
+    premium: Any = ...,
+    draws: int | None = ...,
+    progress: bool = ...,
+    model: str = ...,
+    pool: bool = ...,
+) -> Reserve: ...
+
+
+@overload
+def bayes_reserve(
+    triangle: Mapping[str, Triangle],
+    *,
+    key: Array,
+    premium: Any = ...,
+    draws: int | None = ...,
+    progress: bool = ...,
+    model: str = ...,
+    pool: bool = ...,
+) -> dict[str, Reserve]: ...
+
+
+def bayes_reserve(
+    triangle: Triangle | Mapping[str, Triangle],
+    *,
+    key: Array,
+    premium: Any = None,
+    draws: int | None = None,
+    progress: bool = False,
+    model: str = "bayes",
+    pool: bool = True,
+) -> Reserve | dict[str, Reserve]:
+    """The posterior `Reserve`, with an interval that has held on real outcomes.
+
+    The log link ratios are normal, around a pattern that may speed up from origin to origin and
+    move with the calendar. Young origins are held, by credibility, to the older ones' ultimates. A
+    lognormal factor on the whole reserve allows for the model's own error. A dict of triangles
+    gives a dict of reserves. It is sampled in one batch, in which nothing warns of a poor chain:
+    read each `.status`.
+
+    Source: this project's own; Meyers (2019) for "csr", with the levels centred on the data and the
+    prior tempered for small triangles.
+
+    Args:
+        triangle: cumulative payments. The reserve runs to its last development.
+        key: a JAX random key.
+        premium: by origin, as for `cape_cod`, and by name for a dict. Without it, the ultimates
+            themselves are compared.
+        draws: for each chain: 1,000 for four chains, or in a batch 500 for two.
+        progress: whether to show a bar on a terminal.
+        model: "bayes", or "csr" for Meyers' changing settlement rate model, which never pools.
+        pool: in a dict, whether a triangle takes its priors from the 8 to 40 others most like it,
+            if there are so many with its developments and valuation. `.peers` counts them.
+    """
+    require_choice("model", model, _MODULES)
+    module = importlib.import_module(f"jaxact.workflows.reserving.{_MODULES[model]}")
+    sample_key, future_key = two_keys(key)
+
+    def of_segment(name: str, segment: Triangle) -> Any:
+        return checked(segment, None if premium is None else premium.get(name, {}))
+
+    is_batch = isinstance(triangle, Mapping)
+    if isinstance(triangle, Mapping):
+        triangles, parts = triangle, each_segment(of_segment, triangle)
+    else:
+        triangles, parts = {"": triangle}, {"": checked(triangle, premium)}
+    prepared = module.datasets(triangles, parts, is_batch, pool)
+    options = {"key": sample_key, "progress": progress, **module.SAMPLER}
+    found = posteriors(module.MODEL, [data for data, _ in prepared], is_batch, draws, **options)
+
+    reserves = {}
+    for number, (name, own) in enumerate(triangles.items()):
+        own_key = fold_in(future_key, number) if is_batch else future_key
+        result = module.reserve_of(own, found[number], own_key)
+        reserves[name] = dataclasses.replace(result, details=result.details | prepared[number][1])
+    return reserves if is_batch else reserves[""]
+
+
+def _run(model: str, segments: Mapping[str, Triangle], job: Job) -> dict[str, Segment]:
+    """Several segments are sampled in one batch."""
+    run = partial(bayes_reserve, key=job.key, draws=job.draws, progress=job.progress, model=model)
+    premium = job.options.get("premium")
+    if "" in segments:  # a lone triangle, with no name
+        own_premium = premium.get("", {}) if premium else premium
+        return {"": Segment.of(run(segments[""], premium=own_premium))}
+    results: Any = run(segments, premium=premium, pool=not job.options.get("alone"))
+    return {name: Segment.of(result) for name, result in results.items()}
+
+
+METHOD = ReservingMethod(partial(_run, "bayes"), engines={"nuts": ("premium", "alone")})
+MEYERS = ReservingMethod(partial(_run, "csr"), engines={"nuts": ("premium",)})

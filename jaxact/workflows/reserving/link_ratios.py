@@ -1,0 +1,100 @@
+"""Bayesian reserves from the link ratio model, in which like triangles learn from each other."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxact.data.reserving.triangle import Triangle
+from jaxact.inference.posterior import Posterior
+from jaxact.models.reserving.link_data import Development, Links, Pattern, nearest_peers
+from jaxact.models.reserving.link_ratios import LinkRatios, model_error
+from jaxact.programs import program
+from jaxact.workflows.reserving.result import Reserve
+from jaxact.workflows.reserving.sampled import (
+    DRAWS_AT_ONCE,
+    PATHS_PER_DRAW,
+    padded_shape,
+    sampled_reserve,
+)
+
+MODEL = LinkRatios
+SAMPLER = {"warmup": 200}  # its posterior is nearly normal
+
+
+def _peers(
+    triangles: Mapping[str, Triangle], patterns: Mapping[str, Pattern]
+) -> dict[str, list[Pattern]]:
+    """Among those with the same developments and the same last origin and valuation.
+
+    So in a back-test no square learns from years that another has still to come.
+    """
+    alike: dict[Any, list[str]] = {}
+    for name, triangle in triangles.items():
+        valuation = (triangle.origins[-1], int(np.asarray(triangle.elapsed)[-1]))
+        kind = (triangle.periods_per_year, tuple(triangle.developments), valuation)
+        alike.setdefault(kind, []).append(name)
+    found: dict[str, list[Pattern]] = {}
+    for (per_year, *_), names in alike.items():
+        found |= zip(
+            names, nearest_peers([patterns[name] for name in names], per_year), strict=True
+        )
+    return found
+
+
+def datasets(
+    triangles: Mapping[str, Triangle], parts: Mapping[str, Any], is_batch: bool, pool: bool
+) -> list[tuple[Links, dict[str, Any]]]:
+    """Each triangle's data from its `checked` parts, with the number of its peers as a detail."""
+    developments = {
+        name: Development(cumulative, elapsed, triangles[name].periods_per_year, premiums)
+        for name, (cumulative, elapsed, premiums) in parts.items()
+    }
+    patterns = {name: own.pattern for name, own in developments.items()}
+    peers = _peers(triangles, patterns) if pool else {name: [] for name in parts}
+    return [
+        (
+            own.links(peers[name], None if is_batch else padded_shape(own.seen.shape)),
+            {"peers": len(peers[name])},
+        )
+        for name, own in developments.items()
+    ]
+
+
+@program
+def _futures(draws: LinkRatios, mode: LinkRatios, data: Links, key: Array) -> tuple[Array, ...]:
+    """Outstanding payments as paths x origins, their mean by link, and the residuals at the mode.
+
+    Last come the paths' standard normals for the model's own error.
+    """
+
+    def paths_of(draw_and_key: tuple[LinkRatios, Array]) -> tuple[Array, Array]:
+        draw, own_key = draw_and_key
+        payments = draw.futures(own_key, data, PATHS_PER_DRAW)
+        return jnp.sum(payments, 2), jnp.mean(payments, 0)
+
+    count = len(draws.gamma)
+    keys = jax.random.split(key, count + 1)
+    outcomes, means = jax.lax.map(paths_of, (draws, keys[1:]), batch_size=DRAWS_AT_ONCE)
+    normals = jax.random.normal(keys[0], (count * PATHS_PER_DRAW, 1))
+    return outcomes.reshape(len(normals), -1), jnp.mean(means, 0), mode.standardised(data), normals
+
+
+def reserve_of(triangle: Triangle, posterior: Posterior, key: Array) -> Reserve:
+    simulated = _futures(posterior.draws, posterior.model, posterior.data, key)
+    outcomes, by_link, residuals, normals = jax.device_get(simulated)
+    origins, developments = triangle.cumulative.shape
+
+    def by_cell(grid: np.ndarray, first: float) -> np.ndarray:
+        """A link belongs to the development that it leads to."""
+        return np.column_stack([np.full(origins, first), grid[:origins, : developments - 1]])
+
+    outcomes = outcomes[:, :origins]
+    log_median, log_sd = model_error(outcomes.sum(1))
+    outcomes = outcomes * np.exp(log_median + log_sd * normals)
+    future = by_cell(by_link, 0.0) * np.exp(log_median + log_sd**2 / 2)
+    residuals = by_cell(residuals, np.nan)
+    return sampled_reserve("bayes", triangle, posterior, outcomes, future, residuals=residuals)
