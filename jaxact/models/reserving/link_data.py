@@ -20,11 +20,11 @@ LEAST_PEERS, _MOST_PEERS = 8, 40
 _SIZE_POWER, _SIZE_RANGE = 0.5, 3.0  # a link's precision grows as this power of its origin's size
 _LEAST_MOVE = 0.002  # added to a year's mean absolute log link
 _VARIANCE_POWER = 1.3  # a link's variance goes as this power of that move
-_OWN_SPREAD = 2.0  # with no peers, the prior standard deviation of δ, in such moves
+_OWN_SPREAD = 1.5  # with no peers, the prior standard deviation of δ, in such moves
 _SPEED_SD = 0.25  # of the change in log speed over ten years
 _CALENDAR_SD, _CALENDAR_MEMORY = 0.14, 0.9  # of κ, and its correlation over a year
 _LEVEL_WALK = 0.3  # the variance of the level's yearly step, in units of τ²
-_LEVEL_TREND = {True: 0.1, False: 0.5}  # its yearly trend's deviation over τ, by having premiums
+_LEVEL_TREND = {True: 0.1, False: 0.3}  # its yearly trend's deviation over τ, by having premiums
 _VAGUE_LEVEL = 10.0
 
 # A prior from peers.
@@ -67,6 +67,7 @@ class Links(eqx.Module):
         usual_variances: of each development's links, but for a common factor.
         prior_mean, prior_precision: of the linear terms.
         speed_prior: the mean and standard deviation of γ.
+        peers: how many other triangles gave the priors.
     """
 
     values: Float[Array, "origin link"]
@@ -83,6 +84,7 @@ class Links(eqx.Module):
     prior_mean: Float[Array, " term"]
     prior_precision: Float[Array, "term term"]
     speed_prior: Float[Array, " 2"]
+    peers: Array
 
 
 class Development:
@@ -179,9 +181,9 @@ class Development:
         real_origins, real = self.seen.shape
         mean, covariance, moves, speed = self._prior(peers)
         usual_links = np.maximum(self.pattern.links, 0)
-        calendar, of_knots = self._calendar(
-            (usual_links + mean.clip(0)) / 2 if peers else usual_links
-        )
+        if peers:
+            usual_links = (usual_links + np.maximum(mean, 0)) / 2
+        calendar, of_knots = self._calendar(usual_links)
 
         precision = np.eye(count + LEVEL_TERMS + CALENDAR_KNOTS)
         precision[:real, :real] = np.linalg.inv(covariance)
@@ -203,6 +205,7 @@ class Development:
             "usual_variances": pad(moves**_VARIANCE_POWER, [count], 1.0),
             "prior_mean": pad(mean, [len(precision)], 0.0),
             "prior_precision": precision,
+            "peers": np.array(len(peers)),
             "speed_prior": np.array([np.clip(speed, -2 * speed_sd, 2 * speed_sd), speed_sd]),
         }
         return Links(**arrays)

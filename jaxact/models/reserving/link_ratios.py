@@ -33,19 +33,21 @@ _FLOOR = 1e-8  # on the variances: late developments often do not move at all
 _SPARE_LINKS = 3  # the links needed beyond one for each development
 
 # The error of the model itself: a lognormal factor on all that is outstanding.
-_MODEL_ERROR, _MORE_ERROR, _MORE_MEDIAN = 0.12, 0.4, 0.4
+_MODEL_ERROR, _MORE_ERROR = 0.12, 0.4
+_MORE_MEDIAN = {False: 0.35, True: 0.55}  # by having peers, whose priors trim the large links
 _HIGHEST_VARIATION = 0.6
 
 
-def model_error(totals: np.ndarray) -> tuple[float, float]:
+def model_error(totals: np.ndarray, has_peers: bool) -> tuple[float, float]:
     """The mean and standard deviation of the log factor, given draws of the total without it.
 
-    With their coefficient of variation v, those are 0.4 v² and 0.12 + 0.4 v. Real outcomes are
-    wider than the regression's, and more skew: a small triangle has rarely seen its large claims.
+    With their coefficient of variation v, those are 0.35 v² (0.55 v² with peers) and 0.12 + 0.4 v.
+    Real outcomes are wider than the regression's, and more skew: a small triangle has rarely seen
+    its large claims.
     """
     median, spread = abs(np.median(totals)), np.std(totals)
     variation = spread / median if spread < _HIGHEST_VARIATION * median else _HIGHEST_VARIATION
-    return _MORE_MEDIAN * variation**2, _MODEL_ERROR + _MORE_ERROR * variation
+    return _MORE_MEDIAN[has_peers] * variation**2, _MODEL_ERROR + _MORE_ERROR * variation
 
 
 class _Regression(NamedTuple):

@@ -30,8 +30,8 @@ def summary(study: ReserveBacktestStudy) -> Summary:
         "Squares": f"{len(known):,} of {len(result.names):,}",
         "Coverage": f"{result.coverage:.1%} of the outcomes are inside their 90% intervals",
         "Kolmogorov-Smirnov": f"{result.ks:.3f}; above {critical:.3f} is significant at 5%",
-        "Ranked probability score": f"{result.typical_crps:.3f} of the outcome in a typical square; "
-        f"{result.crps:.3f} on average",
+        "Ranked probability score": f"{result.typical_crps:.3f} of the outcome in a typical "
+        f"square; {result.crps:.3f} on average",
     } | peer_facts(result.peers)
     edges = np.array([0, 0.05, 0.25, 0.5, 0.75, 0.95, 1])
     shares = np.histogram(known, edges)[0] / len(known)

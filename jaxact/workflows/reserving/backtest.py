@@ -35,7 +35,7 @@ class ReserveBacktest:
         outcomes: what was paid after the diagonal, up to the last development.
         percentiles: where each outcome fell in its predicted distribution, from 0 to 1.
         scores: the continuous ranked probability score of that distribution, in money.
-        relative_scores: the same over the outcome, or over 1% of the payments so far if that is more.
+        relative_scores: the same over the outcome, or over 1% of what is paid if that is more.
         peers: how many other squares each one learnt from.
     """
 
@@ -187,18 +187,8 @@ def _scored(
             "would settle them",
             FitWarning,
         )
-    return ReserveBacktest(
-        model,
-        names,
-        statuses,
-        reserves,
-        errors,
-        outcomes,
-        percentiles,
-        scores,
-        scores / sizes,
-        peers,
-    )
+    figures = (reserves, errors, outcomes, percentiles, scores, scores / sizes, peers)
+    return ReserveBacktest(model, names, statuses, *figures)
 
 
 def reserve_backtest(

@@ -1,6 +1,5 @@
 """The Bayesian reserves, for one triangle or a batch."""
 
-import dataclasses
 import importlib
 from collections.abc import Mapping
 from functools import partial
@@ -92,13 +91,12 @@ def bayes_reserve(
         triangles, parts = {"": triangle}, {"": checked(triangle, premium)}
     prepared = module.datasets(triangles, parts, is_batch, pool)
     options = {"key": sample_key, "progress": progress, **module.SAMPLER}
-    found = posteriors(module.MODEL, [data for data, _ in prepared], is_batch, draws, **options)
+    found = posteriors(module.MODEL, prepared, is_batch, draws, **options)
 
     reserves = {}
     for number, (name, own) in enumerate(triangles.items()):
         own_key = fold_in(future_key, number) if is_batch else future_key
-        result = module.reserve_of(own, found[number], own_key)
-        reserves[name] = dataclasses.replace(result, details=result.details | prepared[number][1])
+        reserves[name] = module.reserve_of(own, found[number], own_key)
     return reserves if is_batch else reserves[""]
 
 

@@ -39,16 +39,15 @@ def _peers(
         alike.setdefault(kind, []).append(name)
     found: dict[str, list[Pattern]] = {}
     for (per_year, *_), names in alike.items():
-        found |= zip(
-            names, nearest_peers([patterns[name] for name in names], per_year), strict=True
-        )
+        nearest = nearest_peers([patterns[name] for name in names], per_year)
+        found |= zip(names, nearest, strict=True)
     return found
 
 
 def datasets(
     triangles: Mapping[str, Triangle], parts: Mapping[str, Any], is_batch: bool, pool: bool
-) -> list[tuple[Links, dict[str, Any]]]:
-    """Each triangle's data from its `checked` parts, with the number of its peers as a detail."""
+) -> list[Links]:
+    """Each triangle's data from its `checked` parts, with priors from its peers if they `pool`."""
     developments = {
         name: Development(cumulative, elapsed, triangles[name].periods_per_year, premiums)
         for name, (cumulative, elapsed, premiums) in parts.items()
@@ -56,10 +55,7 @@ def datasets(
     patterns = {name: own.pattern for name, own in developments.items()}
     peers = _peers(triangles, patterns) if pool else {name: [] for name in parts}
     return [
-        (
-            own.links(peers[name], None if is_batch else padded_shape(own.seen.shape)),
-            {"peers": len(peers[name])},
-        )
+        own.links(peers[name], None if is_batch else padded_shape(own.seen.shape))
         for name, own in developments.items()
     ]
 
@@ -93,8 +89,9 @@ def reserve_of(triangle: Triangle, posterior: Posterior, key: Array) -> Reserve:
         return np.column_stack([np.full(origins, first), grid[:origins, : developments - 1]])
 
     outcomes = outcomes[:, :origins]
-    log_median, log_sd = model_error(outcomes.sum(1))
+    peers = int(posterior.data.peers)
+    log_median, log_sd = model_error(outcomes.sum(1), peers > 0)
     outcomes = outcomes * np.exp(log_median + log_sd * normals)
     future = by_cell(by_link, 0.0) * np.exp(log_median + log_sd**2 / 2)
-    residuals = by_cell(residuals, np.nan)
-    return sampled_reserve("bayes", triangle, posterior, outcomes, future, residuals=residuals)
+    details = {"residuals": by_cell(residuals, np.nan), "peers": peers}
+    return sampled_reserve("bayes", triangle, posterior, outcomes, future, **details)

@@ -25,10 +25,10 @@ SAMPLER = {"target_accept": 0.9}
 
 def datasets(
     triangles: Mapping[str, Triangle], parts: Mapping[str, Any], is_batch: bool, pool: bool
-) -> list[tuple[LogPaid, dict[str, Any]]]:
-    """Each triangle's data from its `checked` parts, and no details. None learns from another."""
+) -> list[LogPaid]:
+    """Each triangle's data from its `checked` parts. None learns from another."""
     found = [LogPaid.of(*own) for own in parts.values()]
-    return [(own if is_batch else own.enlarged(*padded_shape(own.seen.shape)), {}) for own in found]
+    return [own if is_batch else own.enlarged(*padded_shape(own.seen.shape)) for own in found]
 
 
 @program
