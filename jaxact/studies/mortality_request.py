@@ -1,6 +1,7 @@
 """What a mortality command is asked to read and fit."""
 
 import dataclasses
+import itertools
 import re
 import warnings
 from pathlib import Path
@@ -115,7 +116,7 @@ class MortalityRequest:
             )
         ages, widths = np.asarray(data.ages), np.asarray(data.widths)
         first_year, _ = parse_range("--years", self.years) or (0, 0)
-        chosen = {
+        chosen: dict[str, Any] = {
             "sex": self.reference_sex or self.sex,
             "ages": (ages[0], min(ages[-1] + widths[-1] - 1, _OLDEST)),
             "years": (first_year, np.asarray(data.years)[-1]),
@@ -123,7 +124,7 @@ class MortalityRequest:
         }
         has_namesakes = len({Path(file).name for file in files}) < len(set(files))
         found = {}
-        for file, exposure in zip(files, exposures or [None] * len(files), strict=True):
+        for file, exposure in itertools.zip_longest(files, exposures):
             name = file if has_namesakes else Path(file).name
             with about("--reference"), warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".* were asked for, but the data has only")

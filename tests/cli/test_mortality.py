@@ -202,3 +202,33 @@ def test_overdispersed_deaths(jaxact):
     )
     refused = jaxact(f"mortality forecast {SMALL} --horizon 5 --deaths quasi-poisson", status=2)
     assert "deaths" in refused.stderr
+
+
+@pytest.mark.slow
+def test_references_and_shock_years(jaxact):
+    data = "denmark --sex male --ages 70-79 --years 1990-2012"
+    women = "--reference denmark --reference-sex female"
+    result = jaxact(f"mortality forecast {data} --horizon 3 {women} --shock-years 2011-2012 --json")
+    assert result.json["years"] == [2013, 2014, 2015]
+    assert (result.json["shocks"], result.json["fitted_years"][-1]) == ([2011, 2012], 2010)
+    assert result.json["references"] == {"denmark": "1990-2010"}
+    assert len(result.json["reading"]) == 2
+
+    fitted = jaxact(f"mortality fit {data} --model li-lee {women} --json --out o").json
+    assert len(fitted["parameters"]["common_kt"]) == 23
+    again = jaxact("mortality forecast o/fit.json --horizon 3 --draws 50 --json --out p").json
+    assert again["drift"] == pytest.approx(np.mean(np.diff(fitted["parameters"]["common_kt"])))
+
+
+def test_references_that_are_refused(jaxact):
+    data = "denmark --sex male --ages 70-79"
+    for command, cause in (
+        (f"forecast {data} --horizon 3 --model li-lee", "needs other populations"),
+        (f"forecast {data} --horizon 3 --model cbd --reference denmark", "cannot learn from"),
+        (f"forecast {data} --horizon 3 --reference denmark", "no reference population other"),
+        (f"forecast {data} --horizon 3 --reference-sex female", "need --reference"),
+        (f"forecast {data} --horizon 3 --shock-years soon", "--shock-years takes a range"),
+        (f"fit {data} --model adaptive-trend --reference denmark", "when it forecasts"),
+        (f"backtest {data} --model makeham --over age --shock-years 2000", "with --holdout"),
+    ):
+        assert cause in jaxact(f"mortality {command}", 2).stderr

@@ -98,7 +98,7 @@ def test_bayes_and_its_backtest(jaxact):
         np.random.default_rng(0),
         ["group,origin,premium," + ",".join(f"d{j}" for j in range(1, 7))],
     )
-    for group in range(8):
+    for group in range(9):
         for origin in range(2000, 2006):
             paid = np.cumsum(random.gamma(40, 1 / 40, 6) * [400, 300, 150, 80, 40, 10])
             lines.append(f"g{group},{origin},1500," + ",".join(f"{value:.0f}" for value in paid))
@@ -111,6 +111,9 @@ def test_bayes_and_its_backtest(jaxact):
     assert (
         bayes["coverage90"] == np.mean(np.abs(np.array(bayes["percentiles"]) - 0.5) <= 0.45) >= 0.75
     )
+    assert bayes["peers"] == [8] * 9
+    assert bayes["crps"] == pytest.approx(np.mean(np.divide(bayes["scores"], bayes["outcomes"])))
+    assert "never pools" in jaxact("reserve backtest squares.csv --model csr --alone", 2).stderr
     assert "needs the last development" in jaxact("reserve backtest taylor-ashe", 2).stderr
 
 

@@ -45,6 +45,12 @@ def data_for(model):
             return ja.fit(model, data).model.simulate(
                 KEY, data.replace(exposure=400 * data.exposure)
             )
+        if traits_of(model).references == "common trend":
+            men, women = (
+                ja.read_mortality("denmark", sex=sex, ages=(70, 79), years=(1993, 2012))
+                for sex in ("male", "female")
+            )
+            return ja.with_common_trend(men, women)
         return ja.read_mortality(
             "denmark", sex="male", **curve if traits_of(model).by_year else surface
         )
@@ -139,6 +145,20 @@ def test_a_bound_and_a_prior_are_honoured_by_every_engine(model, tmp_path):
             (result.draws, result.model, result.data),
             rtol=0,
         )
+
+
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize("model", cases(MORTALITY, ()))
+def test_nuts_converges_on_real_deaths_and_agrees_with_the_fit(model):
+    fit = fitted(model)
+    if traits_of(model).needs_every_year:  # few cells, whose posterior is the hardest
+        data = ja.read_mortality("denmark", sex="male", ages=(70, 79), years=(2001, 2012))
+        fit = ja.fit(model, data)
+    posterior = ja.sample(fit, key=KEY, draws=600, chains=2)
+    assert posterior.status == "converged", posterior.diagnostics
+    rates = np.log(jax.jit(jax.vmap(lambda one: one.rates(fit.data)))(posterior.draws))
+    distance = (rates.mean(0) - np.log(fit.model.rates(fit.data))) / rates.std(0)
+    assert np.sqrt(np.mean(distance**2)) < 0.6
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from numpyro.distributions import constraints
 
 from jaxact.errors import listed
 from jaxact.models.base import parameter, with_fields
-from jaxact.models.mortality.adaptive_caution import caution
+from jaxact.models.mortality.adaptive_caution import LEAST_ALONE, caution
 from jaxact.models.mortality.adaptive_filter import (
     PERSISTENCE,
     Filtered,
@@ -350,7 +350,7 @@ class AdaptiveTrend(
         passing = shock_sd * smooth[1:, 2] + self.noise_sd * rough[1]
         return first, jnp.stack([lasting, turning, passing, normals[1:, 3]], 1)
 
-    def _noise(self, steps: Array, key: Array | None) -> Noise:
+    def _noise(self, steps: Array, key: Array | None, least_factor: float = LEAST_ALONE) -> Noise:
         """One path's; with no key, zeros."""
         count = len(self.ages)
         if key is None:
@@ -367,7 +367,7 @@ class AdaptiveTrend(
         trend = trend_changes(self._x, departure, long_run, steps, turning)
         if self._caution is not None:
             factor, unrest = self._caution[:, None]
-            trend *= factor
+            trend *= jnp.maximum(factor, least_factor)
             lasting *= jnp.sqrt(1 + unrest**2 / (self.level_sd**2 + self.age_sd**2))
         return Noise(level, trend + jnp.sqrt(steps)[:, None] * lasting, passing)
 

@@ -19,8 +19,9 @@ _FIRST_ORIGIN = 3  # the year of data from which the filter has a trend of its o
 _USUAL_ERROR = 0.012  # of the mean yearly change over those years
 _PRIOR_ERRORS = 3  # so many errors of the usual size join the population's own
 _BASE, _OWN = 0.5, 0.3  # the trend's variance is multiplied by base + own (error/usual)²
-_AGE_SLOPE, _CENTRAL_AGE, _AGE_RANGE = 0.043, 65, (45, 80)  # it falls by 4.3% a year of age
-_UNREST = 6.0  # a lasting yearly change, over the size of the errors that are rough over age
+_AGE_SLOPE, _CENTRAL_AGE, _AGE_RANGE = 0.043, 62, (45, 80)  # it falls by 4.3% a year of age
+LEAST_ALONE = 0.9  # the least factor on the trend's errors, for a population with no references
+_UNREST = 6.4  # a lasting yearly change, over the size of the errors that are rough over age
 _WIDE, _NARROW = 10.0, 1.2  # bandwidths over age
 # An error counts for a quarter where the level that it starts from has this standard error.
 _VAGUE_FOR_TREND, _VAGUE_FOR_ROUGH = 0.06, 0.02

@@ -34,7 +34,7 @@ from jaxact.models.mortality.random_walk import own_key
 _MORE_DEPARTURE = 1.15  # of the group's, beyond the mean of the filtered ones
 _TO_THE_PRIOR = 0.4  # the share of the way that its long run is taken back
 _WITH_COHORTS = 0.28  # the share of a gap that moves with them
-_NARROWER = 0.3  # the share by which the trend's errors shrink
+_NARROWER = 0.18  # the share by which the trend's errors shrink
 
 _FIRST_COHORT_AGE = 30.0  # below it, a gap belongs to the age
 _GAP_BANDWIDTH = 3.0  # years of age
@@ -128,7 +128,7 @@ class Group(eqx.Module):
 
         group, own = narrowed(self.mean), narrowed(own)
         left = 1 - _SHARED * _lasting_variance(group) / _lasting_variance(own)
-        noise = own._noise(steps, apart)
-        lasting = np.sqrt(_SHARED) * group._noise(steps, shared).lasting
+        noise = own._noise(steps, apart, least_factor=0.0)
+        lasting = np.sqrt(_SHARED) * group._noise(steps, shared, least_factor=0.0).lasting
         lasting += jnp.sqrt(jnp.maximum(left, _LEAST_OWN))[None] * _faded(noise.lasting)
         return noise._replace(lasting=lasting)

@@ -58,12 +58,13 @@ def observations(data: Experience) -> Observations:
     log_rates, precision = _working_rates(data)
     weights = jnp.where(data.observed, data._weights, 0.0)
     years = data.years[-WINDOW:]
-    grids = (grid[:, -WINDOW:].T for grid in (log_rates, 1 / precision, weights))
     excess, passing, lasting = (by_year[-WINDOW:] for by_year in episodes(data))
     variance = (_SHOCK_SIZE * excess) ** 2
     return Observations(
-        jnp.diff(years, prepend=years[0]),
-        *grids,
+        steps=jnp.diff(years, prepend=years[0]),
+        log_rates=log_rates[:, -WINDOW:].T,
+        errors=1 / precision[:, -WINDOW:].T,
+        weights=weights[:, -WINDOW:].T,
         shock=passing * variance,
         jump=lasting * variance,
     )

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -52,8 +53,8 @@ class LiLee(LeeCarter, layout=LiLeeLayout(), estimation=LiLeeEstimation()):
     Source: Li and Lee (2005), with Poisson likelihoods as in Antonio et al. (2017).
     """
 
-    common_bx: Float[Array, " age"]
-    common_kt: Float[Array, " year"]
+    common_bx: Float[Array, " age"] = eqx.field(kw_only=True)
+    common_kt: Float[Array, " year"] = eqx.field(kw_only=True)
 
     _traits: ClassVar[Traits] = Traits(trend="projection", references="common trend")
 

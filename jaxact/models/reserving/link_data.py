@@ -28,7 +28,9 @@ _LEVEL_TREND = {True: 0.1, False: 0.3}  # its yearly trend's deviation over τ, 
 _VAGUE_LEVEL = 10.0
 
 # A prior from peers.
-_PEER_SPREAD, _LEAST_SPREAD, _OWN_SHARE = 0.7, 0.15, 0.2
+_PEER_SPREAD, _LEAST_SPREAD = 0.7, 0.15  # of the peers' spread, and of their mean
+_UNLIKE = 2.5  # standard deviations, beyond which a triangle's own link widens its prior
+_DECILES_TO_SD = 2.56
 _PEER_MEMORY = 0.6  # the correlation of δ between developments a year apart
 _PEER_MOVES = 0.75  # their weight in the size of each development's moves
 _HIGHEST_PEER = 0.97  # the quantile at which their links are capped
@@ -102,7 +104,7 @@ class Development:
         self.is_future = np.arange(developments - 1)[None] >= elapsed[:, None]
         self.latest = cumulative[np.arange(origins), np.minimum(elapsed, developments - 1)]
 
-        is_seen = self.seen.any(0)
+        is_seen = self.seen.sum(0) > 0
         before, after = (np.sum(self.seen * part, 0) for part in (paid[:, :-1], paid[:, 1:]))
         links = np.log(np.where(is_seen, after, 1.0) / np.where(is_seen, before, 1.0))
         self._weigh(links, premium)
@@ -135,6 +137,13 @@ class Development:
             return 0.0
         return float(-np.polyfit(whole, totals, 1)[0] / max(totals.mean(), 10 * _LEAST_MOVE))
 
+    def _link_errors(self) -> np.ndarray:
+        """The sampling variance of each of the pattern's links, roughly."""
+        weights, usual = self.seen * self.weights[:, None], self.pattern.moves**_VARIANCE_POWER
+        freedom = max(self.seen.sum() - self.pattern.is_seen.sum(), 1)
+        scale = np.sum(weights * (self.values - self.pattern.links) ** 2 / usual) / freedom
+        return scale * usual / np.maximum(weights.sum(0), 1e-9)
+
     def _prior(self, peers: Sequence[Pattern]) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """δ's mean and covariance, each development's usual move, and γ's mean."""
         own, count = self.pattern, len(self.pattern.links)
@@ -143,13 +152,11 @@ class Development:
         links = np.array([peer.links for peer in peers])
         mean = np.minimum(links, np.quantile(links, _HIGHEST_PEER, 0)).mean(0)
         low, high = np.quantile(links, [0.1, 0.9], 0)
-        # The last term lets a triangle that is unlike its peers keep its own pattern.
-        spread = np.sqrt(
-            (_PEER_SPREAD * (high - low) / 2.56) ** 2
-            + (_LEAST_SPREAD * mean) ** 2
-            + (_OWN_SHARE * own.is_seen * (own.links - mean)) ** 2
-            + (_LEAST_MOVE / self.per_year / 20) ** 2
-        )
+        variance = (_PEER_SPREAD * (high - low) / _DECILES_TO_SD) ** 2 + (_LEAST_SPREAD * mean) ** 2
+        variance += (_LEAST_MOVE / self.per_year / 20) ** 2
+        # A triangle that is clearly unlike its peers keeps its own pattern.
+        unexplained = (own.links - mean) ** 2 - _UNLIKE**2 * (variance + self._link_errors())
+        spread = np.sqrt(variance + own.is_seen * np.maximum(unexplained, 0))
         correlation = _correlation(count, _PEER_MEMORY ** (1 / self.per_year))
         theirs = np.mean([peer.moves for peer in peers], 0)
         moves = np.maximum(own.moves, own.moves * (theirs / own.moves) ** _PEER_MOVES)

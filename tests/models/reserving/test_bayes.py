@@ -37,11 +37,15 @@ def test_meyers_200_squares(shared, key):
     published = published.set_index(published["line"] + ", " + published["group"].astype(str)).loc[
         list(squares)
     ]
-    found = ja.reserve_backtest(squares, premium=premium, key=key)
+    found = ja.reserve_backtest(squares, model="csr", premium=premium, key=key)
     assert 0.86 <= found.coverage <= 0.94
     assert found.ks == pytest.approx(kstest(found.percentiles, "uniform").statistic)
     assert found.ks < 0.06
     assert np.median(np.abs(found.percentiles - published["CSR.Pct"] / 100)) < 0.02
+    pooled = ja.reserve_backtest(squares, premium=premium, key=key, draws=200)
+    assert 0.86 <= pooled.coverage <= 0.94
+    assert pooled.ks < 0.08
+    assert pooled.typical_crps < 0.9 * found.typical_crps
     mack = ja.reserve_backtest(squares, model="chain-ladder", key=key)
     assert np.nanmedian(np.abs(mack.percentiles - published["Pct.Mack"] / 100)) < 0.001
 
