@@ -20,7 +20,7 @@ from scipy.optimize import brentq
 import jaxact as ja
 
 NORDIC = {"swe": "sweden", "nor": "norway", "isl": "iceland"}
-# docs/mortality.md says what the recommended forecaster's constants have seen of each.
+# docs/forecasts.md says what the recommended forecaster's constants have seen of each.
 TUNING = (*NORDIC, "bel", "aus", "che", "fra", "ita", "usa", "jpn", "hun", "rus", "pol")
 HELD_OUT = ("aut", "fin", "gbr", "nld", "prt", "twn", "cze", "ltu")
 EAST = ("hun", "rus", "pol", "cze", "ltu")

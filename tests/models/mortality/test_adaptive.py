@@ -49,11 +49,12 @@ def test_its_gradient_and_its_own_simulations(small, key):
 @pytest.mark.usefixtures("optimised")
 def test_nine_populations(shared, key):
     study = runpy.run_path(str(Path(__file__).parents[3] / "experiments/mortality_backtests.py"))
-    with pytest.warns(ja.DataWarning):
-        everyone = [
-            data.select(ages=(55, 89), years=(1961, 2019))
-            for data in study["populations"](shared / "data/mortality").values()
-        ]
+    folder = shared / "data/mortality"
+    everyone = [ja.read_mortality(folder / "ew_male_hmd.csv", ages=(55, 89))] + [
+        study["read"](folder, country, sex).select(ages=(55, 89), years=(1961, 2019))
+        for country in ("swe", "nor", "isl", "bel")
+        for sex in ("female", "male")
+    ]
     tests = [
         ja.backtest(ja.AdaptiveTrend, data, int(data.years[-1]) - 1999, key=key)
         for data in everyone
