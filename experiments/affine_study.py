@@ -104,7 +104,11 @@ def over_time(sex: str, data: ja.MortalityData) -> tuple[list[list[str]], Plot]:
     return rows, Plot(sex.capitalize(), "Death rates, with 90% intervals.", figure)
 
 
-MODELS = {"Hull-White": ja.HullWhiteTrend, "Lee-Carter": ja.LeeCarter}
+MODELS = {
+    "Hull-White": ja.HullWhiteTrend,
+    "Random trend": ja.HullWhiteRandomTrend,
+    "Lee-Carter": ja.LeeCarter,
+}
 
 
 def main() -> None:

@@ -142,7 +142,11 @@ def _require_poolable(name: str) -> None:
         return method.model is not None and bool(parts_of(method.model).estimation.pooled_arrays)
 
     if not has_pooled_arrays(RESERVING_METHODS[name]):
-        offered = [other for other, each in RESERVING_METHODS.items() if has_pooled_arrays(each)]
+        offered = [
+            other
+            for other, each in RESERVING_METHODS.items()
+            if has_pooled_arrays(each) or each.takes("alone")
+        ]
         raise InputError(
             f"--pool does not apply to --model {name}, whose parameters belong to each segment's "
             f"own origins; use --model {' or '.join(offered)}"

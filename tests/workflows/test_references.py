@@ -23,13 +23,17 @@ def log_paths(future, year=-1):
 
 
 def test_a_reference_is_put_on_the_datas_ages_and_cut_at_its_last_year():
-    data = ja.MortalityData(np.ones((3, 12)), np.ones((3, 12)), [70, 73, 76], YEARS[:12], [3] * 3)
+    data = ja.MortalityData(
+        np.ones((3, 12)), np.full((3, 12), 30), [70, 73, 76], YEARS[:12], [3] * 3
+    )
     fine = population(ages=np.arange(60, 90))
     (found,) = aligned([fine], data).values()
     np.testing.assert_allclose(found.deaths, fine.deaths[10:19, :12].reshape(3, 3, 12).sum(1))
     (early,) = aligned({"a": fine.select(years=(2006, 2012))}, data).values()
     assert (early.years[-1], bool(early.observed[:, -1].any())) == (2017, False)
 
+    with pytest.raises(ja.InputError, match=r"no age group 76\+"):
+        in_age_groups(fine, ja.MortalityData([1, 1], [1, 1], [73, 76], 2006, [3, np.inf]))
     gap = fine.replace(deaths=fine.deaths.at[11, 0].set(np.nan))
     assert list(in_age_groups(gap, data).observed[:, 0]) == [False, True, True]
 
@@ -40,6 +44,7 @@ def test_references_that_cannot_be_used(key):
         ([population(seed=1, ages=AGES[:-1])], "reference 1: it has no age group 79"),
         ({"old": population(seed=1, years=YEARS - 50)}, "reference old: it needs data in 5"),
         ("sweden.csv", "a list or a dict"),
+        ([data.replace(deaths=data.exposure, exposure=data.deaths)], "times the data's"),
         ([3], "must be MortalityData"),
     ):
         with pytest.raises(ja.InputError, match=cause):
@@ -118,6 +123,24 @@ def test_the_common_trend_does_not_jump_when_a_population_joins():
         data = ja.with_common_trend(population(), late)
     steps = np.diff(data.common_kt) * np.mean(data.common_bx)
     np.testing.assert_allclose(steps, -0.02, atol=0.005)
+
+
+def test_a_shock_in_a_reference_of_li_lee_is_named():
+    other = population(seed=1)
+    incomplete = other.replace(deaths=other.deaths.at[:, -1].divide(2))
+    with pytest.warns(ja.DataWarning, match="reference b: the death rates of 2021 lie 50% below"):
+        ja.with_common_trend(population(), {"b": incomplete})
+
+
+@pytest.mark.slow
+def test_a_reference_that_knows_nothing_changes_nothing(key):
+    fit = ja.fit(ja.AdaptiveTrend, population())
+    alone, helped = (
+        ja.forecast(fit, 10, key=key, reference=r) for r in (None, [population(lives=5.0, seed=1)])
+    )
+    np.testing.assert_allclose(helped.median, alone.median, rtol=0.01)
+    widths = [np.log(one.upper / one.lower).mean() for one in (helped, alone)]
+    assert widths[0] == pytest.approx(widths[1], rel=0.04)
 
 
 def test_a_reverting_index_has_the_memory_of_its_past():

@@ -47,7 +47,17 @@ def test_noise_missing_cells_and_a_slow_turn_are_no_shock():
 
 
 @pytest.mark.parametrize(
-    ("factors", "lasting"), [([1.2], 1), ([1.2, 1.25, 1.1], 1), ([0.6], 1), ([1.25] * 6, 1.25)]
+    ("factors", "lasting"),
+    [
+        ([1.2], 1),
+        ([1.2, 1.25, 1.1], 1),
+        ([0.6], 1),
+        ([0.93], 1),
+        ([1.2, 0.94], 1),
+        ([1.25] * 6, 1.25),
+        ([1.2] * 4 + [1] * 3, 1),
+        ([1.15, 1.15, 1.12, 1.1, 1], 1),
+    ],
 )
 def test_the_long_run_ignores_a_shock_and_follows_a_break(factors, lasting):
     rates = ja.fit(ja.AdaptiveTrend, population(factors)).model.project(20).rates()
@@ -124,7 +134,9 @@ def test_america_in_2020_and_russia_after_1991(shared):
         data = ja.read_mortality(file, sex="male", ages=(20, 95), years=(1965, last))
         return ja.fit(ja.AdaptiveTrend, data).model.project(30).hazard(data.ages, year), data
 
-    np.testing.assert_allclose(*(projected("usa", y, 2040)[0] for y in (2020, 2019)), rtol=0.05)
+    for country in ("usa", "ltu"):
+        later, earlier = (projected(country, last, 2040)[0] for last in (2020, 2019))
+        np.testing.assert_allclose(later, earlier, rtol=0.05)
     rates, data = projected("rus", 1999, 2002)
     seen = np.log(data.deaths / data.exposure)
     assert np.mean(np.log(rates) - seen[:, 1991 - 1965]) > 0.8 * np.mean(seen[:, -1] - seen[:, -9])

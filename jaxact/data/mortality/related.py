@@ -11,6 +11,8 @@ from jaxact.data.mortality.mortality_data import MortalityData, Range, age_label
 from jaxact.errors import InputError
 from jaxact.models.base import build
 
+_NEARLY_ALL_DEAD = 100  # the age up to which single ages stand for an open group
+
 
 def in_age_groups(data: MortalityData, like: Any) -> MortalityData:
     """Summed into the age groups of `like`. A group that lacks a cell in a year is missing."""
@@ -22,7 +24,8 @@ def in_age_groups(data: MortalityData, like: Any) -> MortalityData:
     inside = (ages >= starts[:, None]) & (ages + widths <= (starts + lengths)[:, None])
     covered = np.sum(np.where(inside, widths, 0.0), 1)
     is_open = np.isinf(lengths)
-    is_whole = np.where(is_open, np.isin(starts, ages), covered == lengths)
+    reaches_the_end = ages[-1] + widths[-1] >= max(_NEARLY_ALL_DEAD, starts[-1] + 1)
+    is_whole = np.where(is_open, np.isin(starts, ages) & reaches_the_end, covered == lengths)
     if not is_whole.all():
         lacking = age_label(starts[~is_whole][0], lengths[~is_whole][0])
         raise InputError(

@@ -55,6 +55,7 @@ _LONG_RUN_SD = 0.005
 _FADE_FROM, _FADE_TO = 80, 105  # the ages over which the long-run improvement fades to zero
 _AGE_SCALE = 12.0  # the reach of a change over age
 _TURBULENT = 0.035  # the `level_sd` at which half of a shock's variance lasts
+_SHOCK_GROWTH = 4.0  # a shock goes on as far as its variance is within so many times last year's
 _COMMON = 0.3  # the share of a change that all ages have in common
 # The median of each parameter's lognormal prior, and the standard deviation of its logarithm.
 _PRIORS = {
@@ -317,10 +318,11 @@ class AdaptiveTrend(
         return TrendState(mean, jnp.einsum("ij,j...->ij...", np.eye(3), variances))
 
     def _observations(self, data: Experience) -> Observations:
-        """Where the level has often moved far, more of a shock lasts."""
+        """Where the level has often moved far, a part of a shock that goes on lasts."""
         seen = observations(data)
         odds = (self.level_sd / _TURBULENT) ** 4
-        lasts = seen.shock * odds / (1 + odds)
+        going_on = jnp.minimum(seen.shock, _SHOCK_GROWTH * jnp.append(0.0, seen.shock[:-1]))
+        lasts = going_on * odds / (1 + odds)
         return seen._replace(shock=seen.shock - lasts, jump=seen.jump + lasts)
 
     def _filter(self, data: Experience) -> tuple[TrendState, Filtered, Gains]:

@@ -25,7 +25,7 @@ from jaxtyping import Float
 
 from jaxact.models.base import with_fields
 from jaxact.models.mortality.adaptive import AdaptiveTrend
-from jaxact.models.mortality.adaptive_caution import age_smoother
+from jaxact.models.mortality.adaptive_caution import LEAST_ALONE, age_smoother
 from jaxact.models.mortality.adaptive_layout import is_unpadded
 from jaxact.models.mortality.adaptive_paths import Noise, path_keys, trend_changes
 from jaxact.models.mortality.random_walk import own_key
@@ -34,7 +34,7 @@ from jaxact.models.mortality.random_walk import own_key
 _MORE_DEPARTURE = 1.15  # of the group's, beyond the mean of the filtered ones
 _TO_THE_PRIOR = 0.4  # the share of the way that its long run is taken back
 _WITH_COHORTS = 0.28  # the share of a gap that moves with them
-_NARROWER = 0.18  # the share by which the trend's errors shrink
+_NARROWER = 0.2  # the share by which the trend's errors shrink
 
 _FIRST_COHORT_AGE = 30.0  # below it, a gap belongs to the age
 _GAP_BANDWIDTH = 3.0  # years of age
@@ -50,11 +50,11 @@ def _lasting_variance(model: AdaptiveTrend) -> Array:
     return _TREND_VARIANCE * factor**2 + model.level_sd**2 + model.age_sd**2 + unrest**2
 
 
-def _faded(changes: Array) -> Array:
-    """The changes of a sum that loses `_OWN_FADING` of itself each year."""
+def _faded(changes: Array, fading: Array) -> Array:
+    """The changes of a sum that loses the share `fading` of itself each year."""
 
     def advance(total: Array, change: Array) -> tuple[Array, Array]:
-        net = change - _OWN_FADING * total
+        net = change - fading * total
         return total + net, net
 
     return lax.scan(advance, jnp.zeros_like(changes[0]), changes)[1]
@@ -66,17 +66,20 @@ class Group(eqx.Module):
     Attributes:
         mean: their mean state and variances, with no past rates.
         strength: 1 - 1/n, for a group that is worth n equal members.
+        total_weight: the sum of the members' squared credibilities.
     """
 
     mean: AdaptiveTrend
     strength: Float[Array, " age"]
+    total_weight: Float[Array, " age"]
 
     @classmethod
     def of(cls, members: AdaptiveTrend, is_member: Array) -> Self:
         """From a stack of fits on the same ages, which end in the same year."""
         credibility = jnp.maximum(members._credibility, _LEAST_CREDIBILITY)
         weights = is_member[:, None] * credibility**2
-        weights /= jnp.sum(weights, 0, keepdims=True)
+        total_weight = jnp.sum(weights, 0)
+        weights /= total_weight[None]
         overall = jnp.mean(weights, 1, where=is_unpadded(members.ages[0])[None])
         surest = jax.tree.map(lambda leaf: leaf[jnp.argmax(overall)], members)
 
@@ -90,7 +93,7 @@ class Group(eqx.Module):
             _credibility=jnp.sum(weights * credibility, 0),
             **sds,
         )
-        return cls(mean, 1 - jnp.sum(weights**2, 0))
+        return cls(mean, 1 - jnp.sum(weights**2, 0), total_weight)
 
     def project(self, own: AdaptiveTrend, horizon: int, key: Array | None = None) -> AdaptiveTrend:
         """One member's future. With one key, every member's is a part of the same future."""
@@ -123,12 +126,16 @@ class Group(eqx.Module):
         """The two keys give the group's part and the member's own."""
 
         def narrowed(model: AdaptiveTrend) -> AdaptiveTrend:
-            factor = 1 - _NARROWER * self.strength
-            return with_fields(model, _caution=model._caution.at[0].multiply(factor))
+            factor = model._caution[0]
+            alone = jnp.maximum(factor, LEAST_ALONE)
+            factor = alone + self.strength * ((1 - _NARROWER) * factor - alone)
+            return with_fields(model, _caution=model._caution.at[0].set(factor))
 
+        of_others = jnp.clip(1 - own._credibility**2 / self.total_weight, 0.0, 1.0)
         group, own = narrowed(self.mean), narrowed(own)
         left = 1 - _SHARED * _lasting_variance(group) / _lasting_variance(own)
         noise = own._noise(steps, apart, least_factor=0.0)
         lasting = np.sqrt(_SHARED) * group._noise(steps, shared, least_factor=0.0).lasting
-        lasting += jnp.sqrt(jnp.maximum(left, _LEAST_OWN))[None] * _faded(noise.lasting)
+        own_part = _faded(noise.lasting, _OWN_FADING * of_others)
+        lasting += jnp.sqrt(jnp.maximum(left, _LEAST_OWN))[None] * own_part
         return noise._replace(lasting=lasting)

@@ -4,7 +4,8 @@ The index I(t) adds up the yearly changes of the log rates, each a mean over the
 years have. Holt's method follows its level and pace. A year's excess e is I(t) less that forecast,
 and s is the usual size of e. The weight w that the year is a shock rises from 0 to 1 as e/s passes
 through a range, and the level and pace take up only 1 - w of e. So a shock is measured from the
-years before it, however long it lasts. If it is still there in its fourth year, it is a break.
+years before it, however long it lasts. If it is still there in its fourth year, it is a break,
+and so is a return from a break in the years after it.
 
 The ranges were chosen on the tuning countries of experiments/mortality_backtests.py.
 
@@ -21,14 +22,15 @@ from jaxact.models.mortality.base import Experience
 from jaxact.numerics.special import ratio
 
 # The ranges of e/s. A fall must be larger than a rise, as sudden gains mostly last.
-_RISE, _ONGOING, _FALL = (1.3, 3.0), (0.5, 2.0), (4.0, 6.0)
-_SEVERE = (2.5, 3.5)  # a shock that may go on
+_RISE, _ONGOING, _FALL = (1.3, 3.0), (0.5, 2.0), (1.8, 4.0)
+_SEVERE, _SEVERE_FALL = (2.5, 3.5), (4.0, 6.0)  # a shock that may go on
+_BREAK_MEMORY = 0.8  # a year
 _LONGEST_SHOCK = 3  # years
 _LEAST_HISTORY = 3  # years before the first that can be a shock
 _LEVEL_GAIN, _PACE_GAIN, _SPREAD_GAIN = 0.7, 0.1, 0.07  # the shares of e that each takes up
 _FIRST_PACE, _FIRST_SPREAD, _FIRST_WEIGHT = -0.015, 0.025, 3  # worth so many years
 _LEAST_SPREAD = 0.012
-_LARGEST_COUNTED = 2.5  # times s, in the estimate of s
+_LARGEST_COUNTED = 2.5  # times s, in the estimates of the pace and of s
 _DEATHS_FOR_HALF_WEIGHT = 100  # ages with many more count equally
 _NO_DEATHS = 0.005  # added to the weighted sums, in which one death counts for up to 0.01
 
@@ -53,6 +55,7 @@ class _Trend(NamedTuple):
     """`lead` is I less its level and `spread` is s².
 
     `severe` is the weight that a severe shock is going on, and `run` counts its years so far.
+    `broken` is the size of the recent breaks, as far as they are remembered.
     """
 
     lead: Array
@@ -60,6 +63,7 @@ class _Trend(NamedTuple):
     spread: Array
     severe: Array
     run: Array
+    broken: Array
     years: Array
 
 
@@ -107,22 +111,27 @@ def _advance(trend: _Trend, year: _Year) -> tuple[_Trend, Episodes]:
     rise, fall = jnp.minimum(size, jump_size), -jnp.maximum(size, jump_size)
     has_history = trend.years >= _LEAST_HISTORY
     begins = has_history * (_within(rise, *_RISE) + _within(fall, *_FALL))
-    begins_severe = has_history * (_within(rise, *_SEVERE) + _within(fall, *_FALL))
+    begins_severe = has_history * (_within(rise, *_SEVERE) + _within(fall, *_SEVERE_FALL))
     goes_on = trend.severe * _within(jnp.sign(trend.lead) * size, *_ONGOING)
-    weight = jnp.maximum(begins, goes_on)
-    lasting = goes_on * jnp.clip(trend.run + step - _LONGEST_SHOCK, 0.0, 1.0)
+    reach = jnp.abs(trend.broken) / jnp.sqrt(variance)
+    returns = _within(reach, *_ONGOING) * _within(-jnp.sign(trend.broken) * size, *_ONGOING)
+    weight = jnp.maximum(jnp.maximum(begins, goes_on), returns)
+    lasting = jnp.maximum(goes_on * jnp.clip(trend.run + step - _LONGEST_SHOCK, 0.0, 1.0), returns)
     passing = weight - lasting
-    severe = jnp.maximum(begins_severe, goes_on) - lasting
+    severe = jnp.maximum(jnp.maximum(begins_severe, goes_on) - lasting, 0.0)
 
     ordinary = (1 - weight) * excess
     young = 1 / (trend.years + 1 + _FIRST_WEIGHT)  # the gain of a plain mean
-    counted = jnp.minimum(size**2, _LARGEST_COUNTED**2) * variance / step
+    counted = jnp.clip(size, -_LARGEST_COUNTED, _LARGEST_COUNTED) * jnp.sqrt(variance)
+    undone = jnp.minimum(returns * jnp.abs(excess), jnp.abs(trend.broken))
+    left = trend.broken - jnp.sign(trend.broken) * undone
     later = _Trend(
         lead=excess - _LEVEL_GAIN * ordinary - lasting * excess,
-        pace=trend.pace + jnp.maximum(_PACE_GAIN, young) * ordinary / step,
-        spread=trend.spread + jnp.maximum(_SPREAD_GAIN, young) * (counted - trend.spread),
+        pace=trend.pace + jnp.maximum(_PACE_GAIN, young) * (1 - weight) * counted / step,
+        spread=trend.spread + jnp.maximum(_SPREAD_GAIN, young) * (counted**2 / step - trend.spread),
         severe=severe,
         run=jnp.minimum(2 * severe, 1.0) * (jnp.minimum(2 * goes_on, 1.0) * trend.run + step),
+        broken=_BREAK_MEMORY**step * (left + (lasting - returns) * excess),
         years=trend.years + 1,
     )
     counts = year.step > 0
@@ -132,6 +141,6 @@ def _advance(trend: _Trend, year: _Year) -> tuple[_Trend, Episodes]:
 
 def episodes(data: Experience) -> Episodes:
     """Each year is judged by itself and the years before it. One with no data gets zeros."""
-    first = _Trend(*jnp.array([0.0, _FIRST_PACE, _FIRST_SPREAD**2, 0.0, 0.0, 0.0]))
+    first = _Trend(*jnp.array([0.0, _FIRST_PACE, _FIRST_SPREAD**2, 0.0, 0.0, 0.0, 0.0]))
     _, found = lax.scan(_advance, first, _yearly_changes(data))
     return found

@@ -26,10 +26,11 @@ _CALENDAR_SD, _CALENDAR_MEMORY = 0.14, 0.9  # of κ, and its correlation over a 
 _LEVEL_WALK = 0.3  # the variance of the level's yearly step, in units of τ²
 _LEVEL_TREND = {True: 0.1, False: 0.3}  # its yearly trend's deviation over τ, by having premiums
 _VAGUE_LEVEL = 10.0
+_LEVEL_SPREAD, _FAR_LEVEL = 0.15, 4.0  # an origin so many such spreads off is unlike the others
 
 # A prior from peers.
 _PEER_SPREAD, _LEAST_SPREAD = 0.7, 0.15  # of the peers' spread, and of their mean
-_UNLIKE = 2.5  # standard deviations, beyond which a triangle's own link widens its prior
+_UNLIKE = 2.5  # standard deviations, beyond which a link is unlike theirs
 _DECILES_TO_SD = 2.56
 _PEER_MEMORY = 0.6  # the correlation of δ between developments a year apart
 _PEER_MOVES = 0.75  # their weight in the size of each development's moves
@@ -63,6 +64,7 @@ class Links(eqx.Module):
         weights: the precision of each origin's links, against the typical one's.
         latest, has_latest: each origin's payments so far, and whether they are positive.
         volumes: its log premium, or a constant.
+        slack: a further variance of its level, if it is clearly unlike the others.
         position: its number, less that of the middle of the data.
         level_terms: what each of the level's terms adds to its log ultimate.
         calendar: what each knot of κ adds to each link.
@@ -70,6 +72,7 @@ class Links(eqx.Module):
         prior_mean, prior_precision: of the linear terms.
         speed_prior: the mean and standard deviation of γ.
         peers: how many other triangles gave the priors.
+        has_premium: whether the `volumes` are premiums.
     """
 
     values: Float[Array, "origin link"]
@@ -79,6 +82,7 @@ class Links(eqx.Module):
     latest: Float[Array, " origin"]
     has_latest: Float[Array, " origin"]
     volumes: Float[Array, " origin"]
+    slack: Float[Array, " origin"]
     position: Float[Array, " origin"]
     level_terms: Float[Array, "origin 5"]
     calendar: Float[Array, "origin link knot"]
@@ -87,6 +91,7 @@ class Links(eqx.Module):
     prior_precision: Float[Array, "term term"]
     speed_prior: Float[Array, " 2"]
     peers: Array
+    has_premium: Array
 
 
 class Development:
@@ -107,19 +112,39 @@ class Development:
         is_seen = self.seen.sum(0) > 0
         before, after = (np.sum(self.seen * part, 0) for part in (paid[:, :-1], paid[:, 1:]))
         links = np.log(np.where(is_seen, after, 1.0) / np.where(is_seen, before, 1.0))
-        self._weigh(links, premium)
-        self.pattern = Pattern(links, self._moves(), is_seen, self._speed())
+        self._has_latest = self.latest > 0
+        log_latest = np.log(np.where(self._has_latest, self.latest, 1.0))
+        log_ultimates = log_latest + self.is_future @ links
+        is_written = np.ones(origins, bool) if premium is None else premium > 0
+        self.is_future &= (is_written | self._has_latest)[:, None]
 
-    def _weigh(self, links: np.ndarray, premium: np.ndarray | None) -> None:
-        """Each origin's volume and weight: from its premium, or else its chain-ladder ultimate."""
-        has_latest = self.latest > 0
-        ultimates = np.log(np.where(has_latest, self.latest, 1.0)) + self.is_future @ links
-        volumes = np.zeros(len(ultimates)) if premium is None else np.log(premium)
-        ratios = (ultimates - volumes)[has_latest]
-        self.volumes = volumes + (np.median(ratios) if len(ratios) else 0.0)
-        sizes = np.where(has_latest, ultimates, self.volumes) if premium is None else volumes
-        relative = np.clip(sizes - sizes.mean(), -_SIZE_RANGE, _SIZE_RANGE)
-        self.weights = np.exp(_SIZE_POWER * relative)
+        # An origin's size is its premium, or else its chain-ladder ultimate.
+        if premium is None:
+            sizes = _filled(log_ultimates, self._has_latest)
+        else:
+            sizes = _filled(np.log(np.where(is_written, premium, 1.0)), is_written)
+        relative_sizes = np.clip(sizes - sizes.mean(), -_SIZE_RANGE, _SIZE_RANGE)
+        self.weights = np.exp(_SIZE_POWER * relative_sizes)
+        self.pattern = Pattern(links, self._moves(), is_seen, self._speed())
+        self.volumes, self.slack = self._levels(log_ultimates, sizes, is_written)
+
+    def _levels(
+        self, log_ultimates: np.ndarray, sizes: np.ndarray, is_written: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The volumes and the slack, from the chain-ladder ultimates and their rough errors.
+
+        Without premiums the volumes follow any clear growth. An origin that has paid with no
+        premium has a vague level.
+        """
+        is_known = self._has_latest & is_written
+        of_one_link, of_their_mean = self._link_variances()
+        variances = self.is_future @ of_one_link / self.weights + _LEVEL_SPREAD**2
+        variances += self.is_future @ (self.pattern.is_seen * of_their_mean)
+        volumes = sizes if self.has_premium else _clear_trend(log_ultimates, variances, is_known)
+        gaps = log_ultimates - volumes
+        centre = np.median(gaps[is_known]) if is_known.any() else 0.0
+        unexplained = np.maximum((gaps - centre) ** 2 - _FAR_LEVEL**2 * variances, 0)
+        return volumes + centre, np.where(is_written, is_known * unexplained, _VAGUE_LEVEL**2)
 
     def _moves(self) -> np.ndarray:
         weights = self.seen * self.weights[:, None]
@@ -137,25 +162,36 @@ class Development:
             return 0.0
         return float(-np.polyfit(whole, totals, 1)[0] / max(totals.mean(), 10 * _LEAST_MOVE))
 
-    def _link_errors(self) -> np.ndarray:
-        """The sampling variance of each of the pattern's links, roughly."""
+    def _link_variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """Roughly, by development: that of a link of weight 1, and that of the pattern's link."""
         weights, usual = self.seen * self.weights[:, None], self.pattern.moves**_VARIANCE_POWER
         freedom = max(self.seen.sum() - self.pattern.is_seen.sum(), 1)
         scale = np.sum(weights * (self.values - self.pattern.links) ** 2 / usual) / freedom
-        return scale * usual / np.maximum(weights.sum(0), 1e-9)
+        return scale * usual, scale * usual / np.maximum(weights.sum(0), 1e-9)
+
+    def _among(self, peers: Sequence[Pattern]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """By link: the peers' mean and variance, and the variance of its own distance from them."""
+        links = np.array([peer.links for peer in peers])
+        mean = np.minimum(links, np.quantile(links, _HIGHEST_PEER, 0)).mean(0)
+        low, high = np.quantile(links, [0.1, 0.9], 0)
+        variance = (_PEER_SPREAD * (high - low) / _DECILES_TO_SD) ** 2 + (_LEAST_SPREAD * mean) ** 2
+        variance += (_LEAST_MOVE / self.per_year / 20) ** 2
+        _, own_error = self._link_variances()
+        return mean, variance, variance + own_error
+
+    def _is_like(self, peers: Sequence[Pattern]) -> bool:
+        """Whether most of its links are within reach of theirs."""
+        mean, _, variance = self._among(peers)
+        is_far = (self.pattern.links - mean) ** 2 > _UNLIKE**2 * variance
+        return bool(np.sum(is_far & self.pattern.is_seen) <= np.sum(self.pattern.is_seen) / 2)
 
     def _prior(self, peers: Sequence[Pattern]) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """δ's mean and covariance, each development's usual move, and γ's mean."""
         own, count = self.pattern, len(self.pattern.links)
         if not peers:
             return np.zeros(count), np.diag((_OWN_SPREAD * own.moves) ** 2), own.moves, 0.0
-        links = np.array([peer.links for peer in peers])
-        mean = np.minimum(links, np.quantile(links, _HIGHEST_PEER, 0)).mean(0)
-        low, high = np.quantile(links, [0.1, 0.9], 0)
-        variance = (_PEER_SPREAD * (high - low) / _DECILES_TO_SD) ** 2 + (_LEAST_SPREAD * mean) ** 2
-        variance += (_LEAST_MOVE / self.per_year / 20) ** 2
-        # A triangle that is clearly unlike its peers keeps its own pattern.
-        unexplained = (own.links - mean) ** 2 - _UNLIKE**2 * (variance + self._link_errors())
+        mean, variance, distance_variance = self._among(peers)
+        unexplained = (own.links - mean) ** 2 - _UNLIKE**2 * distance_variance
         spread = np.sqrt(variance + own.is_seen * np.maximum(unexplained, 0))
         correlation = _correlation(count, _PEER_MEMORY ** (1 / self.per_year))
         theirs = np.mean([peer.moves for peer in peers], 0)
@@ -183,7 +219,8 @@ class Development:
         return usual_links[None, :, None] * hats, covariance
 
     def links(self, peers: Sequence[Pattern], shape: tuple[int, int] | None = None) -> Links:
-        """With a prior from any `peers`, and with empty origins and links up to any `shape`."""
+        """With a prior from any `peers` that it is like, and padded to any `shape`."""
+        peers = peers if peers and self._is_like(peers) else []
         origins, count = shape or self.seen.shape
         real_origins, real = self.seen.shape
         mean, covariance, moves, speed = self._prior(peers)
@@ -206,6 +243,7 @@ class Development:
             "latest": pad(self.latest, [origins], 0.0),
             "has_latest": pad(1.0 * (self.latest > 0), [origins], 0.0),
             "volumes": pad(self.volumes, [origins], 0.0),
+            "slack": pad(self.slack, [origins], 0.0),
             "position": pad(numbers - middle, [origins], 0.0),
             "level_terms": pad(self._level_terms(), (origins, LEVEL_TERMS), 0.0),
             "calendar": pad(calendar, (origins, count, CALENDAR_KNOTS), 0.0),
@@ -213,9 +251,26 @@ class Development:
             "prior_mean": pad(mean, [len(precision)], 0.0),
             "prior_precision": precision,
             "peers": np.array(len(peers)),
+            "has_premium": np.array(self.has_premium),
             "speed_prior": np.array([np.clip(speed, -2 * speed_sd, 2 * speed_sd), speed_sd]),
         }
         return Links(**arrays)
+
+
+def _filled(values: np.ndarray, is_known: np.ndarray) -> np.ndarray:
+    """With the median of those that are known in place of the others."""
+    return np.where(is_known, values, np.median(values[is_known]) if is_known.any() else 0.0)
+
+
+def _clear_trend(values: np.ndarray, variances: np.ndarray, is_known: np.ndarray) -> np.ndarray:
+    """The line through the known values, with its slope b cut to b (1 - (2.5 error/b)²), or 0."""
+    if np.sum(is_known) < _EARLY_YEARS:
+        return np.zeros(len(values))
+    weights = is_known / variances
+    time = np.arange(len(values)) - np.average(np.arange(len(values)), weights=weights)
+    information = weights @ time**2
+    slope = weights @ (time * values) / information
+    return time * slope * (1 - _UNLIKE**2 / max(information * slope**2, _UNLIKE**2))
 
 
 def _correlation(count: int, memory: float) -> np.ndarray:

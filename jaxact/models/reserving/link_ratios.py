@@ -119,7 +119,7 @@ class LinkRatios(Model, layout=LinksLayout(), diagnosis=LinksDiagnosis()):
         posterior = self._regression(data)
         factor = semidefinite_factor(posterior.covariance)
         variances = data.is_future * self._variances(data)
-        level_sd = jnp.sqrt(_OWN_LEVEL) * self.tau
+        level_sd = jnp.sqrt(_OWN_LEVEL * self.tau**2 + data.slack)
         level_sd = jnp.where(data.has_latest > 0, level_sd, jnp.minimum(level_sd, _WIDEST_UNSEEN))
         credibility = data.has_latest[:, None] * variances / self._latest_variances(data)[:, None]
 
@@ -151,7 +151,8 @@ class LinkRatios(Model, layout=LinksLayout(), diagnosis=LinksDiagnosis()):
 
     def _latest_variances(self, data: Links) -> Array:
         """Of an origin's log payments so far: its level's, and that of the links to come."""
-        return _OWN_LEVEL * self.tau**2 + jnp.sum(data.is_future * self._variances(data), 1)
+        to_come = jnp.sum(data.is_future * self._variances(data), 1)
+        return _OWN_LEVEL * self.tau**2 + data.slack + to_come
 
     @staticmethod
     def _log_latest(data: Links) -> Array:

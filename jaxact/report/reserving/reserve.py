@@ -211,10 +211,17 @@ def peer_facts(peers: Any) -> dict[str, str]:
 def summary(study: ReserveStudy) -> Summary:
     facts = {"Source": study.credit} if study.credit else {}
     facts["Status"] = in_words(study.status)
+
+    def detail(segment: str, name: str) -> Any:
+        result = study.segments[segment].reserve
+        return result.details.get(name) if result else None
+
+    if any(detail(name, "has_premium") is False for name in study.segments):
+        facts["Assumed"] = "a steady volume or growth (else --premium, which may be the same file)"
     only = study.segments.get("")
     if only is None:
         tables = [_segment_table(study)]
-        facts |= peer_facts([own.details.get("peers", 0) for own in study.reserves.values()])
+        facts |= peer_facts([detail(name, "peers") or 0 for name in study.segments])
         if study.pool:
             facts |= pooling.sampler_facts(study.pool)
             tables.append(pooling.population_table(study.pool, study.pool.population.index))

@@ -17,11 +17,13 @@ from jaxact.models.mortality.adaptive_group import Group
 from jaxact.models.mortality.lee_carter import LeeCarter
 from jaxact.numerics.padding import roomy
 from jaxact.programs import Effort, program
+from jaxact.workflows.mortality.shocks import found_shocks, warn_of_shocks
 
 References = MortalityData | Sequence[MortalityData] | Mapping[str, MortalityData]
 
 _LEAST_YEARS = 5  # that a reference has, of the last `_RECENT`
 _RECENT = 30
+_MOST_UNLIKE = 20  # times the data's death rates, or as small a share
 _NEARBY_YEARS = 3.0  # over which a population's ratio to its group is measured
 
 
@@ -31,6 +33,16 @@ def _is_the_same(other: MortalityData, data: MortalityData) -> bool:
     return bool(seen.any()) and np.allclose(
         np.asarray(both.deaths)[seen], np.asarray(data.deaths)[seen], rtol=1e-9
     )
+
+
+def _deaths_over_expected(other: MortalityData, data: MortalityData) -> float:
+    """At the crude rate of each age in `data`, with one death added to each side."""
+    deaths, exposure, own_deaths, own_exposure = (
+        np.sum(grid, 1) for grid in jax.device_get((*other._counts(), *data._counts()))
+    )
+    is_seen = own_exposure > 0
+    expected = exposure[is_seen] @ (own_deaths[is_seen] / own_exposure[is_seen])
+    return float((deaths[is_seen].sum() + 1) / (expected + 1))
 
 
 def _beside(other: Any, data: MortalityData) -> MortalityData:
@@ -45,6 +57,11 @@ def _beside(other: Any, data: MortalityData) -> MortalityData:
         raise InputError(
             f"it needs data in {_LEAST_YEARS} of the {_RECENT} years up to {last:g}, but its years "
             f"are {spans(years)}"
+        )
+    ratio = _deaths_over_expected(other, data)
+    if not 1 / _MOST_UNLIKE < ratio < _MOST_UNLIKE:
+        raise InputError(
+            f"its death rates are {ratio:.3g} times the data's. Check its columns and their units"
         )
     return in_years(other, np.union1d(years[usable], last))
 
@@ -117,6 +134,8 @@ def common_trend(data: MortalityData, others: Mapping[str, MortalityData]) -> Wi
             "population's own",
             DataWarning,
         )
+    for name, other in others.items():  # a shock in any of them is in K
+        warn_of_shocks(found_shocks(other), other, fades=False, whose=f"reference {name}: ")
     group = _fitted(LeeCarter, _together(members), "the group's trend")
     return WithCommonTrend(data, group.bx, group.kt)
 

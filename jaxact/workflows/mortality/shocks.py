@@ -75,7 +75,7 @@ def found_shocks(data: MortalityData) -> list[Shock]:
     return shocks
 
 
-def warn_of_shocks(shocks: list[Shock], data: MortalityData, fades: bool) -> None:
+def warn_of_shocks(shocks: list[Shock], data: MortalityData, fades: bool, whose: str = "") -> None:
     """Of those in the last years. `fades` says that the model allows for shocks itself."""
     years = np.asarray(data.years)
     for shock in shocks:
@@ -91,9 +91,11 @@ def warn_of_shocks(shocks: list[Shock], data: MortalityData, fades: bool) -> Non
             outcome = f"which is taken as a lasting break. If it passes, leave it out with {name}"
         else:
             outcome = "which is taken as a shock that fades"
+            if len(shock.years) > 1:
+                outcome += f", though a part may stay. To leave it out whole, give {name}"
         warn(
-            f"the death rates of {spans(shock.years)} lie {shock._size} the trend before them, "
-            f"{outcome}",
+            f"{whose}the death rates of {spans(shock.years)} lie {shock._size} the trend before "
+            f"them, {outcome}",
             DataWarning,
         )
 

@@ -93,11 +93,14 @@ def bayes_reserve(
     options = {"key": sample_key, "progress": progress, **module.SAMPLER}
     found = posteriors(module.MODEL, prepared, is_batch, draws, **options)
 
-    reserves = {}
-    for number, (name, own) in enumerate(triangles.items()):
-        own_key = fold_in(future_key, number) if is_batch else future_key
-        reserves[name] = module.reserve_of(own, found[number], own_key)
-    return reserves if is_batch else reserves[""]
+    if not is_batch:
+        return module.reserve_of(triangle, found[0], future_key)
+    numbers = {name: number for number, name in enumerate(triangles)}
+
+    def reserve_of(name: str, own: Triangle) -> Reserve:
+        return module.reserve_of(own, found[numbers[name]], fold_in(future_key, numbers[name]))
+
+    return each_segment(reserve_of, triangles)
 
 
 def _run(model: str, segments: Mapping[str, Triangle], job: Job) -> dict[str, Segment]:

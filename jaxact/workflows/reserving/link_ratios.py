@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxact.data.reserving.triangle import Triangle
+from jaxact.errors import DataWarning, warn
 from jaxact.inference.posterior import Posterior
 from jaxact.models.reserving.link_data import Development, Links, Pattern, nearest_peers
 from jaxact.models.reserving.link_ratios import LinkRatios, model_error
@@ -23,6 +24,8 @@ from jaxact.workflows.reserving.sampled import (
 
 MODEL = LinkRatios
 SAMPLER = {"warmup": 200}  # its posterior is nearly normal
+_FAR_PULL = 0.25  # of an origin's log ultimate
+_MATERIAL = 0.1  # of the reserve
 
 
 def _peers(
@@ -79,6 +82,35 @@ def _futures(draws: LinkRatios, mode: LinkRatios, data: Links, key: Array) -> tu
     return outcomes.reshape(len(normals), -1), jnp.mean(means, 0), mode.standardised(data), normals
 
 
+def _warn_of_the_level(triangle: Triangle, data: Links, reserves: np.ndarray) -> None:
+    """Of the origins whose reserve rests on the others' ultimates more than on their payments."""
+    origins, developments = triangle.cumulative.shape
+    labels, latest = np.array(triangle.origins), np.asarray(data.latest)[:origins]
+    assumed = "a loss ratio" if data.has_premium else "a volume"
+    remedy = "Check its premium" if data.has_premium else "Give premiums (--premium)"
+    is_empty = (latest <= 0) & (reserves > _MATERIAL / 10 * abs(reserves.sum()))
+    if is_empty.any():
+        warn(
+            f"nothing is paid for origin {', '.join(labels[is_empty])}, which is reserved as if it "
+            f"had {assumed} like the others'. A premium of 0 says that nothing was written",
+            DataWarning,
+        )
+    cumulative, elapsed = np.asarray(triangle.cumulative), np.asarray(triangle.elapsed)
+    links = Development(cumulative, elapsed, triangle.periods_per_year, None).pattern.links
+    own = latest * np.exp(np.asarray(data.is_future)[:origins, : developments - 1] @ links)
+    with np.errstate(all="ignore"):
+        is_far = (latest > 0) & (np.abs(np.log((latest + reserves) / own)) > _FAR_PULL)
+    pulls = is_far * np.abs(latest + reserves - own)
+    if pulls.sum() > _MATERIAL * abs(reserves.sum()):
+        row = np.argmax(pulls)
+        warn(
+            f"origin {labels[row]} gets an ultimate of {latest[row] + reserves[row]:,.6g}, where "
+            f"its link ratios alone give {own[row]:,.6g}, as it is taken to have {assumed} like "
+            f"the others'. {remedy} if it is truly different, or use --model csr",
+            DataWarning,
+        )
+
+
 def reserve_of(triangle: Triangle, posterior: Posterior, key: Array) -> Reserve:
     simulated = _futures(posterior.draws, posterior.model, posterior.data, key)
     outcomes, by_link, residuals, normals = jax.device_get(simulated)
@@ -89,9 +121,11 @@ def reserve_of(triangle: Triangle, posterior: Posterior, key: Array) -> Reserve:
         return np.column_stack([np.full(origins, first), grid[:origins, : developments - 1]])
 
     outcomes = outcomes[:, :origins]
+    _warn_of_the_level(triangle, posterior.data, np.median(outcomes, 0))
     peers = int(posterior.data.peers)
     log_median, log_sd = model_error(outcomes.sum(1), peers > 0)
     outcomes = outcomes * np.exp(log_median + log_sd * normals)
     future = by_cell(by_link, 0.0) * np.exp(log_median + log_sd**2 / 2)
     details = {"residuals": by_cell(residuals, np.nan), "peers": peers}
+    details["has_premium"] = bool(posterior.data.has_premium)
     return sampled_reserve("bayes", triangle, posterior, outcomes, future, **details)

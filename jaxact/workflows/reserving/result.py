@@ -89,6 +89,7 @@ class Reserve(eqx.Module):
     payment_variance = Detail[float]("The variance of one payment.")
     settlement_speedup = Detail[float]("γ: how much faster each origin settles than the last.")
     peers = Detail[int]("The number of other triangles from which its priors come.")
+    has_premium = Detail[bool]("Whether the origins were compared by their premiums.")
     r_hat = Detail[float]("The worst R-hat of the chains.")
     ess_bulk = Detail[float]("The least bulk effective sample size.")
     ess_tail = Detail[float]("The least tail effective sample size.")

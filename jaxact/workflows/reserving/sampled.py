@@ -40,8 +40,8 @@ def checked(triangle: Triangle, premium: Any) -> tuple[np.ndarray, np.ndarray, n
             DataWarning,
         )
     premiums = None if premium is None else np.asarray(premiums_of(triangle, premium))
-    if premiums is not None and not np.all(premiums > 0):
-        warn("a premium of zero has no logarithm, so the premiums are not used", DataWarning)
+    if premiums is not None and not np.any(premiums > 0):
+        warn("the premiums are all zero, and are not used", DataWarning)
         premiums = None
     return cumulative, np.asarray(triangle.elapsed), premiums
 

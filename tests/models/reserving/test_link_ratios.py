@@ -31,7 +31,7 @@ def joint_normal(model, data):
     level = data.level_terms * np.array([1] + 4 * [model.tau])
     design = np.vstack([of_links, np.pad(level, [(0, 0), (count, 7)])])
     variances = np.outer(1 / data.weights, model.scale * model.steps * data.usual_variances) + 1e-8
-    noise = np.append(variances, np.full(origins, 0.7 * model.tau**2))
+    noise = np.append(variances, 0.7 * model.tau**2 + data.slack)
     covariance = design @ np.linalg.inv(data.prior_precision) @ design.T + np.diag(noise)
 
     # What is seen: the links, and each log ultimate less the links to come.
@@ -119,6 +119,7 @@ def test_pooling_helps_noisy_triangles_and_spares_an_unlike_one(key):
     )
     assert pooled.typical_crps < 0.97 * alone.typical_crps
     assert pooled.coverage >= 0.85
+    assert list(pooled.peers[-2:]) == [40, 0]
     assert pooled.reserves[-1] == pytest.approx(pooled.outcomes[-1], rel=0.2)
 
     # An old origin that has paid nothing has little left to pay, and the unit does not matter.
@@ -127,3 +128,37 @@ def test_pooling_helps_noisy_triangles_and_spares_an_unlike_one(key):
     small, large = ja.bayes_reserve(both, key=key, draws=100).values()
     assert 0 < small.by_origin[1] < 2
     assert large.reserve / 1e6 == pytest.approx(float(small.reserve), rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxact.DataWarning")
+def test_a_volume_that_changes_or_a_premium_that_is_wrong_spoils_no_reserve(key):
+    steady, flat = square(LONG, 0, 200.0), np.full(6, 120.0)
+    last = np.arange(6) == 5
+    cases = {
+        "jump": (np.where(last, 5, 1), None),
+        "growth": (1.4 ** np.arange(6), None),
+        "wrong unit": (np.ones(6), np.where(last, 0.12, flat)),
+        "no premium, yet paid": (np.ones(6), ~last * flat),
+        "run-off": (~last, ~last * flat),
+    }
+    for name, (volumes, premium) in cases.items():
+        cumulative = volumes[:, None] * steady
+        triangle = ja.Triangle(cumulative=np.where(UPPER, cumulative, np.nan))
+        given = None if premium is None else {name: premium}
+        found = ja.bayes_reserve({name: triangle}, key=key, premium=given, draws=100)[name]
+        own = np.asarray(ja.chain_ladder(triangle).by_origin)
+        assert float(found.reserve) == pytest.approx(own.sum(), rel=0.1), name
+        assert float(found.by_origin[-1]) == pytest.approx(own[-1], rel=0.15), name
+
+
+def test_a_reserve_that_rests_on_the_other_origins_is_named():
+    cumulative = np.where(UPPER, square(LONG, 0), np.nan)
+    triangle = ja.Triangle(cumulative=cumulative, origins=range(2000, 2006))
+    own, data = np.array(ja.chain_ladder(triangle).by_origin), development(cumulative).links([])
+    link_ratios._warn_of_the_level(triangle, data, own)
+    with pytest.warns(ja.DataWarning, match="origin 2005 gets an ultimate .* Give premiums"):
+        link_ratios._warn_of_the_level(triangle, data, own * np.append(np.ones(5), 0.5))
+    cumulative[5, 0] = 0
+    with pytest.warns(ja.DataWarning, match="nothing is paid for origin 2005"):
+        link_ratios._warn_of_the_level(triangle, development(cumulative).links([]), own)
