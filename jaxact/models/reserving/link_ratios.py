@@ -33,7 +33,7 @@ _FLOOR = 1e-8  # on the variances: late developments often do not move at all
 _SPARE_LINKS = 3  # the links needed beyond one for each development
 
 # The error of the model itself: a lognormal factor on all that is outstanding.
-_MODEL_ERROR, _MORE_ERROR = 0.12, 0.4
+_MODEL_ERROR, _MORE_ERROR = 0.13, 0.45
 _MORE_MEDIAN = {False: 0.35, True: 0.6}  # by having peers, whose priors trim the large links
 _HIGHEST_VARIATION = 0.6
 
@@ -41,7 +41,7 @@ _HIGHEST_VARIATION = 0.6
 def model_error(totals: np.ndarray, has_peers: bool) -> tuple[float, float]:
     """The mean and standard deviation of the log factor, given draws of the total without it.
 
-    With their coefficient of variation v, those are 0.35 v² (0.6 v² with peers) and 0.12 + 0.4 v.
+    With their coefficient of variation v, those are 0.35 v² (0.6 v² with peers) and 0.13 + 0.45 v.
     Real outcomes are wider than the regression's, and more skew: a small triangle has rarely seen
     its large claims.
     """
