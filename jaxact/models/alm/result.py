@@ -10,7 +10,7 @@ shows this, the table is averaged over whole bins of G.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxact.numerics.special import ratio, root
 
 BINS = 2048
 _MOST_UNBINNED = 8 * BINS
+_BLOCK = 8192  # scenarios, whose terms stay in a processor's cache
 _FEWEST_AVERAGED = 8  # bins; a slope from fewer has the noise of their counts
 _LEAST_RANGE = 1e-3  # of the bins together, as a share of a step of the claims table
 
@@ -41,6 +42,45 @@ class _QuantileSearch(NamedTuple):
     low: Array
     high: Array
     moved: Array
+
+
+@jax.custom_jvp
+def _binned(gross: Array, low: Array, step: Array) -> tuple[Array, Array]:
+    """For each bin: how many scenarios lie up to a step past it, and the sum of those fractions."""
+
+    def add(sums: Array, block: Array) -> Array:
+        node, fraction = _place(block, low, step)
+        # One scatter counts in the real part, and sums the fractions in the imaginary one.
+        return sums.at[node].add(lax.complex(1.0, fraction), mode="promise_in_bounds")
+
+    blocks, odd = divmod(len(gross), _BLOCK)
+
+    def add_block(number: Array, sums: Array) -> Array:
+        return add(sums, lax.dynamic_slice_in_dim(gross, odd + number * _BLOCK, _BLOCK))
+
+    sums = jnp.zeros(BINS, complex)
+    sums = (
+        lax.fori_loop(0, blocks, add_block, add(sums, gross[:odd]))
+        if blocks > 1
+        else add(sums, gross)
+    )
+    return sums.real, sums.imag
+
+
+@_binned.defjvp
+def _binned_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    """The bins stay where they are, and only the fractions move."""
+    gross, low, step = primals
+    node, _ = _place(gross, low, step)
+    moved = jnp.zeros(BINS).at[node].add(tangents[0], mode="promise_in_bounds") / step
+    return _binned(*primals), (jnp.zeros(BINS), moved)
+
+
+def _place(gross: Array, low: Array, step: Array) -> tuple[Array, Array]:
+    """The bin at or below each scenario, and the fraction of a step past it."""
+    position = (gross - low) * (1 / step)
+    node = position.astype(jnp.int32)
+    return node, position - node
 
 
 class Outcomes(NamedTuple):
@@ -71,12 +111,7 @@ class Outcomes(NamedTuple):
         low, high = lax.stop_gradient((jnp.min(gross), jnp.max(gross)))
         width = jnp.maximum(high - low, least_range)
         step = width / (BINS - 2)
-        position = (gross - low) * (1 / step)
-        node = position.astype(jnp.int32)
-        # One scatter counts the scenarios in the real part, and sums their t in the imaginary one.
-        terms = lax.complex(1.0, position - node)
-        sums = jnp.zeros(BINS, complex).at[node].add(terms, mode="promise_in_bounds")
-        counts, passed_on = sums.real, sums.imag
+        counts, passed_on = _binned(gross, low, step)
         masses = (counts - passed_on + jnp.roll(passed_on, 1)) / scenarios
         return cls(low + step * jnp.arange(BINS), masses, step, scenarios, claims)
 

@@ -35,7 +35,7 @@ from jaxact.models.parts import (
 from jaxact.numerics.constraints import WeightedSum
 
 
-def _working_scale(_model: Any, data: Experience) -> WeightedSum:
+def _working_scale(model: Any, data: Experience) -> WeightedSum:
     """The engines fix the death-weighted mean of b, and Σb = 1 is restored afterwards.
 
     A thin age has a very uncertain b. Under Σb = 1 that uncertainty would rescale every other
@@ -44,7 +44,7 @@ def _working_scale(_model: Any, data: Experience) -> WeightedSum:
     deaths, _ = data._counts()
     _, sloped = bilinear.informative_ages(deaths)
     weights = jnp.where(sloped, jnp.sum(deaths, 1), 0.0)
-    return WeightedSum(weights / jnp.sum(weights), 1 / len(weights))
+    return WeightedSum(model._signs * weights / jnp.sum(weights), 1 / len(weights))
 
 
 def _log_residuals(model: "LeeCarter", data: Experience) -> Array:
@@ -100,7 +100,7 @@ class LeeCarterCoordinates(Coordinates):
     def held(self, model: "LeeCarter", data: Experience) -> dict[str, Array]:
         deaths, _ = data._counts()
         levelled, sloped = bilinear.informative_ages(deaths)
-        return {"ax": ~levelled, "bx": ~sloped | _working_scale(None, data).solved}
+        return {"ax": ~levelled, "bx": ~sloped | _working_scale(model, data).solved}
 
 
 class LeeCarterDiagnosis(DeathsDiagnosis):
@@ -245,6 +245,11 @@ class LeeCarter(
 
     def _parameter_count(self, data: Experience) -> Array:
         return super()._parameter_count(data) - jnp.sum(~is_real(data.years))
+
+    @property
+    def _signs(self) -> Array | float:
+        """Those that b is expected to have. Its mean is taken with them."""
+        return 1.0
 
     def _rescaled(self, scale: Array) -> Self:
         """The same rates, with k centred on zero and b divided by `scale`."""

@@ -55,6 +55,7 @@ class LiLee(LeeCarter, layout=LiLeeLayout(), estimation=LiLeeEstimation()):
 
     common_bx: Float[Array, " age"] = eqx.field(kw_only=True)
     common_kt: Float[Array, " year"] = eqx.field(kw_only=True)
+    _start_signs: Any = eqx.field(default=None, kw_only=True, repr=False)
 
     _traits: ClassVar[Traits] = Traits(trend="projection", references="common trend")
 
@@ -71,6 +72,7 @@ class LiLee(LeeCarter, layout=LiLeeLayout(), estimation=LiLeeEstimation()):
     ) -> None:
         super().__init__(ax, bx, kt, ages, years, widths)
         self.common_bx, self.common_kt = as_float(common_bx), as_float(common_kt)
+        self._start_signs = None
         if (self.common_bx.shape, self.common_kt.shape) != (self.bx.shape, self.kt.shape):
             raise InputError("common_bx and common_kt need the shapes of bx and kt")
 
@@ -87,7 +89,9 @@ class LiLee(LeeCarter, layout=LiLeeLayout(), estimation=LiLeeEstimation()):
     @classmethod
     def start(cls, data: Any, *, deaths: str = POISSON) -> Self:
         ax, bx, kt = bilinear.singular_start(*_beyond_the_group(data)._counts())
-        fields = vars(data) | {"ax": ax, "bx": bx, "kt": kt}
+        by_age = jnp.nansum(data.deaths, 1)
+        signs = jnp.where(bx * bx[jnp.argmax(by_age)] < 0, -1.0, 1.0)
+        fields = vars(data) | {"ax": ax, "bx": bx, "kt": kt, "_start_signs": signs}
         return build(cls, fields)._with_deaths(data, deaths)
 
     def solver_step(self, data: Experience, damping: Array) -> Step:
@@ -110,6 +114,11 @@ class LiLee(LeeCarter, layout=LiLeeLayout(), estimation=LiLeeEstimation()):
     def _between_years(self, row: Array, year: Array) -> Array:
         common = self.common_bx[row] * jnp.interp(year, self.years, self.common_kt)
         return super()._between_years(row, year) * jnp.exp(common)
+
+    @property
+    def _signs(self) -> Array | float:
+        """A departure from the group may be of either sign, and have a plain mean near zero."""
+        return 1.0 if self._start_signs is None else self._start_signs
 
     @property
     def _index(self) -> Array:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxact.errors import InputError, require_count
-from jaxact.models.alm.company import Company, line_cumulants
+from jaxact.models.alm.company import Company
 from jaxact.numerics.tracing import is_traced
-from jaxact.workflows.alm.lattices import MOST_NODES
+from jaxact.workflows.alm.lattices import MOST_NODES, summary_of
 from jaxact.workflows.losses import grids
 
 MAX_VALUES = 200_000_000  # scenarios times assets, or times allocations where every draw is kept
@@ -23,9 +23,9 @@ def require_company(company: Any, scenarios: int, nodes: int | None) -> None:
     require_count("scenarios", scenarios, FEWEST_SCENARIOS, MAX_VALUES // len(company.values))
     if nodes is not None:
         grids.require_nodes(nodes, MOST_NODES)
-    if any(line.severity._negative_part() is not None for line in company.lines):
+    can_be_negative, cumulants = summary_of(company.lines)
+    if can_be_negative:
         raise InputError("a line's claims must not be negative")
-    cumulants = line_cumulants(company.lines)
     if is_traced(cumulants):
         return
     for name, variance in zip(company.line_names, np.asarray(cumulants)[:, 1], strict=True):

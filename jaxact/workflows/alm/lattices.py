@@ -18,7 +18,7 @@ from jaxact.models.alm import claims, nested
 from jaxact.models.alm.company import Line, line_cumulants
 from jaxact.models.alm.table import ClaimsTable, TablePair
 from jaxact.numerics.tracing import is_traced
-from jaxact.programs import Effort, program
+from jaxact.programs import Effort, is_staged, program
 
 NODES = 2**17
 MOST_NODES = 2**21
@@ -83,6 +83,23 @@ class _ByValue:
 def _recent_tables(lattice: Rung, arguments: _ByValue) -> TablePair:
     """A study asks for one company's table again for each allocation, method and figure."""
     return lattice.tables(*arguments.tree)
+
+
+@lru_cache(_KEPT_TABLES)
+def _recent_summary(lines: _ByValue) -> tuple[bool, Array]:
+    return _summary(lines.tree)
+
+
+def _summary(lines: Sequence[Line]) -> tuple[bool, Array]:
+    can_be_negative = any(line.severity._negative_part() is not None for line in lines)
+    return can_be_negative, line_cumulants(lines)
+
+
+def summary_of(lines: Sequence[Line]) -> tuple[bool, Array]:
+    """Whether a claim can be negative, and `line_cumulants`. Every job asks, so it is kept."""
+    if is_traced(lines) or is_staged():
+        return _summary(lines)
+    return _recent_summary(_ByValue(tuple(lines)))
 
 
 def climb(

@@ -16,9 +16,8 @@ from jaxact.errors import InputError, require_choice
 from jaxact.models.alm.company import Company, line_cumulants
 from jaxact.models.alm.result import BINS, Outcomes
 from jaxact.models.alm.table import ClaimsTable
-from jaxact.models.base import with_fields
 from jaxact.programs import Effort, program
-from jaxact.workflows.alm.lattices import Rung, climb, ladder, window_of
+from jaxact.workflows.alm.lattices import Rung, climb, ladder, summary_of, window_of
 
 _SUM_ROUNDING = 1e-12
 _BOUND_ROUNDING = 1e-9  # a weight this close to its lower bound is put on it
@@ -52,24 +51,27 @@ _with_areas = program(ClaimsTable.with_areas, effort=Effort.LEAST)
 def _figures(
     is_tvar: bool,
     lattice: Rung,
-    company: Company,
+    company: Any,
     fixed: Any,
     returns: Array,
-    level: Array,
+    constants: Array,
     x: Array,
-) -> tuple[Array, Array]:
-    """The three figures of `RiskAndReturn`, and its two gradients.
+) -> Array:
+    """The three figures of `RiskAndReturn`, and then its two gradients.
 
+    `constants` are the level, the assets' total, the income, and the expected returns. The company
+    is None unless x holds retentions: a search makes many calls, and each would have to unpack it.
     `fixed` is the table of claims, or a common lattice's window if x holds retentions. The table is
     computed once, and the chain rule takes both gradients back through it.
     """
-    assets = len(company.values)
-    invested = jnp.sum(company.values)
+    level, invested, own_income = constants[:3]
+    expected_returns = constants[3:]
+    assets = len(expected_returns)
     weights, log_retentions = x[:assets], x[assets:]
 
     def underwriting(log_retentions: Array) -> tuple[Array, ClaimsTable]:
         if not len(log_retentions):
-            return company._income, fixed
+            return own_income, fixed
         changed = company.replace(retentions=jnp.exp(log_retentions))
         return changed._income, lattice.tables(changed.lines, fixed).fine
 
@@ -84,11 +86,10 @@ def _figures(
     gross = income + (invested * weights) @ returns
     with_slopes = jax.value_and_grad(risk_and_error, (0, 1), has_aux=True)
     (risk, error), (risk_by_gross, risk_by_table) = with_slopes(gross, table)
-    risk_by_weight = (invested * returns) @ risk_by_gross
+    risk_by_weight = invested * (returns @ risk_by_gross)
     (risk_by_retention,) = to_retentions((jnp.sum(risk_by_gross), risk_by_table))
 
     # The expected result is income - expected claims + expected returns.
-    expected_returns, _ = company.market.moments(company.periods)
     mean_by_weight = invested * expected_returns
     mean = income - table.mean + mean_by_weight @ weights
     mean_by_table = jax.tree.map(jnp.zeros_like, table)._replace(mean=-jnp.ones(()))
@@ -96,7 +97,7 @@ def _figures(
 
     mean_slope = jnp.append(mean_by_weight, mean_by_retention)
     risk_slope = jnp.append(risk_by_weight, risk_by_retention)
-    return jnp.stack([mean, risk, error]), jnp.stack([mean_slope, risk_slope])
+    return jnp.concatenate([jnp.stack([mean, risk, error]), mean_slope, risk_slope])
 
 
 def _weight_bounds(company: Company, bounds: Bounds) -> tuple[np.ndarray, np.ndarray]:
@@ -131,7 +132,8 @@ def _whitening(company: Company, size: int) -> tuple[np.ndarray, float]:
     weights = np.asarray(company.weights)
     _, unit_covariance = company.market.moments(company.periods)
     covariance = np.asarray(np.asarray(company.values).sum() ** 2 * np.asarray(unit_covariance))
-    line_variances = np.asarray(line_cumulants(company.lines))[:, 1]
+    _, cumulants = summary_of(company.lines)
+    line_variances = np.asarray(cumulants)[:, 1]
     variance = line_variances.sum() + weights @ covariance @ weights
     curvature = np.eye(size)
     curvature[:assets, :assets] = covariance / variance + _LEAST_WEIGHT_CURVATURE * np.eye(assets)
@@ -182,11 +184,12 @@ class AllocationSearch:
             self.lower = np.append(self.lower, np.full(count, log_least))
             self.upper = np.append(self.upper, np.full(count, log_greatest))
             self.start = np.append(self.start, np.log(company.retentions))
-        # With a fixed table the lines are not read, and passing them would slow every call.
-        self._searched = company if retentions is not None else with_fields(company, lines=())
+        self._searched = None if retentions is None else company
         self._is_tvar = measure == "tvar"
         self._returns = returns
-        self._level = level
+        expected_returns, _ = company.market.moments(company.periods)
+        scalars = [level, np.sum(np.asarray(company.values)), company._income]
+        self._constants = jax.device_put(np.append(scalars, expected_returns))
         self._last_point: Any = None
         self.refine_for(np.clip(self.start, self.lower, self.upper))
         self.basis, variance = _whitening(company, len(self.start))
@@ -204,11 +207,11 @@ class AllocationSearch:
 
     def at(self, x: np.ndarray) -> RiskAndReturn:
         """The figures at x. The optimiser asks for each in turn, so the last point's are kept."""
-        if not np.array_equal(x, self._last_point):
-            problem = (self._searched, self._fixed, self._returns, self._level)
-            figures, slopes = map(np.asarray, _figures(self._is_tvar, self._lattice, *problem, x))
-            self._last_point = x
-            self._last = RiskAndReturn(*figures, *slopes)
+        if x.tobytes() != self._last_point:
+            problem = (self._searched, self._fixed, self._returns, self._constants)
+            found = np.asarray(_figures(self._is_tvar, self._lattice, *problem, x))
+            self._last_point = x.tobytes()
+            self._last = RiskAndReturn(*found[:3], *found[3:].reshape(2, -1))
         return self._last
 
     def price(self, safer: RiskAndReturn, richer: RiskAndReturn) -> float:

@@ -94,14 +94,12 @@ def _reserves(state: thiele.ThieleState, levels: dict[str, Any]) -> dict[str, Ar
 
 
 def _first_times(times: Array, count: int) -> Array:
-    """The first few that are not NaN, along the first axis, which is in order."""
-
-    def earlier(found: Array, time: Array) -> tuple[Array, None]:
-        return jnp.where(jnp.isnan(time)[None], found, jnp.vstack([time, found[:-1]])), None
-
-    none_found = jnp.full((count, times.shape[1]), jnp.nan)
-    found, _ = lax.scan(earlier, none_found, times, reverse=True)
-    return found.T
+    """The first few that are not NaN, along the first axis."""
+    found = [jnp.full(times.shape[1], -jnp.inf)]
+    for _ in range(count):
+        found.append(jnp.min(jnp.where(times > found[-1][None], times, jnp.inf), 0))
+    first = jnp.stack(found[1:], 1)
+    return jnp.where(jnp.isinf(first), jnp.nan, first)
 
 
 def _level_premiums(solve: Any, no_premiums: dict[str, Array], switching: bool) -> dict[str, Array]:
