@@ -50,7 +50,10 @@ def data_for(model):
                 ja.read_mortality("denmark", sex=sex, ages=(70, 79), years=(1993, 2012))
                 for sex in ("male", "female")
             )
-            return ja.with_common_trend(men, women)
+            # Only in a larger population does its own term stand clear of the noise.
+            data = ja.with_common_trend(men, women)
+            larger = data.replace(exposure=100 * data.exposure)
+            return ja.fit(model, data).model.simulate(KEY, larger)
         return ja.read_mortality(
             "denmark", sex="male", **curve if traits_of(model).by_year else surface
         )
@@ -149,16 +152,23 @@ def test_a_bound_and_a_prior_are_honoured_by_every_engine(model, tmp_path):
 
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("model", cases(MORTALITY, ()))
-def test_nuts_converges_on_real_deaths_and_agrees_with_the_fit(model):
+def test_nuts_converges_for_every_mortality_model_and_agrees_with_the_fit(model):
     fit = fitted(model)
     if traits_of(model).needs_every_year:  # few cells, whose posterior is the hardest
         data = ja.read_mortality("denmark", sex="male", ages=(70, 79), years=(2001, 2012))
         fit = ja.fit(model, data)
     posterior = ja.sample(fit, key=KEY, draws=600, chains=2)
     assert posterior.status == "converged", posterior.diagnostics
-    rates = np.log(jax.jit(jax.vmap(lambda one: one.rates(fit.data)))(posterior.draws))
-    distance = (rates.mean(0) - np.log(fit.model.rates(fit.data))) / rates.std(0)
-    assert np.sqrt(np.mean(distance**2)) < 0.6
+
+    def figures(one):
+        return one.rates(fit.data), parts_of(model).estimation.objective(one, fit.data).sum()
+
+    rates, objectives = map(np.asarray, jax.jit(jax.vmap(figures))(posterior.draws))
+    fitted_rates, best = jax.jit(figures)(fit.model)
+    # Draws lie about half a unit below the top for each parameter.
+    assert best - np.median(objectives) < sum(v.size for v in fit.model.parameters.values()) + 2
+    if fit.status == "converged":  # an optimum on a bound has little of the posterior near it
+        assert np.sqrt(np.mean(((rates.mean(0) - fitted_rates) / rates.std(0)) ** 2)) < 0.6
 
 
 @pytest.mark.parametrize(

@@ -72,8 +72,14 @@ def _binned_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> 
     """The bins stay where they are, and only the fractions move."""
     gross, low, step = primals
     node, _ = _place(gross, low, step)
-    moved = jnp.zeros(BINS).at[node].add(tangents[0], mode="promise_in_bounds") / step
-    return _binned(*primals), (jnp.zeros(BINS), moved)
+
+    def moved(by: Array) -> Array:
+        return jnp.zeros(BINS).at[node].add(by, mode="promise_in_bounds") / step
+
+    # The compiler cannot fuse across a branch. Without one, a gradient works out each bin's slope
+    # again for every scenario in it.
+    fractions = lax.cond(step > 0, moved, lambda by: jnp.zeros(BINS), tangents[0])
+    return _binned(*primals), (jnp.zeros(BINS), fractions)
 
 
 def _place(gross: Array, low: Array, step: Array) -> tuple[Array, Array]:

@@ -34,20 +34,20 @@ _SPARE_LINKS = 3  # the links needed beyond one for each development
 
 # The error of the model itself: a lognormal factor on all that is outstanding.
 _MODEL_ERROR, _MORE_ERROR = 0.13, 0.45
-_MORE_MEDIAN = {False: 0.35, True: 0.6}  # by having peers, whose priors trim the large links
+_MORE_MEDIAN = {False: 0.35, True: 0.6}  # peers and premiums together trim the large links
 _HIGHEST_VARIATION = 0.6
 
 
-def model_error(totals: np.ndarray, has_peers: bool) -> tuple[float, float]:
+def model_error(totals: np.ndarray, is_trimmed: bool) -> tuple[float, float]:
     """The mean and standard deviation of the log factor, given draws of the total without it.
 
-    With their coefficient of variation v, those are 0.35 v² (0.6 v² with peers) and 0.13 + 0.45 v.
+    With their coefficient of variation v, those are 0.35 v² (trimmed: 0.6 v²) and 0.13 + 0.45 v.
     Real outcomes are wider than the regression's, and more skew: a small triangle has rarely seen
     its large claims.
     """
     median, spread = abs(np.median(totals)), np.std(totals)
     variation = spread / median if spread < _HIGHEST_VARIATION * median else _HIGHEST_VARIATION
-    return _MORE_MEDIAN[has_peers] * variation**2, _MODEL_ERROR + _MORE_ERROR * variation
+    return _MORE_MEDIAN[is_trimmed] * variation**2, _MODEL_ERROR + _MORE_ERROR * variation
 
 
 class _Regression(NamedTuple):

@@ -122,10 +122,9 @@ def reserve_of(triangle: Triangle, posterior: Posterior, key: Array) -> Reserve:
 
     outcomes = outcomes[:, :origins]
     _warn_of_the_level(triangle, posterior.data, np.median(outcomes, 0))
-    peers = int(posterior.data.peers)
-    log_median, log_sd = model_error(outcomes.sum(1), peers > 0)
+    peers, has_premium = int(posterior.data.peers), bool(posterior.data.has_premium)
+    log_median, log_sd = model_error(outcomes.sum(1), peers > 0 and has_premium)
     outcomes = outcomes * np.exp(log_median + log_sd * normals)
     future = by_cell(by_link, 0.0) * np.exp(log_median + log_sd**2 / 2)
-    details = {"residuals": by_cell(residuals, np.nan), "peers": peers}
-    details["has_premium"] = bool(posterior.data.has_premium)
+    details = {"residuals": by_cell(residuals, np.nan), "peers": peers, "has_premium": has_premium}
     return sampled_reserve("bayes", triangle, posterior, outcomes, future, **details)
