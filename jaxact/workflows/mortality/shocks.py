@@ -55,7 +55,7 @@ def found_shocks(data: MortalityData) -> list[Shock]:
     data = build(MortalityData, vars(data))
     shapes = jax.tree.map(lambda leaf: tuple(map(roomy, leaf.shape)), data)
     padded = jax.device_get(_episodes(AdaptiveLayout().pad(data, shapes)))
-    has_data = np.asarray(data.observed).sum(0) > 0
+    has_data = np.sum(np.isfinite(np.asarray(data.deaths)) & (np.asarray(data.exposure) > 0), 0) > 0
     excess, passing, lasting = (values[-len(has_data) :][has_data] for values in padded)
     years = whole(data.years)[has_data]
 

@@ -57,10 +57,13 @@ def datasets(
     }
     patterns = {name: own.pattern for name, own in developments.items()}
     peers = _peers(triangles, patterns) if pool else {name: [] for name in parts}
-    return [
-        own.links(peers[name], None if is_batch else padded_shape(own.seen.shape))
-        for name, own in developments.items()
-    ]
+
+    def room(own: Development) -> tuple[int, int] | None:
+        origins, links = own.seen.shape
+        origins, developments = padded_shape((origins, links + 1))
+        return None if is_batch else (origins, developments - 1)
+
+    return [own.links(peers[name], room(own)) for name, own in developments.items()]
 
 
 @program
