@@ -20,7 +20,7 @@ from jaxact.models.base import parameter, with_fields
 from jaxact.models.mortality.adaptive_caution import LEAST_ALONE, caution
 from jaxact.models.mortality.adaptive_filter import (
     PERSISTENCE,
-    Filtered,
+    FilteredYears,
     Gains,
     Observations,
     Patterns,
@@ -325,7 +325,7 @@ class AdaptiveTrend(
         lasts = going_on * odds / (1 + odds)
         return seen._replace(shock=seen.shock - lasts, jump=seen.jump + lasts)
 
-    def _filter(self, data: Experience) -> tuple[TrendState, Filtered, Gains]:
+    def _filter(self, data: Experience) -> tuple[TrendState, FilteredYears, Gains]:
         smooth, rough = _correlation(self._x), jnp.eye(len(self.ages))
         first = self._first_state(data, smooth, rough)
         return exact_filter(first, self._observations(data), self._variances(smooth, rough), smooth)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxact.models.mortality.adaptive_filter import PERSISTENCE, Filtered, Observations
+from jaxact.models.mortality.adaptive_filter import PERSISTENCE, FilteredYears, Observations
 from jaxact.numerics.special import root
 
 _AHEAD = 10  # years
@@ -33,7 +33,7 @@ def age_smoother(ages: Array, is_real: Array, bandwidth: float) -> Float[Array, 
     return weights / jnp.sum(weights, 1, keepdims=True)
 
 
-def _past_errors(found: Filtered, seen: Observations) -> tuple[Array, Array, Array]:
+def _past_errors(found: FilteredYears, seen: Observations) -> tuple[Array, Array, Array]:
     """By the year that it is made in: a forecast's errors, its years ahead, and if it counts."""
     time = jnp.cumsum(seen.steps)
     has_data = jnp.any(seen.weights > 0, 1)
@@ -47,7 +47,7 @@ def _past_errors(found: Filtered, seen: Observations) -> tuple[Array, Array, Arr
     return level[due] - forecast, ahead, counts[:, None]
 
 
-def caution(found: Filtered, seen: Observations, ages: Array, is_real: Array) -> Array:
+def caution(found: FilteredYears, seen: Observations, ages: Array, is_real: Array) -> Array:
     """By age: a factor on the trend's errors, and the size of a further lasting yearly change.
 
     The first is larger at young ages, and where the trend has been missed. The second follows the

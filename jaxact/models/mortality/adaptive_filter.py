@@ -112,7 +112,7 @@ class Gains(NamedTuple):
     rates: Float[Array, "year age age"]
 
 
-class Filtered(NamedTuple):
+class FilteredYears(NamedTuple):
     """What the filter made of each year, once it had seen it.
 
     Attributes:
@@ -134,7 +134,7 @@ def _noise_scale(weights: Array) -> Array:
 
 def exact_filter(
     first: TrendState, seen: Observations, usual: TrendVariances, smooth: Array
-) -> tuple[TrendState, Filtered, Gains]:
+) -> tuple[TrendState, FilteredYears, Gains]:
     """The last state, what the filter made of each year, and the gains.
 
     The surprises v = y - level of the cells with data have the covariance S = var(level) + passing
@@ -156,7 +156,7 @@ def exact_filter(
         covariance -= jnp.einsum("iab,jcb->ijac", state_gain, with_level)
         covariance = (covariance + covariance.transpose(1, 0, 3, 2)) / 2  # against rounding
         updated = TrendState(mean + state_gain @ surprise, covariance)
-        found = Filtered(
+        found = FilteredYears(
             log_rates=mean[0] + rate_gain @ surprise,
             shocks=year.shock * smooth @ (scale * (precision @ surprise)),
             states=updated.mean,

@@ -94,7 +94,7 @@ class Links(eqx.Module):
     has_premium: Array
 
 
-class Development:
+class ObservedLinks:
     """A cumulative triangle's links, from which come its `pattern` and its `Links`."""
 
     def __init__(

@@ -50,7 +50,7 @@ def model_error(totals: np.ndarray, is_trimmed: bool) -> tuple[float, float]:
     return _MORE_MEDIAN[is_trimmed] * variation**2, _MODEL_ERROR + _MORE_ERROR * variation
 
 
-class _Regression(NamedTuple):
+class _LinearTerms(NamedTuple):
     """The normal posterior of the linear terms, and the log evidence, up to a constant."""
 
     mean: Array
@@ -170,7 +170,7 @@ class LinkRatios(Model, layout=LinksLayout(), diagnosis=LinksDiagnosis()):
         delta, kappa = terms[: len(self.steps)], terms[-CALENDAR_KNOTS:]
         return jnp.outer(self._speeds(data), delta) + data.calendar @ kappa
 
-    def _regression(self, data: Links) -> _Regression:
+    def _regression(self, data: Links) -> _LinearTerms:
         """The normal equations P θ = b, from the links and from each origin's payments so far.
 
         Those are its log ultimate less the links to come. The log evidence is
@@ -217,4 +217,4 @@ class LinkRatios(Model, layout=LinksLayout(), diagnosis=LinksDiagnosis()):
         squares += from_prior @ data.prior_precision @ from_prior
         log_variances = jnp.sum(data.seen * jnp.log(variances))
         log_variances += data.has_latest @ jnp.log(latest_variances)
-        return _Regression(terms, covariance, -(squares + log_variances + log_determinant) / 2)
+        return _LinearTerms(terms, covariance, -(squares + log_variances + log_determinant) / 2)

@@ -188,7 +188,7 @@ class AllocationSearch:
         self._is_tvar = measure == "tvar"
         self._returns = returns
         expected_returns, _ = company.market.moments(company.periods)
-        scalars = [level, np.sum(np.asarray(company.values)), company._income]
+        scalars = np.array([level, np.sum(np.asarray(company.values)), company._income])
         self._constants = jax.device_put(np.append(scalars, expected_returns))
         self._last_point: Any = None
         self.refine_for(np.clip(self.start, self.lower, self.upper))

@@ -36,7 +36,7 @@ from jaxact.workflows.engines import draw_for_paths
 from jaxact.workflows.mortality.law_trends import Smoothed
 from jaxact.workflows.mortality.paths import central_projection, simulated_paths
 from jaxact.workflows.mortality.references import References, group_of
-from jaxact.workflows.mortality.setting import Setting, setting_of
+from jaxact.workflows.mortality.setting import ForecastSetting, setting_of
 from jaxact.workflows.mortality.shocks import Shock, found_shocks, warn_of_shocks
 
 if TYPE_CHECKING:
@@ -198,7 +198,7 @@ def forecast(
     return forecast_in(setting, source_in(setting, source), horizon, key, level, paths, smoother)
 
 
-def source_in(setting: Setting, source: Any) -> Any:
+def source_in(setting: ForecastSetting, source: Any) -> Any:
     """A fit to the data that was given, as one to the data that the setting leaves."""
     if setting.data is setting.given:
         return source
@@ -210,7 +210,7 @@ def source_in(setting: Setting, source: Any) -> Any:
     return refitted(source, setting.data)
 
 
-def _shocks_in(setting: Setting, model: Any, known: bool) -> tuple[Shock, ...]:
+def _shocks_in(setting: ForecastSetting, model: Any, known: bool) -> tuple[Shock, ...]:
     """It warns of those that bear on the forecast, unless they are `known`."""
     found = found_shocks(setting.data)
     if not known:
@@ -219,7 +219,7 @@ def _shocks_in(setting: Setting, model: Any, known: bool) -> tuple[Shock, ...]:
 
 
 def forecast_in(
-    setting: Setting,
+    setting: ForecastSetting,
     source: Fit | Draws,
     horizon: int,
     key: Array,

@@ -16,7 +16,7 @@ from jaxact.workflows.mortality.shocks import Shock, named_years, without_years
 
 
 @dataclasses.dataclass(frozen=True)
-class Setting:
+class ForecastSetting:
     """The data of one forecast.
 
     Attributes:
@@ -62,12 +62,12 @@ def require_references(model: Any) -> None:
 
 def setting_of(
     model: Any, given: Any, reference: References | None = None, shock_years: Any = None
-) -> Setting:
+) -> ForecastSetting:
     """A reference loses the shock years too."""
     if isinstance(reference, list | tuple | dict) and not reference:
         reference = None
     if reference is None and shock_years is None:
-        return Setting(given, given)
+        return ForecastSetting(given, given)
     if not isinstance(given, MortalityData) or isinstance(given, Cohorts):
         raise InputError("references and shock years need MortalityData by calendar year")
     traits, data = traits_of(model), given
@@ -87,7 +87,7 @@ def setting_of(
             DataWarning,
         )
     if reference is None:
-        return Setting(given, data, named=named)
+        return ForecastSetting(given, data, named=named)
 
     require_references(model)
     others = {
@@ -96,4 +96,4 @@ def setting_of(
     }
     if traits.references == "common trend":
         data = common_trend(data, others)
-    return Setting(given, data, others, named)
+    return ForecastSetting(given, data, others, named)

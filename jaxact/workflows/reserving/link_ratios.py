@@ -11,7 +11,7 @@ from jax import Array
 from jaxact.data.reserving.triangle import Triangle
 from jaxact.errors import DataWarning, warn
 from jaxact.inference.posterior import Posterior
-from jaxact.models.reserving.link_data import Development, Links, Pattern, nearest_peers
+from jaxact.models.reserving.link_data import Links, ObservedLinks, Pattern, nearest_peers
 from jaxact.models.reserving.link_ratios import LinkRatios, model_error
 from jaxact.programs import program
 from jaxact.workflows.reserving.result import Reserve
@@ -52,13 +52,13 @@ def datasets(
 ) -> list[Links]:
     """Each triangle's data from its `checked` parts, with priors from its peers if they `pool`."""
     developments = {
-        name: Development(cumulative, elapsed, triangles[name].periods_per_year, premiums)
+        name: ObservedLinks(cumulative, elapsed, triangles[name].periods_per_year, premiums)
         for name, (cumulative, elapsed, premiums) in parts.items()
     }
     patterns = {name: own.pattern for name, own in developments.items()}
     peers = _peers(triangles, patterns) if pool else {name: [] for name in parts}
 
-    def room(own: Development) -> tuple[int, int] | None:
+    def room(own: ObservedLinks) -> tuple[int, int] | None:
         origins, links = own.seen.shape
         origins, developments = padded_shape((origins, links + 1))
         return None if is_batch else (origins, developments - 1)
@@ -99,7 +99,7 @@ def _warn_of_the_level(triangle: Triangle, data: Links, reserves: np.ndarray) ->
             DataWarning,
         )
     cumulative, elapsed = np.asarray(triangle.cumulative), np.asarray(triangle.elapsed)
-    links = Development(cumulative, elapsed, triangle.periods_per_year, None).pattern.links
+    links = ObservedLinks(cumulative, elapsed, triangle.periods_per_year, None).pattern.links
     own = latest * np.exp(np.asarray(data.is_future)[:origins, : developments - 1] @ links)
     with np.errstate(all="ignore"):
         is_far = (latest > 0) & (np.abs(np.log((latest + reserves) / own)) > _FAR_PULL)

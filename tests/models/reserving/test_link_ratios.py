@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxact as ja
-from jaxact.models.reserving.link_data import Development, nearest_peers
+from jaxact.models.reserving.link_data import ObservedLinks, nearest_peers
 from jaxact.models.reserving.link_ratios import LinkRatios
 from jaxact.workflows.reserving import link_ratios
 from jaxact.workflows.reserving.backtest import _place
@@ -19,7 +19,7 @@ def square(pattern, seed, shape=20.0):
 
 
 def development(cumulative, premium=None):
-    return Development(np.where(UPPER, cumulative, np.nan), 5 - np.arange(6), 1, premium)
+    return ObservedLinks(np.where(UPPER, cumulative, np.nan), 5 - np.arange(6), 1, premium)
 
 
 def joint_normal(model, data):
