@@ -112,7 +112,7 @@ def segment_study(
 
 
 def _read_segments(request: MortalityRequest, model: Any, by: list[str]) -> dict[str, Any]:
-    if request.reference:
+    if request.names_references:
         raise InputError("--reference is for one population, and not for --by")
 
     def read(tables: dict[str, Any]) -> Any:
@@ -135,7 +135,7 @@ def pooled_study(*, by: list[str], **flags: Any) -> PooledStudy:
 def age_backtest_study(*, seed: int, **flags: Any) -> AgeBacktestStudy:
     shock_years = flags.pop("shock_years", None)
     request = MortalityRequest(**flags)
-    if shock_years or request.reference:
+    if shock_years or request.names_references:
         raise InputError("--reference and --shock-years are for a back-test with --holdout")
     if request.over not in ("age", "cohort"):
         raise InputError(

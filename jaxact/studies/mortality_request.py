@@ -79,6 +79,10 @@ class MortalityRequest:
     def subject(self) -> str:
         return ", ".join(filter(None, [Path(self.data).name, self.sex]))
 
+    @property
+    def names_references(self) -> bool:
+        return bool(self.reference or self.reference_exposure or self.reference_sex)
+
     def tables(self, **more: str | None) -> dict[str, Table]:
         """Its files by their argument of `read_mortality`, and `more` that share its options."""
         paths = {"source": self.data, "exposure": self.exposure, "population": self.population}
@@ -100,7 +104,7 @@ class MortalityRequest:
         """Each `--reference` by name, at the data's ages and from the first of `--years`."""
         files, exposures = self.reference or [], self.reference_exposure or []
         if not files:
-            if exposures or self.reference_sex:
+            if self.names_references:
                 raise InputError("--reference-exposure and --reference-sex need --reference")
             return {}
         require_references(model)
