@@ -22,6 +22,7 @@ from jax.flatten_util import ravel_pytree
 import jaxact as ja
 from jaxact import registry
 from jaxact.models.base import constraints_of
+from jaxact.models.mortality.base import traits_of
 from jaxact.models.mortality.curve import AgeCurve
 
 MOVES = 6  # the length of a case's argument
@@ -233,6 +234,9 @@ def mortality_figures(name):
     over_age = issubclass(model, AgeCurve)
     years = 2012 if over_age else (1993, 2012)
     data = ja.read_mortality("denmark", sex="male", ages=(60, 89), years=years)
+    if traits_of(model).references == "common trend":
+        women = ja.read_mortality("denmark", sex="female", ages=(60, 89), years=years)
+        data = ja.with_common_trend(data, women)
     centre = fitted(model, data)
     pension = ja.Contract(65, 20, annuity=1, yearly=True)
 

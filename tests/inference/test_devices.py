@@ -14,10 +14,12 @@ import pytest
 
 import jaxact as ja
 from jaxact import registry
+from jaxact.data.mortality.related import WithCommonTrend
 from jaxact.inference import chunks, nuts, svi
 from jaxact.inference.bootstrap import _refit_chunk
 from jaxact.inference.solve import Method
 from jaxact.inference.target import locate
+from jaxact.models.mortality.base import traits_of
 from jaxact.models.reserving import odp_bootstrap
 from jaxact.models.reserving.settlement import LogPaid, SettlementRate
 from jaxact.numerics.linalg import solve_once
@@ -141,6 +143,8 @@ def test_every_bootstrap_lowers_for_cuda_as_one_batch(model, small, motor, key):
     """Its kernel simulates and fits, as that of `fit_batch` fits."""
     if model in RESERVING:
         data = motor if model is ja.CollectiveReserving else motor.paid
+    elif traits_of(model).references == "common trend":
+        data = WithCommonTrend(small, np.full(10, 0.1), np.linspace(1, -1, 12))
     elif model in MORTALITY:
         data = small
     else:
