@@ -42,7 +42,7 @@ def test_meyers_200_squares(shared, key):
     assert found.ks == pytest.approx(kstest(found.percentiles, "uniform").statistic)
     assert found.ks < 0.06
     assert np.median(np.abs(found.percentiles - published["CSR.Pct"] / 100)) < 0.02
-    pooled = ja.reserve_backtest(squares, premium=premium, key=key, draws=200)
+    pooled = ja.reserve_backtest(squares, premium=premium, key=key)
     assert 0.86 <= pooled.coverage <= 0.94
     assert pooled.ks < 0.08
     assert pooled.typical_crps < 0.9 * found.typical_crps
