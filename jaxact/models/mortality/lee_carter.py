@@ -198,12 +198,12 @@ class LeeCarter(
     @property
     def drift(self) -> Array:
         """The mean yearly change of k."""
-        return RandomWalk.estimate(self.kt, self.years).drift
+        return RandomWalk.estimate(self._index, self.years).drift
 
     @property
     def sigma(self) -> Array:
         """The standard deviation of the yearly change of k."""
-        return RandomWalk.estimate(self.kt, self.years).sigma
+        return RandomWalk.estimate(self._index, self.years).sigma
 
     def _rate(self, row: Array, column: Array) -> Array:
         return jnp.exp(self.ax[row] + self.bx[row] * self.kt[column])

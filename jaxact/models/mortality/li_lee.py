@@ -48,7 +48,7 @@ class LiLee(LeeCarter, layout=LiLeeLayout(), estimation=LiLeeEstimation()):
     B and K (`common_bx`, `common_kt`) are Lee-Carter's for the group's deaths together. They come
     with the data, from `with_common_trend`, and count as known. In a forecast K is a random walk
     with drift, and k an AR(1) that returns to zero, so the group's forecasts do not drift apart.
-    Forecasts of its members with the same key share their paths of K.
+    Forecasts of its members with the same key share their paths of K. `drift` and `sigma` are K's.
 
     Source: Li and Lee (2005), with Poisson likelihoods as in Antonio et al. (2017).
     """
@@ -75,16 +75,6 @@ class LiLee(LeeCarter, layout=LiLeeLayout(), estimation=LiLeeEstimation()):
         self._start_signs = None
         if (self.common_bx.shape, self.common_kt.shape) != (self.bx.shape, self.kt.shape):
             raise InputError("common_bx and common_kt need the shapes of bx and kt")
-
-    @property
-    def drift(self) -> Array:
-        """The mean yearly change of K."""
-        return RandomWalk.estimate(self.common_kt, self.years).drift
-
-    @property
-    def sigma(self) -> Array:
-        """The standard deviation of the yearly change of K."""
-        return RandomWalk.estimate(self.common_kt, self.years).sigma
 
     @classmethod
     def start(cls, data: Any, *, deaths: str = POISSON) -> Self:

@@ -79,7 +79,7 @@ def warn_of_shocks(shocks: list[Shock], data: MortalityData, fades: bool, whose:
     """Of those in the last years. `fades` says that the model allows for shocks itself."""
     years = np.asarray(data.years)
     for shock in shocks:
-        if shock.kind == "named" or shock.years[-1] < years[-_RECENT:][0]:
+        if shock.years[-1] < years[-_RECENT:][0]:
             continue
         name = f"--shock-years {spans(shock.years)}"
         if not fades:
