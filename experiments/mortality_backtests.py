@@ -129,6 +129,7 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=models, default=models)
     parser.add_argument("--tuning", action="store_true", help="Read no country that is held out.")
     given = parser.parse_args()
+    ja.use_cache()
     warnings.simplefilter("ignore", ja.DataWarning)
     warnings.simplefilter("ignore", ja.FitWarning)
     sets = {"tuning": TUNING} | ({} if given.tuning else {"held out": HELD_OUT})

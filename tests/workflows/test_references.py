@@ -59,7 +59,7 @@ def test_references_that_cannot_be_used(key):
 
 @pytest.mark.slow
 def test_a_thin_population_takes_the_trend_of_its_reference_and_keeps_its_level(key):
-    thin, large = population(-0.045, 30.0, level=-0.3), population(-0.045, seed=1)
+    thin, large = population(-0.055, 30.0, level=-0.3), population(-0.055, seed=1)
     fit = ja.fit(ja.AdaptiveTrend, thin)
     with pytest.warns(ja.DataWarning, match="unreliable"):
         alone, helped = (ja.forecast(fit, 10, key=key, reference=r) for r in (None, [large]))

@@ -17,7 +17,7 @@ from numpyro.distributions import constraints
 
 from jaxact.errors import listed
 from jaxact.models.base import parameter, with_fields
-from jaxact.models.mortality.adaptive_caution import LEAST_ALONE, caution
+from jaxact.models.mortality.adaptive_caution import LEAST_ALONE, calmness, caution
 from jaxact.models.mortality.adaptive_filter import (
     PERSISTENCE,
     FilteredYears,
@@ -52,6 +52,9 @@ from jaxact.programs import program
 # certain improvement.
 _LONG_RUN = -0.022  # the yearly change of the log rate
 _LONG_RUN_SD = 0.005
+# A calm population's own long run has lasted less well than the filter expects. A forecast takes it
+# this share of the way back to the prior.
+_TO_THE_PRIOR = 0.6
 _FADE_FROM, _FADE_TO = 80, 105  # the ages over which the long-run improvement fades to zero
 _AGE_SCALE = 12.0  # the reach of a change over age
 _TURBULENT = 0.035  # the `level_sd` at which half of a shock's variance lasts
@@ -260,7 +263,7 @@ class AdaptiveTrend(
         """A simulated future also moves past rates, by its draw of the present level's error."""
         steps = jnp.ones(horizon)
         noise_key, shock_key = path_keys(key)
-        changes = trend_changes(self._x, self.state[1], self.state[2], steps)
+        changes = trend_changes(self._x, self.state[1], self._future_long_run, steps)
         return self._continued(changes, self._noise(steps, noise_key), shock_key)
 
     @program
@@ -295,6 +298,12 @@ class AdaptiveTrend(
     def _long_run(self) -> Array:
         """The prior mean of the long-run improvement at each age."""
         return _LONG_RUN * jnp.clip((_FADE_TO - self._x) / (_FADE_TO - _FADE_FROM), 0.0, 1.0)
+
+    @property
+    def _future_long_run(self) -> Array:
+        own = self.state[2]
+        share = 0.0 if self._caution is None else _TO_THE_PRIOR * calmness(self._caution)
+        return own + share * (self._long_run - own)
 
     def _patterns(self, weights: Array) -> Patterns:
         return Patterns.of(_correlation(self._x), weights, is_unpadded(self.ages))

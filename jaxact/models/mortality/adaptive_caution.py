@@ -22,6 +22,7 @@ _BASE, _OWN = 0.5, 0.3  # the trend's variance is multiplied by base + own (erro
 _AGE_SLOPE, _CENTRAL_AGE, _AGE_RANGE = 0.043, 62, (45, 80)  # it falls by 4.3% a year of age
 LEAST_ALONE = 0.9  # the least factor on the trend's errors, for a population with no references
 _UNREST = 6.4  # a lasting yearly change, over the size of the errors that are rough over age
+_HALF_CALM = 0.02  # the size of that change at which a population counts as half calm
 _WIDE, _NARROW = 10.0, 1.2  # bandwidths over age
 # An error counts for a quarter where the level that it starts from has this standard error.
 _VAGUE_FOR_TREND, _VAGUE_FOR_ROUGH = 0.06, 0.02
@@ -67,3 +68,9 @@ def caution(found: FilteredYears, seen: Observations, ages: Array, is_real: Arra
 
     by_age = jnp.exp(_AGE_SLOPE * (_CENTRAL_AGE - jnp.clip(ages, *_AGE_RANGE)))
     return jnp.stack([jnp.sqrt(by_age * (_BASE + _OWN * missed)), _UNREST * root(by_age * rough)])
+
+
+def calmness(cautions: Float[Array, "2 age"]) -> Float[Array, " age"]:
+    """From `caution`: 1 for a population with no unrest, and towards 0 for one in turmoil."""
+    _, unrest = cautions
+    return 1 / (1 + (unrest / _HALF_CALM) ** 2)

@@ -25,16 +25,15 @@ from jaxtyping import Float
 
 from jaxact.models.base import with_fields
 from jaxact.models.mortality.adaptive import AdaptiveTrend
-from jaxact.models.mortality.adaptive_caution import LEAST_ALONE, age_smoother
+from jaxact.models.mortality.adaptive_caution import LEAST_ALONE, age_smoother, calmness
 from jaxact.models.mortality.adaptive_layout import is_unpadded
 from jaxact.models.mortality.adaptive_paths import Noise, path_keys, trend_changes
 from jaxact.models.mortality.random_walk import own_key
 
 # In a group of many. A smaller one gets its `strength` times each.
 _MORE_DEPARTURE = 1.15  # of the group's, beyond the mean of the filtered ones
-_TO_THE_PRIOR = 0.4  # the share of the way that its long run is taken back
 _WITH_COHORTS = 0.28  # the share of a gap that moves with them
-_NARROWER = 0.2  # the share by which the trend's errors shrink
+_NARROWER = 0.2  # the share by which the trend's errors shrink, in a calm population
 
 _FIRST_COHORT_AGE = 30.0  # below it, a gap belongs to the age
 _GAP_BANDWIDTH = 3.0  # years of age
@@ -64,7 +63,7 @@ class Group(eqx.Module):
     """What its members have in common. It does not depend on which of them is forecast.
 
     Attributes:
-        mean: their mean state and variances, with no past rates.
+        mean: their mean state and variances, with the long run that their forecasts take.
         strength: 1 - 1/n, for a group that is worth n equal members.
         total_weight: the sum of the members' squared credibilities.
     """
@@ -86,9 +85,10 @@ class Group(eqx.Module):
         # Harmonic means, so that one restless member does not widen the others' intervals.
         sds = {name: 1 / (overall @ (1 / sd)) for name, sd in members.parameters.items()}
         factor = 1 / jnp.sum(weights / members._caution[:, 0], 0)
+        states = members.state.at[:, 2].set(jax.vmap(lambda own: own._future_long_run)(members))
         mean = with_fields(
             surest,
-            state=jnp.sum(weights[:, None] * members.state, 0),
+            state=jnp.sum(weights[:, None] * states, 0),
             _caution=jnp.stack([factor, 0 * factor]),
             _credibility=jnp.sum(weights * credibility, 0),
             **sds,
@@ -103,7 +103,7 @@ class Group(eqx.Module):
             return own._continued(changes, own._noise(steps, None), None)
         noise_key, shock_key = path_keys(key)
         apart, doubt_key = jax.random.split(own_key(key, own.state[0]))
-        alone = trend_changes(own._x, own.state[1], own.state[2], steps)
+        alone = trend_changes(own._x, own.state[1], own._future_long_run, steps)
         changes += _DOUBT * jax.random.normal(doubt_key) * (changes - alone)
         return own._continued(changes, self._noise(own, steps, noise_key, apart), shock_key)
 
@@ -112,7 +112,6 @@ class Group(eqx.Module):
         # A thin population's own filter has seen little of the group's departure.
         seen = jnp.clip(own._credibility / self.mean._credibility, 0.0, 1.0)
         departure = own.state[1] + (1 + _MORE_DEPARTURE * self.strength - seen) * departure
-        long_run += _TO_THE_PRIOR * self.strength * (own._long_run - long_run)
 
         ages = own._x
         gap = age_smoother(ages, is_unpadded(own.ages), _GAP_BANDWIDTH) @ (own.state[0] - level)
@@ -128,7 +127,8 @@ class Group(eqx.Module):
         def narrowed(model: AdaptiveTrend) -> AdaptiveTrend:
             factor = model._caution[0]
             alone = jnp.maximum(factor, LEAST_ALONE)
-            factor = alone + self.strength * ((1 - _NARROWER) * factor - alone)
+            narrower = _NARROWER * calmness(model._caution)
+            factor = alone + self.strength * ((1 - narrower) * factor - alone)
             return with_fields(model, _caution=model._caution.at[0].set(factor))
 
         of_others = jnp.clip(1 - own._credibility**2 / self.total_weight, 0.0, 1.0)
