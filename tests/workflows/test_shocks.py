@@ -5,7 +5,7 @@ import pytest
 
 import jaxact as ja
 from jaxact.workflows.mortality.setting import setting_of
-from jaxact.workflows.mortality.shocks import found_shocks
+from jaxact.workflows.mortality.shocks import found_shocks, warn_of_early_jumps
 
 AGES, YEARS = np.arange(70, 80), np.arange(2006, 2022)
 
@@ -36,6 +36,15 @@ def test_a_shock_is_found_with_its_years_and_size(factors, years, excess, kind):
     (shock,) = found_shocks(population(factors))
     assert (shock.years, shock.kind) == (years, kind)
     assert 1 + shock.excess == pytest.approx(excess, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("factors", "words"), [([1.2, 1.2, 1, 1], "rise sharply in 2018"), ([1.2] + [1] * 5, "fall")]
+)
+def test_a_jump_in_the_first_years_of_short_data_gets_a_warning(factors, words):
+    with pytest.warns(ja.DataWarning, match=f"{words}.* --shock-years"):
+        warn_of_early_jumps(population(factors).select(years=(2016, 2021)))
+    warn_of_early_jumps(population([]).select(years=(2016, 2021)))
 
 
 def test_noise_missing_cells_and_a_slow_turn_are_no_shock():

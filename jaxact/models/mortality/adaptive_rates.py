@@ -58,7 +58,7 @@ def observations(data: Experience) -> Observations:
     log_rates, precision = _working_rates(data)
     weights = jnp.where(data.observed, data._weights, 0.0)
     years = data.years[-WINDOW:]
-    excess, passing, lasting = (by_year[-WINDOW:] for by_year in episodes(data))
+    excess, passing, lasting, _ = (by_year[-WINDOW:] for by_year in episodes(data))
     variance = (_SHOCK_SIZE * excess) ** 2
     return Observations(
         steps=jnp.diff(years, prepend=years[0]),

@@ -36,11 +36,15 @@ _NO_DEATHS = 0.005  # added to the weighted sums, in which one death counts for 
 
 
 class Episodes(NamedTuple):
-    """By year: the `excess` e, and the weights from 0 to 1 that it is a shock, and a break."""
+    """By year: the `excess` e, and the weights from 0 to 1 that it is a shock, and a break.
+
+    `unjudged` is the weight that it is a jump, in a year with too few before it to tell which.
+    """
 
     excess: Float[Array, " year"]
     passing: Float[Array, " year"]
     lasting: Float[Array, " year"]
+    unjudged: Float[Array, " year"]
 
 
 class _Year(NamedTuple):
@@ -136,7 +140,8 @@ def _advance(trend: _Trend, year: _Year) -> tuple[_Trend, Episodes]:
     )
     counts = year.step > 0
     kept = _Trend(*(jnp.where(counts, new, old) for new, old in zip(later, trend, strict=True)))
-    return kept, Episodes(counts * excess, counts * passing, counts * lasting)
+    unjudged = ~has_history * _within(jnp.abs(jump_size), *_RISE)
+    return kept, Episodes(*(counts * value for value in (excess, passing, lasting, unjudged)))
 
 
 def episodes(data: Experience) -> Episodes:

@@ -37,7 +37,12 @@ from jaxact.workflows.mortality.law_trends import Smoothed
 from jaxact.workflows.mortality.paths import central_projection, simulated_paths
 from jaxact.workflows.mortality.references import References, group_of
 from jaxact.workflows.mortality.setting import ForecastSetting, setting_of
-from jaxact.workflows.mortality.shocks import Shock, found_shocks, warn_of_shocks
+from jaxact.workflows.mortality.shocks import (
+    Shock,
+    found_shocks,
+    warn_of_early_jumps,
+    warn_of_shocks,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -215,6 +220,7 @@ def _shocks_in(setting: ForecastSetting, model: Any, known: bool) -> tuple[Shock
     found = found_shocks(setting.data)
     if not known:
         warn_of_shocks(found, setting.data, traits_of(model).fades_shocks)
+        warn_of_early_jumps(setting.data)
     return tuple(sorted([*found, *setting.named], key=lambda shock: shock.years))
 
 

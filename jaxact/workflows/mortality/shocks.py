@@ -10,13 +10,14 @@ from jaxact.data.mortality.related import WithCommonTrend, in_years
 from jaxact.errors import DataWarning, InputError, spans, warn
 from jaxact.models.base import build
 from jaxact.models.mortality.adaptive_layout import AdaptiveLayout
-from jaxact.models.mortality.shocks import episodes
+from jaxact.models.mortality.shocks import Episodes, episodes
 from jaxact.numerics.padding import roomy
 from jaxact.programs import Effort, program
 
 _CLEAR, _GOING_ON = 0.9, 0.5  # the weights at which a shock is reported to begin, and to go on
 _LEAST_EXCESS = 0.045  # a bad winter has less
 _RECENT = 4  # the last years, whose shocks get a warning
+_SHORT = 15  # in so few years of data, the first ones bear on the trend
 _AGE_BANDWIDTH = 5.0
 
 _episodes = program(effort=Effort.LEAST)(episodes)
@@ -48,17 +49,38 @@ class Shock(NamedTuple):
         return f"{'up to ' * (len(self.years) > 1)}{abs(self.excess):.0%} {side}"
 
 
-def found_shocks(data: MortalityData) -> list[Shock]:
-    """The clear ones, in order of time."""
-    if isinstance(data, Cohorts):
-        return []
+def _by_year(data: MortalityData) -> tuple[np.ndarray, Episodes]:
+    """The years that have data, and what is made of each."""
     data = build(MortalityData, vars(data))
     shapes = jax.tree.map(lambda leaf: tuple(map(roomy, leaf.shape)), data)
     padded = jax.device_get(_episodes(AdaptiveLayout().pad(data, shapes)))
     has_data = np.sum(np.isfinite(np.asarray(data.deaths)) & (np.asarray(data.exposure) > 0), 0) > 0
-    excess, passing, lasting = (values[-len(has_data) :][has_data] for values in padded)
-    years = whole(data.years)[has_data]
+    found = Episodes(*(values[-len(has_data) :][has_data] for values in padded))
+    return whole(data.years)[has_data], found
 
+
+def warn_of_early_jumps(data: MortalityData) -> None:
+    """In a short series that begins in or just before a shock, no trend shows which years it is."""
+    if isinstance(data, Cohorts) or len(data.years) > _SHORT:
+        return
+    years, found = _by_year(data)
+    is_jump = (np.asarray(found.unjudged) >= _CLEAR) & (np.abs(found.excess) >= _LEAST_EXCESS)
+    if is_jump.any():
+        place = np.argmax(is_jump)
+        change = "rise" if found.excess[place] > 0 else "fall"
+        warn(
+            f"the death rates {change} sharply in {years[place]}, too early in the data to tell a "
+            "shock from the trend, so every year is taken as ordinary. Add earlier years, or name "
+            "any shock with --shock-years",
+            DataWarning,
+        )
+
+
+def found_shocks(data: MortalityData) -> list[Shock]:
+    """The clear ones, in order of time."""
+    if isinstance(data, Cohorts):
+        return []
+    years, (excess, passing, lasting, _) = _by_year(data)
     shocks = []
     first = 0
     while first < len(years):
