@@ -14,6 +14,7 @@ _MOST_DIVERGENT_SHARE = 0.01
 _MOST_TRUNCATED_SHARE = 0.01
 GOOD_PARETO_K = 0.7
 _USABLE_PARETO_K = 1
+LONGER_CHAINS = "raise draws; `sample` and `pool` also take a longer warmup"
 
 
 def diagnose_nuts(
@@ -36,17 +37,18 @@ def diagnose_nuts(
     # The tests are negated so that NaN fails them.
     faults = []
     if not r_hat < _GOOD_R_HAT:
-        faults.append(f"R-hat is {r_hat:.3f}, not below {_GOOD_R_HAT} (raise warmup and draws)")
+        faults.append(f"R-hat is {r_hat:.3f}, not below {_GOOD_R_HAT} ({LONGER_CHAINS})")
     if not least >= wanted:
         faults.append(
             f"the least effective sample size is {least:.0f}, below {wanted} (raise draws)"
         )
     if divergences:
         faults.append(
-            f"{divergences} transitions diverged (raise target_accept, or tighten the priors)"
+            f"{divergences} transitions diverged (see if another seed agrees; `sample` and `pool` "
+            "also take a higher target_accept, and tighter priors)"
         )
     if truncated > _MOST_TRUNCATED_SHARE * statistics["n_steps"].size:
-        faults.append(f"{truncated} trajectories were cut short (tighten the priors)")
+        faults.append(f"{truncated} trajectories were cut short (`sample` takes tighter priors)")
     divergent = bool(np.any(np.mean(statistics["diverging"], 0) > _MOST_DIVERGENT_SHARE))
     return found, faults, not r_hat < USABLE_R_HAT or divergent
 

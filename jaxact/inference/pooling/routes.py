@@ -10,7 +10,7 @@ from jax import Array
 from jaxact.errors import InputError, require_choice
 from jaxact.inference import nuts
 from jaxact.inference.convergence import convergence
-from jaxact.inference.diagnostics import USABLE_R_HAT, diagnose_nuts
+from jaxact.inference.diagnostics import LONGER_CHAINS, USABLE_R_HAT, diagnose_nuts
 from jaxact.inference.pooling import approximation
 from jaxact.inference.pooling.hierarchy import Hierarchy, PooledDraw
 
@@ -63,7 +63,7 @@ class NutsRoute(NamedTuple):
             "segment_ess_bulk": float(np.fmin.reduce(own["ess_bulk"])),
         }
         if not r_hat < USABLE_R_HAT:
-            faults.append(f"a segment's R-hat is {r_hat:.3f} (raise warmup and draws)")
+            faults.append(f"a segment's R-hat is {r_hat:.3f} ({LONGER_CHAINS})")
         return found, faults, unusable or not r_hat < USABLE_R_HAT
 
 
