@@ -43,6 +43,28 @@ def later_squares(parity: int) -> tuple[dict[str, ja.Triangle], dict[str, np.nda
     return squares, premiums
 
 
+def score_with_foresight(test: ja.ReserveBacktest, reserves: dict[str, ja.Reserve]) -> float:
+    """The typical score if each square knew by how much the others of its line would be missed.
+
+    No method can know that, so it bounds what a pooled calendar or market effect could gain.
+    """
+    totals = np.array([reserves[name].draws.sum(1) for name in test.names])
+    misses = test.outcomes / np.median(totals, 1)
+    lines = np.array([name.split(",")[0] for name in test.names])
+    scores = []
+    for row, line in enumerate(lines):
+        others = (lines == line) & (np.arange(len(lines)) != row)
+        draws = totals[row] * (np.median(misses[others]) if others.any() else 1)
+        spread = np.mean(np.abs(draws - np.random.default_rng(0).permutation(draws)))
+        scores.append(np.mean(np.abs(draws - test.outcomes[row])) - spread / 2)
+    return float(np.exp(np.mean(np.log(scores * test.relative_scores / test.scores))))
+
+
+def upper_part(square: ja.Triangle) -> ja.Triangle:
+    cumulative = np.where(UPPER, square.cumulative, np.nan)
+    return ja.Triangle(cumulative=cumulative, origins=square.origins)
+
+
 def main() -> None:
     sets = ["meyers", "even", "odd"]
     parser = argparse.ArgumentParser(description=__doc__)
@@ -50,6 +72,7 @@ def main() -> None:
     parser.add_argument("--sets", nargs="+", choices=sets, default=sets)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--draws", type=int)
+    parser.add_argument("--foresight", action="store_true", help="See score_with_foresight.")
     given = parser.parse_args()
     warnings.simplefilter("ignore", ja.FitWarning)
     warnings.simplefilter("ignore", ja.DataWarning)
@@ -70,6 +93,10 @@ def main() -> None:
                 f"{test.ks:.3f} | {test.typical_crps:.3f} | {test.crps:.3f} | {poor} |",
                 flush=True,
             )
+            if given.foresight and not METHODS[method]:
+                triangles = {label: upper_part(square) for label, square in squares.items()}
+                reserves = ja.bayes_reserve(triangles, key=jax.random.key(0), **options)
+                print(f"| {name} | foresight | | | | {score_with_foresight(test, reserves):.3f} |")
 
 
 if __name__ == "__main__":

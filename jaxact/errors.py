@@ -14,6 +14,10 @@ class InputError(ValueError):
     """A file, array or option cannot be used. The command line exits with status 2."""
 
 
+class SegmentError(InputError):
+    """An input that one segment cannot use. Among several, that one fails and the others run."""
+
+
 class FitError(RuntimeError):
     """A result was asked of a fit that failed. The command line exits with status 3."""
 

@@ -11,6 +11,7 @@ _PER_CENT_FROM = {
     "interest rate": 0.3,
     "rate of inflation": 1.5,
     "loss ratio": 5.0,
+    "trend": 0.5,
     "loading": 5.0,
     "volatility": 3.0,
     "mean log return": 1.0,

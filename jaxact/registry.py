@@ -128,7 +128,9 @@ RESERVING_METHODS = Registry(
         "bayes": Entry("Bayesian link ratios", "bayes:METHOD"),
         "csr": Entry("Meyers' changing settlement rate", "bayes:MEYERS"),
         "bornhuetter-ferguson": Entry("Bornhuetter-Ferguson", "expected_loss:BORNHUETTER_FERGUSON"),
+        "benktander": Entry("Benktander", "expected_loss:BENKTANDER"),
         "cape-cod": Entry("Cape Cod", "expected_loss:CAPE_COD"),
+        "munich": Entry("Munich chain ladder", "munich:METHOD"),
     },
 )
 

@@ -50,7 +50,7 @@ def fit(
         str,
         Argument(
             metavar="PAID",
-            help="A triangle or transactions, or the example taylor-ashe or vnj-motor.",
+            help="A triangle, transactions, or the example taylor-ashe, vnj-motor or three-lines.",
         ),
     ],
     model: Annotated[
@@ -76,6 +76,40 @@ def fit(
     ragged: Annotated[
         bool, Option("--ragged", help="Each origin ends where its values end.")
     ] = False,
+    last_months: Annotated[
+        float | None,
+        Option(metavar="M", help="The months in a short last diagonal, such as 9 for September."),
+    ] = None,
+    basis: Annotated[
+        str | None, Option(metavar="B", help="paid or incurred, if the headings do not say.")
+    ] = None,
+    incurred: Annotated[
+        str | None,
+        Option(
+            metavar="COLUMN",
+            help="Paid plus case reserves: a column, a file, a sheet or HEADING=VALUE.",
+        ),
+    ] = None,
+    selections: Annotated[
+        str | None, Option(metavar="FILE", help="A TOML file of selections, by segment.")
+    ] = None,
+    average: Annotated[
+        str | None,
+        Option(metavar="A", help="Of link ratios: volume (default), simple, regression, median."),
+    ] = None,
+    latest: Annotated[
+        int | None, Option(metavar="N", help="Use the last N link ratios of each development.")
+    ] = None,
+    drop_high: Annotated[
+        int | None, Option(metavar="N", help="Leave out each development's N highest ratios.")
+    ] = None,
+    drop_low: Annotated[
+        int | None, Option(metavar="N", help="Leave out each development's N lowest ratios.")
+    ] = None,
+    exclude_diagonal: Annotated[
+        list[str] | None,
+        Option(metavar="PERIOD", help="Leave out the links that end in it. May be repeated."),
+    ] = None,
     exclude: Annotated[
         list[str] | None,
         Option(
@@ -89,10 +123,21 @@ def fit(
         ),
     ] = None,
     tail: Annotated[
-        float | None, Option(metavar="F", help="The factor from the last development to ultimate.")
+        str | None,
+        Option(metavar="F", help="A factor to ultimate, or a curve: exponential or inverse-power."),
+    ] = None,
+    incurred_tail: Annotated[
+        str | None, Option(metavar="F", help="The incurred triangle's own, in place of --tail.")
+    ] = None,
+    inflation: Annotated[
+        str | None,
+        Option(metavar="R", help="Past claims inflation: a yearly rate, or a file of an index."),
+    ] = None,
+    future_inflation: Annotated[
+        str | None, Option(metavar="R", help="Likewise ahead.  [default: --inflation goes on]")
     ] = None,
     last_sigma: Annotated[
-        str | None, Option(metavar="RULE", help="chain-ladder: mack (the default) or log-linear.")
+        str | None, Option(metavar="RULE", help="For the last sigma: mack or log-linear.")
     ] = None,
     delay: Annotated[
         int | None, Option(metavar="D", help="crm: the longest delay from report to payment.")
@@ -107,15 +152,47 @@ def fit(
         int | None, Option(metavar="K", help="crm: let psi fall geometrically from this delay.")
     ] = None,
     premium: Annotated[
-        str | None, Option(metavar="FILE", help="A table with the columns origin and premium.")
+        str | None,
+        Option(metavar="FILE", help="A table with the columns origin and premium, or a column."),
     ] = None,
     loss_ratio: Annotated[
+        str | None,
+        Option(
+            metavar="R", help="The expected one, such as 0.7; or by origin, a list, column or file."
+        ),
+    ] = None,
+    loss_ratio_error: Annotated[
+        float | None, Option(metavar="E", help="Its standard error.  [default: from the data]")
+    ] = None,
+    trend: Annotated[
         float | None,
-        Option(metavar="R", help="bornhuetter-ferguson: the expected ratio, such as 0.7."),
+        Option(metavar="T", help="Its yearly rise up to the latest origin, such as 0.02."),
+    ] = None,
+    iterations: Annotated[
+        int | None, Option(metavar="N", help="benktander: the iterations.  [default: 2]")
     ] = None,
     interest: Annotated[
         float | None, Option(metavar="I", help="Also discount, at this yearly rate, such as 0.03.")
     ] = None,
+    yield_curve: Annotated[
+        str | None, Option(metavar="FILE", help="Also discount, at these spot rates by term.")
+    ] = None,
+    levels: Annotated[
+        list[str] | None,
+        Option(metavar="P,P", help="Percentiles and risk adjustments, such as 0.75,0.995."),
+    ] = None,
+    correlation: Annotated[
+        str | None,
+        Option(metavar="R", help="With --by, for the total: one number, or a file of a matrix."),
+    ] = None,
+    same_cells: Annotated[
+        bool,
+        Option("--same-cells", help="With --by, for the total: bootstrap the same cells in each."),
+    ] = False,
+    exhibits: Annotated[
+        bool,
+        Option("--exhibits", help="Also print link ratios, Mack's tests and the other exhibits."),
+    ] = False,
     uncertainty: Annotated[
         Engine | None, Option(help="By formula (laplace), except for odp (bootstrap).")
     ] = None,
@@ -131,6 +208,7 @@ def fit(
     out: Out = None,
 ) -> None:
     """Estimate the reserve, its prediction error and its cash flow."""
+    for_report = out is not None
     runtime.run("reserving:reserve_study", "reserving.reserve", **locals())
 
 

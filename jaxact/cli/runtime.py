@@ -146,7 +146,9 @@ def _present(
     """Print a study, write its report, and fail if its status is a failure.
 
     The report's module has `record`, `summary` and `frames`, and `<module>_plots` has `plots`. A
-    study has `status`, `usable`, and `saved`: the results to save, by file name.
+    study has `status`, `usable`, and `saved`: the results to save, by file name. The module may add
+    a longer `page_summary` and further `texts` by file name, and the study a `refusal` of an input
+    that spoilt only a part of it.
     """
     from jaxact.inference.status import Status, in_words
     from jaxact.report import document, terminal
@@ -162,12 +164,14 @@ def _present(
         from jaxact.workflows.storage import save
 
         plots = importlib.import_module(f"jaxact.report.{name}_plots").plots(study)
-        page = html.write(
-            folder, report.summary(study), plots, report.frames(study), warnings, read
-        )
+        summary = getattr(report, "page_summary", report.summary)(study)
+        texts = report.texts(study) if hasattr(report, "texts") else {}
+        page = html.write(folder, summary, plots, report.frames(study), warnings, read, texts)
         for file, result in study.saved.items():
             save(result, folder / file)
         say(f"Report: {page}")
+    if getattr(study, "refusal", None):
+        raise InputError(study.refusal)
     if study.status in (Status.NOT_IDENTIFIED, Status.NOT_CONVERGED):
         raise FitError(f"the fit failed, with the status {in_words(study.status)}")
 

@@ -91,9 +91,10 @@ def write(
     frames: Mapping[str, Any],
     warnings: Sequence[str],
     read: Sequence[Reading] = (),
+    others: Mapping[str, str] | None = None,
 ) -> Path:
-    """Write each DataFrame as CSV, and `report.html`. Nothing is written until all is rendered."""
-    texts = {f"{name}.csv": _csv(frame) for name, frame in frames.items()}
+    """Write each DataFrame as CSV, any `others`, and `report.html`, once all is rendered."""
+    texts = {f"{name}.csv": _csv(frame) for name, frame in frames.items()} | dict(others or {})
     texts["report.html"] = render(summary, plots, warnings, list(texts), read)
     for name, text in texts.items():
         files.write_text(folder / name, text)

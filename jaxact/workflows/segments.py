@@ -7,11 +7,13 @@ from typing import Any
 from jaxact.errors import FitError, InputError, warn
 
 
-def each_segment(job: Callable[[str, Any], Any], segments: Mapping[str, Any]) -> dict[str, Any]:
+def each_segment(
+    job: Callable[[str, Any], Any], segments: Mapping[str, Any], kind: str = "segment "
+) -> dict[str, Any]:
     """`job(name, segment)` for each segment, with the name put before its warnings and errors."""
     results = {}
     for name, segment in segments.items():
-        prefix = f"segment {name}: " if name != "" else ""
+        prefix = f"{kind}{name}: " if name != "" else ""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:

@@ -21,7 +21,7 @@ def test_chain_ladder_with_its_report(jaxact):
     np.testing.assert_allclose(
         pd.read_csv("o/cash_flow.csv")["discounted"].sum(), result["discounted_reserve"]
     )
-    assert Path("o/report.html").read_text(encoding="utf-8").count("<img") == 5
+    assert Path("o/report.html").read_text(encoding="utf-8").count("<img") == 6
     assert "2,447,095" in jaxact("reserve fit taylor-ashe").stdout
 
 

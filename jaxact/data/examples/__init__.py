@@ -10,6 +10,7 @@ CREDITS = {
     "denmark": "Statistics Denmark",
     "taylor-ashe": "Taylor and Ashe (1983)",
     "vnj-motor": "Verrall, Nielsen and Jessen (2010)",
+    "three-lines": "simulated data",
     "simulated-claims": "simulated data",
 }
 MODELS = ("fire-portfolio", "two-lines", "heavy-tailed-ruin", "company", "life", "stop-loss")

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxact.data.reserving.columns import TriangleOptions
 from jaxact.data.reserving.grid import MAX_PERIODS
+from jaxact.data.reserving.off_grid import warn_of_short_diagonal
 from jaxact.data.tables import periods
 from jaxact.data.tables.table import Table
 from jaxact.errors import DataWarning, InputError, warn
@@ -26,12 +27,16 @@ class Dates(NamedTuple):
 
 
 class Calendar(NamedTuple):
-    """Periods of `months` each, with their names and last days, and the valuation on `end`."""
+    """Periods of `months` each, with their names and last days, and the valuation on `end`.
+
+    `last_months` is the length of the last period, if the valuation cuts it short.
+    """
 
     names: list[str]
     closes: list[datetime.date]
     months: int
     end: datetime.date
+    last_months: float | None = None
 
     def period_of(self, days: np.ndarray) -> np.ndarray:
         """Each day's period, from 0. A day after the valuation is one past the last period."""
@@ -51,24 +56,25 @@ def _year_end(table: Table, dates: Dates, is_snapshot: bool, options: TriangleOp
     return options.year_end or 12
 
 
-def _warn_of_partial_period(
+def _short_months(
     table: Table,
     days: np.ndarray,
     end: datetime.date,
     close: datetime.date,
     is_given: bool,
     months: int,
-) -> None:
+) -> float | None:
+    """The months that the last period has run, with a warning, if the data stops well before."""
     gap = (close - end).days
-    if gap > periods.NEARLY_AT_CLOSE and (
-        is_given or periods.stops_short(np.unique(days), gap, months)
-    ):
-        warn(
-            f"{table.source}: the data ends on {end}, before its period ends on {close}, so the "
-            "latest diagonal is incomplete and the reserve too low. End it at an earlier period "
-            "with --valuation, or if the financial year ends then, give --year-end",
-            DataWarning,
-        )
+    if gap <= periods.NEARLY_AT_CLOSE:
+        return None
+    if not is_given and not periods.stops_short(np.unique(days), gap, months):
+        return None
+    extent = f"the data ends on {end}, before its period ends on {close}"
+    warn_of_short_diagonal(table.source, extent)
+    month = periods.month_of(end)
+    whole_months = months - 1 - (periods.month_of(close) - month)
+    return whole_months + end.day / periods.last_day(month).day
 
 
 def _warn_of_stray_date(table: Table, calendar: Calendar, latest: np.ndarray) -> None:
@@ -124,10 +130,12 @@ def calendar_of(
 
     table.record.leave_out("after the valuation", table.row_numbers[latest > np.datetime64(end)])
     is_exact = bool(options.valuation) or is_snapshot
-    _warn_of_partial_period(table, latest, end, closes[-1], is_exact, months)
+    last_months = options.last_months
+    if last_months is None:
+        last_months = _short_months(table, latest, end, closes[-1], is_exact, months)
     if not is_exact:
         _warn_of_stray_date(table, calendar, latest)
-    return calendar
+    return calendar._replace(last_months=last_months)
 
 
 def without_snapshot(table: Table, valuations: np.ndarray, calendar: Calendar) -> np.ndarray:

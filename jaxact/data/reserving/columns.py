@@ -23,6 +23,7 @@ _NO = r"(no|false|nej|nei|nein)$"  # as in "Cumulative: No"
 _OTHER_COUNTS = re.compile(r"\b(closed|open|settled|paid|unpaid|nil|reopened)\b")
 # Words that say no more than that a column holds claims. Any other may make it a part of them.
 _PLAIN_WORDS = re.compile(r"\b(claims?|loss(es)?|amounts?|cum\w*|incr\w*|paid|incur\w*|reported)\b")
+BASES = ("paid", "incurred")
 _AMOUNTS = ("paid", "amount", "value", "incurred")  # the meanings that serve, from the best
 
 
@@ -38,8 +39,12 @@ class TriangleOptions:
     year_end: int | None = None
     ragged: bool = False
     squares: bool = False
+    last_months: float | None = None
+    basis: str | None = None
 
     def __post_init__(self) -> None:
+        if self.basis is not None:
+            require_choice("basis", self.basis, BASES)
         if self.period is not None:
             require_choice("period", self.period, periods.MONTHS)
         if self.year_end is not None:
@@ -146,12 +151,7 @@ def amount_column(table: Table, others: list[int], cumulative: bool | None) -> i
         best = others  # the chain ladder serves for counts and expenses too
     column = _one_of(table, _plainest(table, best, cumulative), others, "amounts", "amount")
     heading = table.header[column]
-    if vocabulary.meaning_of(heading) == "incurred":
-        table.record.assume(
-            f"{heading} is projected as it stands: if it holds case reserves, "
-            "the reserve is what will come on top of those"
-        )
-    elif vocabulary.meaning_of(heading) == "reserve":
+    if vocabulary.meaning_of(heading) == "reserve":
         warn(
             f"{table.source}: {heading} is projected as if it were paid, as there is no other "
             "column of amounts. If that is meant, name it with --column",

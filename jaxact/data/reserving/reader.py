@@ -1,47 +1,54 @@
 """Reading triangles, the triangles of the collective reserving model, and premiums."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, overload
 
 import numpy as np
 
 from jaxact.data.reserving import columns, doubts, layouts
+from jaxact.data.reserving.basis import basis_of
 from jaxact.data.reserving.columns import CLAIMS, PREMIUMS, TriangleOptions
+from jaxact.data.reserving.premiums import premiums_in
 from jaxact.data.reserving.segments import (
+    By,
     attempted,
     latest_total,
+    names_of,
     read_parts,
     segment_source,
     totals_among,
     usable,
 )
 from jaxact.data.reserving.triangle import Claims, Triangle
-from jaxact.data.tables.coding import grouped
 from jaxact.data.tables.record import readings
-from jaxact.data.tables.source import Columns, ReadOptions, Where, open_one_of, read_table
+from jaxact.data.tables.source import Columns, ReadOptions, Where, open_one_of
 from jaxact.data.tables.stacked import advising
 from jaxact.data.tables.table import Table
-from jaxact.data.tables.words import is_total
 from jaxact.errors import DataWarning, InputError, about, warn
 from jaxact.reading import with_reading
 
-By = str | Sequence[str] | None
 _COUNT_ROLES = ("counts", "payments")
 
 
-def names_of(by: By) -> list[str]:
-    if by is None:
-        return []
-    return [by] if isinstance(by, str) else list(by)
+def _is_column(name: Any, table: Table) -> bool:
+    return isinstance(name, str) and bool(table.named(name)) and not Path(name).is_file()
 
 
 def open_files(
     sources: Mapping[str, Any], column: str | None, options: ReadOptions
 ) -> dict[str, Table]:
-    """The tables of "amount" and of any "counts", "payments" and "premium" that have a source."""
-    tables = {}
+    """The tables of "amount" and of any "counts", "payments" and "premium" that have a source.
+
+    The premiums' may be a column of the first.
+    """
+    tables: dict[str, Table] = {}
     for role, source in sources.items():
-        if source is not None:
+        if role == "premium" and _is_column(source, tables["amount"]):
+            own = open_one_of(sources["amount"], PREMIUMS, options)
+            tables[role] = own.with_roles(premium=own.column(source))
+        elif source is not None:
             kind = PREMIUMS if role == "premium" else CLAIMS
             tables[role] = open_one_of(source, kind, options, use_sheet=role == "amount")
     options.require_met(list(tables.values()), CLAIMS.roles)
@@ -93,6 +100,7 @@ def read_segments(
             parts |= read_parts(tables[role], (role,), names_of(by), options)
     if with_counts:
         _require_counts(paid, parts)
+    basis = basis_of(paid, options.basis)
     triangles: dict[str, dict[str, Triangle]] = {}
 
     def build(name: str, _: Any) -> Triangle | Claims:
@@ -102,6 +110,7 @@ def read_segments(
                 raise part
         width = max(part.width for part in own.values())
         built = triangles[name] = {role: part.build(width) for role, part in own.items()}
+        built["amount"] = built["amount"]._described(options.last_months, basis)
         if not with_counts:
             return built["amount"]
         with about(segment_source(paid.source, name)):
@@ -133,6 +142,13 @@ def read_segments(
     return results
 
 
+def read_incurred(table: Table, by: By, options: TriangleOptions) -> dict[str, Triangle]:
+    """The incurred triangles that stand beside paid ones."""
+    options = dataclasses.replace(options, basis="incurred")
+    with about("incurred"):
+        return usable(read_segments({"amount": table}, by, options))
+
+
 @overload
 def read_triangle(source: Any, *, by: None = ..., **options: Any) -> Triangle: ...
 
@@ -159,13 +175,15 @@ def read_triangle(  # type: ignore[misc]
     sum: bool = False,
     year_end: int | None = None,
     ragged: bool = False,
+    last_months: float | None = None,
+    basis: str | None = None,
 ) -> Triangle | dict[str, Triangle]:
     """Read a `Triangle` from a long or wide table or from single claims; with `by`, a dict.
 
     Its `reading` says how the file was read.
 
     Args:
-        source: a path, a DataFrame, or an example: "taylor-ashe" or "vnj-motor".
+        source: a path, a DataFrame, or an example: "taylor-ashe", "vnj-motor" or "three-lines".
         cumulative: whether the values are. It is needed where neither the heading nor the values
             show it.
         column: the column of values, if there are several.
@@ -183,11 +201,18 @@ def read_triangle(  # type: ignore[misc]
         sum: add up the rows of one cell, which are otherwise refused.
         year_end: the last month of the financial year, from 1 to 12.
         ragged: each origin ends where its values end, and not at one diagonal.
+        last_months: the months that the last diagonal covers, if it is short and the labels do not
+            show it: 9 for September after year-ends.
+        basis: "paid" or "incurred", if the headings leave it in doubt.
 
     >>> read_triangle("taylor-ashe").latest[-1].item()
     344014.0
     """
-    options = TriangleOptions(cumulative, period, valuation, day_first, sum, year_end, ragged)
+    options = TriangleOptions(
+        *(cumulative, period, valuation, day_first, sum, year_end, ragged),
+        last_months=last_months,
+        basis=basis,
+    )
     tables = open_files({"amount": source}, column, ReadOptions(columns, where, decimal, sheet))
     found = usable(read_segments(tables, by, options))
     return found if by else found[""]
@@ -241,7 +266,7 @@ def _square_premiums(table: Table, by: By) -> tuple[Table, dict[str, dict[str, f
     if premium is None:
         return table, None
     table = table.with_roles(origin=origin, premium=premium)
-    return table, read_premiums(table, by)
+    return table, premiums_in(table, by)
 
 
 def read_squares(
@@ -273,31 +298,3 @@ def read_squares(
         by = [table.header[c] for c in table.others(with_roles) if c < origin]
     table, premiums = _square_premiums(table, by)
     return usable(read_segments({"amount": table}, by, options)), premiums
-
-
-def read_premiums(
-    source: Any, by: By = None, with_total: bool = False
-) -> dict[str, dict[str, float]]:
-    """Premiums by segment and origin, from a table with the columns origin and premium."""
-    table = read_table(source, PREMIUMS, ReadOptions()).without_total()
-    segments = [table.column(name) for name in names_of(by)]
-    origin = layouts.origin_column(table)
-    premium = columns.premium_column(table, [origin, *segments])
-    if premium is None:
-        raise table.lacks("premium")
-    table = table.filled_down([origin])
-    table = table.without(table.parse(origin, is_total, bool), "totals")
-    table.take({"origin": origin, "premium": premium})
-    origins, values = table.parse(origin, str), table.numbers([premium])[:, 0]
-    result: dict[str, dict[str, float]] = {}
-    for name, rows in grouped(*table.segment_codes(segments)).items():
-        premiums = result.setdefault(name, {})
-        for row in rows:
-            # NaN equals nothing, so this catches a missing premium too.
-            if premiums.setdefault(origins[row], values[row]) != values[row]:
-                cause = f"the premium of origin {origins[row]} is missing, or differs from"
-                raise table.error(row, f"{cause} an earlier row")
-    if with_total:
-        total = np.sum([value for premiums in result.values() for value in premiums.values()])
-        table.record.add_total("the premiums", total)
-    return result

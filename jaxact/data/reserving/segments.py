@@ -1,7 +1,7 @@
 """The triangles of every segment in a file. A segment that cannot be read spoils no other."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxact.data.reserving import columns, placement, transactions
 from jaxact.data.reserving.columns import TriangleOptions
 from jaxact.data.reserving.grid import lay_out
 from jaxact.data.reserving.layouts import read_cells
+from jaxact.data.reserving.off_grid import moved_onto_grid, warn_of_short_diagonal
 from jaxact.data.reserving.placement import Placement
 from jaxact.data.reserving.triangle import Triangle
 from jaxact.data.tables import periods
@@ -18,6 +19,7 @@ from jaxact.data.tables.table import Table, is_sum_of_others
 from jaxact.data.tables.words import is_plain_total, is_total, label, quoted
 from jaxact.errors import DataWarning, InputError, warn
 
+By = str | Sequence[str] | None
 _KINDS = {True: "cumulative", False: "incremental"}
 _ADDS_UP = 1e-4  # the rounding that a segment of totals may have
 
@@ -29,6 +31,12 @@ class Part(NamedTuple):
     build: Callable[[int], Triangle]
     table: Table
     rows: np.ndarray
+
+
+def names_of(by: By) -> list[str]:
+    if by is None:
+        return []
+    return [by] if isinstance(by, str) else list(by)
 
 
 def segment_source(source: str, segment: str) -> str:
@@ -78,10 +86,10 @@ def _is_cumulative(layouts: list[Placement], given: bool | None) -> bool:
     return kind
 
 
-def _last_months(
-    layouts: Mapping[str, Placement], cumulative: bool, options: TriangleOptions
+def _valuations(
+    layouts: Mapping[str, Placement], cumulative: bool, options: TriangleOptions, missing: int
 ) -> dict[str, int]:
-    """Each segment's valuation.
+    """Each segment's valuation. That of a short diagonal is put `missing` months later.
 
     A long table has no row for an increment of zero, so there a quiet segment runs on to the file's
     end, and the file to a `--valuation` that is later still.
@@ -91,11 +99,12 @@ def _last_months(
     table = first.cells.table
     common = max(own.values())
     if options.valuation is not None:
-        common = placement.valuation_month(first, options)
+        given = placement.valuation_month(first, options)
+        common = max(given, common) if given >= common - missing else given
     elif options.squares or options.ragged:
         return own
     elif first.is_dated:
-        note = f"the valuation is on {periods.last_day(common)}, at the latest diagonal"
+        note = f"the valuation is on {periods.last_day(common - missing)}, at the latest diagonal"
         table.record.assume(note, "--valuation")
     behind = [name for name in own if own[name] + layouts[name].months <= common]
     runs_on = first.cells.is_long and not cumulative and not options.ragged
@@ -118,6 +127,7 @@ def _from_grid(
     cells = read_cells(table, role, options, is_own_file)
     if cells is None:
         return {}
+    cells, short = moved_onto_grid(cells)
     names, codes = cells.table.segment_codes(by)
     segments = grouped(names, codes[cells.row])
 
@@ -128,12 +138,18 @@ def _from_grid(
     if not options.squares and options.valuation is None:
         layouts |= placement.without_filler(usable(layouts), options.cumulative)
     cumulative = _is_cumulative(list(usable(layouts).values()), options.cumulative)
-    last_months = _last_months(usable(layouts), cumulative, options)
+    valuations = _valuations(usable(layouts), cumulative, options, short.missing if short else 0)
+    file_end = max(layout.last_month for layout in usable(layouts).values())
+    if short and file_end in valuations.values():
+        extent = f"the last valuation is {short.months} months after the one before it"
+        warn_of_short_diagonal(table.source, extent)
 
     def part(name: str, layout: Placement) -> Part:
         def build(width: int) -> Triangle:
-            return placement.triangle_of(
-                layout, cumulative, last_months[name], options.ragged, width
+            month = valuations[name]
+            triangle = placement.triangle_of(layout, cumulative, month, options.ragged, width)
+            return triangle._described(
+                short.months if short and month == file_end else None, "paid"
             )
 
         return Part(layout.width, build, cells.table, cells.row[segments[name]])

@@ -72,6 +72,7 @@ class Transactions(NamedTuple):
     origins: list[str]
     months: int
     unseen: np.ndarray | None
+    last_months: float | None
 
     def triangles(self, rows: np.ndarray, roles: tuple[str, ...]) -> dict[str, Triangle]:
         """Of the amounts paid, the number of payments and the claims reported, those it shows."""
@@ -100,6 +101,7 @@ class Transactions(NamedTuple):
                 developments=(self.months * np.arange(1, size - first + 1)).tolist(),
                 periods_per_year=12 // self.months,
                 elapsed=list(reversed(range(size - first))),
+                last_months=self.last_months,
             )
         return found
 
@@ -240,4 +242,6 @@ def read_transactions(
     if is_snapshot and cumulative:
         unseen = without_snapshot(table, dates.paid, calendar)
     origin, paid = calendar.period_of(dates.accident), calendar.period_of(dates.paid)
-    return Transactions(origin, paid, amount, counted, calendar.names, calendar.months, unseen)
+    return Transactions(
+        origin, paid, amount, counted, calendar.names, calendar.months, unseen, calendar.last_months
+    )

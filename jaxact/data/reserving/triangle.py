@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxact.errors import InputError, require_count
+from jaxact.data.reserving.columns import BASES
+from jaxact.errors import InputError, require_choice, require_count
 from jaxact.models.base import with_fields
 from jaxact.models.reserving.base import ClaimsRunOff, RunOff, running_total
 from jaxact.numerics.tracing import is_traced
@@ -58,6 +59,16 @@ def _elapsed(last: np.ndarray, columns: int) -> np.ndarray:
     return elapsed
 
 
+def _short_months(months: float | None, periods_per_year: int) -> float | None:
+    """The months of the last diagonal, or None if they are a whole period."""
+    whole = 12 / periods_per_year
+    if months is not None and not 0 < months <= whole:
+        raise InputError(
+            f"the last diagonal must cover over 0 and up to {whole:g} months, not {months}"
+        )
+    return None if months is None or months == whole else float(months)
+
+
 def _amount_text(value: float) -> str:
     return f"{value:,.2f}".removesuffix(".00")
 
@@ -81,8 +92,13 @@ class Triangle(RunOff, WasRead):
         developments: Sequence[Any] | None = None,
         periods_per_year: int = 1,
         elapsed: Sequence[int] | None = None,
+        last_months: float | None = None,
+        basis: str = "paid",
     ) -> None:
-        """`periods_per_year` counts development periods. Only skipped origins need `elapsed`."""
+        """`periods_per_year` counts development periods. Only skipped origins need `elapsed`.
+
+        `last_months` is 9 for a September diagonal after year-ends. `basis` may be "incurred".
+        """
         if (cumulative is None) == (incremental is None):
             raise InputError("give either cumulative or incremental values")
         if is_traced(cumulative, incremental):
@@ -109,6 +125,17 @@ class Triangle(RunOff, WasRead):
         totals = np.cumsum(grid, 1) if cumulative is None else grid
         self.cumulative, self.elapsed = jax.device_put((totals, reached))
         self.periods_per_year = int(periods_per_year)
+        self.last_months = _short_months(last_months, self.periods_per_year)
+        require_choice("basis", basis, BASES)
+        self.basis = None if basis == "paid" else basis
+
+    def _described(self, last_months: float | None, basis: str) -> "Triangle":
+        """With these two arguments in place of its own; no `last_months` leaves its own."""
+        if last_months is None and basis == "paid":
+            return self
+        months = self.last_months if last_months is None else last_months
+        short = _short_months(months, self.periods_per_year)
+        return with_fields(self, last_months=short, basis=None if basis == "paid" else basis)
 
     def _require_cells(self, grid: np.ndarray, reached: np.ndarray, incremental: bool) -> None:
         """Refuse values that do not fill the triangle up to its latest diagonal, or pass it."""
@@ -163,7 +190,8 @@ class Triangle(RunOff, WasRead):
         return render(na_rep="", float_format=_amount_text, max_rows=40, max_cols=20)
 
     def __repr__(self) -> str:
-        heading = f"Triangle of shape {np.shape(self.cumulative)}, cumulative"
+        kind = "cumulative" if self.basis is None else f"cumulative {self.basis}"
+        heading = f"Triangle of shape {np.shape(self.cumulative)}, {kind}"
         return f"{heading}\n{self._shown('to_string') or ''}".strip()
 
     def _repr_html_(self) -> str | None:
@@ -194,7 +222,7 @@ class Claims(ClaimsRunOff, WasRead):
             for name, triangle in given.items()
         }
         for name, triangle in given.items():
-            _require_same_cells(paid, triangle, name)
+            require_same_cells(paid, triangle, name)
             past = np.arange(len(paid.developments))[None, :] <= np.asarray(paid.elapsed)[:, None]
             _refuse(triangle, past & np.isnan(amounts[name]), f"{name}: the value is unknown")
             if name != "paid":
@@ -217,7 +245,7 @@ def _refuse(triangle: RunOff, wrong: np.ndarray, cause: str) -> None:
         raise InputError(f"at {triangle._cell(*np.argwhere(wrong)[0])}, {cause}")
 
 
-def _require_same_cells(paid: RunOff, other: RunOff, name: str) -> None:
+def require_same_cells(paid: RunOff, other: RunOff, name: str) -> None:
     def cells(triangle: RunOff) -> dict[tuple[str, int], str]:
         reached = np.minimum(np.asarray(triangle.elapsed), len(triangle.developments) - 1)
         return {

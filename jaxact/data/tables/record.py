@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxact.reading import Reading, Readings
 
+FRAME = "the DataFrame"  # in the place of a file's name
 _OPEN: ContextVar[tuple[list["Record"], ...]] = ContextVar("records", default=())
 
 
@@ -103,7 +104,14 @@ def readings(records: Iterable[Record]) -> Readings:
                 break
         else:
             found.append(reading)
-    return found
+    return Readings(_with_columns_of_all(reading, found) for reading in found)
+
+
+def _with_columns_of_all(reading: Reading, every: Iterable[Reading]) -> Reading:
+    """A column is not unused if another reading of the same table took it."""
+    same = [other for other in every if (other.file, other.sheet) == (reading.file, reading.sheet)]
+    unused = [name for name in reading.unused if all(name in other.unused for other in same)]
+    return reading if reading.file == FRAME else dataclasses.replace(reading, unused=unused)
 
 
 @contextlib.contextmanager

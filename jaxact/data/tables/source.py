@@ -11,14 +11,13 @@ import numpy as np
 
 from jaxact.data import examples, files
 from jaxact.data.tables import numbers, stacked, text, unit_row, vocabulary, workbook
-from jaxact.data.tables.record import Record
+from jaxact.data.tables.record import FRAME, Record
 from jaxact.data.tables.sheet import Row, Sheet
 from jaxact.data.tables.table import Table
 from jaxact.data.tables.words import identity, label, quoted, squeezed
 from jaxact.errors import InputError, require_choice
 
 _HEADER_WITHIN = 60
-_FRAME = "the DataFrame"
 Columns = Mapping[str, str] | None
 Where = Mapping[str, Any] | None
 
@@ -351,7 +350,7 @@ def open_one_of(source: Any, kind: Kind, options: ReadOptions, use_sheet: bool =
     """One of several files. Call `options.require_met` when all are open."""
     if isinstance(source, Table):
         return source
-    name = _FRAME if hasattr(source, "columns") else str(source)
+    name = FRAME if hasattr(source, "columns") else str(source)
     own = options if use_sheet else dataclasses.replace(options, sheet=None)
     opened = _open(name, source, kind, own)
     opened, options, tables = (

@@ -10,48 +10,14 @@ from jaxtyping import Float
 
 from jaxact.errors import InputError
 from jaxact.models.base import as_float
-from jaxact.models.validation import require
+from jaxact.models.validation import require, require_correlation
 from jaxact.numerics import samplers
 from jaxact.numerics.linalg import semidefinite_factor
 from jaxact.numerics.special import ratio, root
 from jaxact.numerics.tracing import is_traced
 from jaxact.programs import Effort, program
 
-_ROUNDING = 1e-9
 _SPARE_RETURNS = 3  # beyond one for each asset, for the predictive covariance to be finite
-_ROWS_TO_BLAME = 3
-
-
-def _require_correlation(correlation: Any, count: int) -> None:
-    try:
-        matrix = np.asarray(correlation, float)
-    except ValueError:
-        raise InputError(
-            f"the correlation matrix must be {count} x {count}, but its rows differ in length"
-        ) from None
-    if matrix.shape != (count, count):
-        size = " x ".join(map(str, matrix.shape))
-        raise InputError(
-            f"the correlation matrix is {size}, but {count} assets need one of size "
-            f"{count} x {count}"
-        )
-    for wrong, cause in (
-        (~(np.abs(matrix) <= 1 + _ROUNDING), "has a value outside -1 to 1"),
-        (np.diag(np.abs(np.diagonal(matrix) - 1) > _ROUNDING), "does not have 1 on its diagonal"),
-        (np.abs(matrix - matrix.T) > _ROUNDING, "is not symmetric"),
-    ):
-        if wrong.any():
-            row, column = np.argwhere(wrong)[0] + 1
-            raise InputError(f"the correlation matrix {cause}: see row {row}, column {column}")
-    values, vectors = np.linalg.eigh(matrix)
-    if values[0] < -_ROUNDING:
-        heaviest = np.argsort(-np.abs(vectors[:, 0]))[:_ROWS_TO_BLAME]
-        rows = ", ".join(map(str, np.sort(heaviest) + 1))
-        raise InputError(
-            "the correlation matrix is not positive semi-definite: its least eigenvalue is "
-            f"{values[0]:.3g}, so some portfolio would have a negative variance. The conflict is "
-            f"mostly between rows {rows}"
-        )
 
 
 class Market(eqx.Module):
@@ -97,7 +63,7 @@ class Market(eqx.Module):
         require(self, "log_sd", log_sd, lambda x: (x >= 0) & np.isfinite(x), "zero or more")
         correlation = np.eye(count) if correlation is None else correlation
         if not is_traced(correlation):
-            _require_correlation(correlation, count)
+            require_correlation(correlation, count, "assets")
         fewest = count + _SPARE_RETURNS
         if observations is not None and observations < fewest:
             raise InputError(f"{count} assets need {fewest} returns or more, not {observations}")

@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
@@ -11,6 +12,7 @@ from jaxact.models.base import Model
 from jaxact.numerics.tracing import array_library, on_device, on_host
 
 Grid = Float[Array, "origin development"]
+Links = Float[Array, " link"]
 
 
 def running_total(amounts: Grid) -> Grid:
@@ -31,7 +33,9 @@ class RunOff(eqx.Module):
     """Cumulative values by origin and development, with NaN for the future and an unknown cell.
 
     `elapsed` is the development, counted from 0, that each origin has reached. For an old origin it
-    may lie beyond the last column.
+    may lie beyond the last column. `last_months` is the length of a last diagonal that stops short
+    of its period's end, and `basis` is "incurred" for values that include case reserves. Both are
+    None otherwise.
     """
 
     cumulative: Grid
@@ -39,6 +43,8 @@ class RunOff(eqx.Module):
     origins: tuple[str, ...] = eqx.field(static=True)
     developments: tuple[str, ...] = eqx.field(static=True)
     periods_per_year: int = eqx.field(static=True)
+    last_months: float | None = eqx.field(static=True, default=None)
+    basis: str | None = eqx.field(static=True, default=None)
 
     @property
     def incremental(self) -> Grid:
@@ -53,9 +59,23 @@ class RunOff(eqx.Module):
         column = library.minimum(elapsed, cumulative.shape[-1] - 1)
         return on_device(library.take_along_axis(cumulative, column[..., None], -1)[..., 0])
 
+    @property
+    def _last_share(self) -> float:
+        """The share of its period that the last diagonal covers."""
+        return 1.0 if self.last_months is None else self.last_months * self.periods_per_year / 12
+
     def _ahead(self, columns: int | None = None) -> Int[Array, "origin development"]:
         """How many periods each cell lies in the future; zero or less for the past."""
         return jnp.arange(columns or self.cumulative.shape[1])[None, :] - self.elapsed[:, None]
+
+    def _payment_periods(self, columns: int) -> Any:
+        """The period in which each future cell is paid: 0 for the rest of a short last diagonal.
+
+        A tail has no development of its own, so an origin past the edge pays it at once.
+        """
+        elapsed = on_host(self.elapsed)
+        ahead = np.arange(columns)[None, :] - elapsed[:, None]
+        return array_library(elapsed).maximum(ahead, int(self.last_months is None))
 
     @property
     def _past(self) -> Bool[Array, "origin development"]:
@@ -70,6 +90,12 @@ class RunOff(eqx.Module):
         """Future cells, even those past the edge, summed by calendar period from the next."""
         ahead = self._ahead(future.shape[1])
         return jnp.zeros(future.shape[1]).at[jnp.maximum(ahead, 0)].add(future)[1:]
+
+    def _unlabelled(self) -> "RunOff":
+        """For a program, which is then compiled once for all triangles of this shape."""
+        return RunOff(
+            self.cumulative, self.elapsed, (), (), self.periods_per_year, self.last_months
+        )
 
     def _cell(self, row: int, column: int) -> str:
         return f"origin {self.origins[row]}, development {self.developments[column]}"

@@ -19,8 +19,9 @@ from jaxact.models.parts import (
     Estimation,
     Layout,
 )
+from jaxact.models.reserving.averages import volumes
 from jaxact.models.reserving.base import Grid, ReservingModel, RunOff, origin_sums, running_total
-from jaxact.models.reserving.chain_ladder import to_ultimate, volumes
+from jaxact.models.reserving.pattern import to_ultimate
 from jaxact.numerics import samplers
 from jaxact.numerics.special import poisson_kernel, ratio, root
 

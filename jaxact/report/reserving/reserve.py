@@ -1,5 +1,7 @@
-"""A reserving study as a JSON record, a summary and tables."""
+"""A reserving study as a summary. Its JSON record and its files have modules of their own."""
 
+import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,90 +10,79 @@ from jaxact.inference.status import in_words
 from jaxact.registry import RESERVING_METHODS
 from jaxact.report import pooling
 from jaxact.report.document import Summary, TextTable, number, thinned
+from jaxact.report.reserving import selections
+from jaxact.report.reserving.exhibits import exhibit_tables
+from jaxact.report.reserving.frames import frames, origin_columns
+from jaxact.report.reserving.record import SOLVENCY_LEVEL, discounted, percentiles, record
+from jaxact.report.reserving.selections import texts
 from jaxact.report.uncertainty import uncertainty_facts
 from jaxact.studies.reserving import ReserveStudy
+from jaxact.studies.reserving_review import MOST_SEGMENTS, largest
 from jaxact.workflows.reserving.method import Segment
 from jaxact.workflows.reserving.result import Reserve
+from jaxact.workflows.reserving.total import ReserveTotal
 
-LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95, 0.995)
+__all__ = ["frames", "page_summary", "record", "summary", "texts"]
+
 PERIODS = {1: "year", 2: "half-year", 4: "quarter", 12: "month"}
 _HEADINGS = {
     "rbns": "RBNS",
     "ibnr": "IBNR",
     "standard_error": "s.e.",
     "one_year_error": "one-year s.e.",
+    "case_reserve": "case reserve",
+    "incurred_ultimate": "ultimate",
 }
+_OF_INCURRED = ("incurred", "case_reserve", "ibnr", "unpaid", "incurred_ultimate")
 _ROWS = 25
 _WHOLE_UNITS_FROM = 1e4  # of the total paid
-
-
-def _percentiles(result: Reserve) -> dict[str, Any]:
-    errors = list(map(result.quantile_error, LEVELS))
-    return {"levels": LEVELS, "values": result.quantile(LEVELS), "monte_carlo_error": errors}
-
-
-def _segment_record(study: ReserveStudy, segment: Segment) -> dict[str, Any]:
-    record: dict[str, Any] = {
-        "status": segment.status,
-        "reserve": None,
-        "standard_error": None,
-        "cash_flow": None,
-    }
-    result = segment.reserve
-    if result is None:
-        return record
-    for name in ("reserve", "standard_error", "cash_flow"):
-        record[name] = getattr(result, name)
-    record["origins"] = result.triangle.origins
-    record["periods_per_year"] = result.triangle.periods_per_year
-    record["by_origin"] = {name: values[:-1] for name, values in result._columns().items()}
-    for name, value in result.details.items():
-        if isinstance(value, Reserve):
-            record |= {
-                name: value.reserve,
-                f"{name}_standard_error": value.standard_error,
-                f"{name}_cash_flow": value.cash_flow,
-            }
-        elif name in ("process_errors", "estimation_errors"):
-            record[name.removesuffix("s")] = np.asarray(value)[-1]
-        elif name not in ("residuals", "one_year_errors"):
-            record[name] = value
-    if segment.fit is not None:
-        record["parameters"] = segment.fit.model.parameters
-    if study.engine is not None:
-        record["percentiles"] = _percentiles(result)
-        record["uncertainty"] = {"method": study.engine} | getattr(segment.draws, "diagnostics", {})
-    if result.draws is not None:
-        totals = np.sum(np.asarray(result.draws), 1)
-        record["uncertainty"] |= {"draws": len(result.draws), "mean": totals.mean()}
-    if study.interest is not None:
-        record["discounted_reserve"] = result.present_value(study.interest)
-    return record
-
-
-def record(study: ReserveStudy) -> dict[str, Any]:
-    """The keys of `--json`. Segments add up, but not their errors: their dependence is unknown."""
-    segments = {name: _segment_record(study, segment) for name, segment in study.segments.items()}
-    if "" in segments:
-        return {"model": study.model} | segments[""]
-    total: dict[str, Any] = {"reserve": None, "standard_error": None, "cash_flow": None}
-    if len(study.reserves) == len(segments):
-        flows = [np.asarray(part["cash_flow"]) for part in segments.values()]
-        total["reserve"] = sum(float(part["reserve"]) for part in segments.values())
-        if len({part["periods_per_year"] for part in segments.values()}) == 1:
-            longest = max(map(len, flows))
-            total["cash_flow"] = sum(np.pad(flow, (0, longest - len(flow))) for flow in flows)
-    if study.pool:
-        total |= pooling.population_record(study.pool)
-        for name, own in pooling.segment_records(study.pool).items():
-            segments[name] = own | segments[name] | {"reserve_alone": study.alone.get(name)}
-    return {"model": study.model, "status": study.status, **total, "segments": segments}
 
 
 def _form(results: Any) -> str:
     """Whole units, unless the amounts are small."""
     largest = max(np.abs(np.asarray(result.triangle.latest)).sum() for result in results)
     return ",.0f" if largest >= _WHOLE_UNITS_FROM else ",.2f"
+
+
+def _with_error(result: Reserve, form: str) -> str:
+    error = f", standard error {number(result.standard_error, form)}"
+    return number(result.reserve, form) + error * bool(np.isfinite(result.standard_error))
+
+
+def _discounted_label(study: ReserveStudy) -> str:
+    return "Discounted on the curve" if study.yield_curve else f"Discounted at {study.interest:.2%}"
+
+
+def _one_year_facts(result: Reserve | ReserveTotal, form: str) -> dict[str, str]:
+    point = result.one_year_quantile(SOLVENCY_LEVEL)
+    above = number(point - float(result.reserve), form)
+    return {
+        "One-year standard error": number(result.one_year_standard_error, form),
+        f"One-year {SOLVENCY_LEVEL:.1%} point": f"{number(point, form)}, or {above} more",
+    }
+
+
+def _tail(result: Reserve) -> str:
+    error = result.details.get("tail_error")
+    return number(result.tail, ".5f") + ("" if error is None else f" ± {number(error, '.2g')}")
+
+
+def _pattern_facts(result: Reserve) -> dict[str, str]:
+    facts, details = {}, result.details
+    incurred = result.ibnr if "case_reserve" in details else None
+    if "tail" in details and (result.tail != 1 or (incurred and incurred.tail != 1)):
+        facts["Tail"] = _tail(result)
+        if incurred:
+            facts["Tail"] += f"; on incurred {_tail(incurred)} (else --incurred-tail)"
+    if "munich_slope" in details:
+        slopes = (result.munich_slope, result.ibnr.munich_slope)
+        facts["Munich slopes"] = "{:.3f} for paid, {:.3f} for incurred".format(*slopes)
+    if "loss_ratios" in details:
+        low, high = (f"{end(np.asarray(result.loss_ratios)):.1%}" for end in (np.min, np.max))
+        facts["Loss ratio"] = low if low == high else f"{low} to {high}"
+        if "loss_ratio_error" in details:
+            facts["Loss ratio"] += f", standard error {number(result.loss_ratio_error, '.1%')}"
+    return facts
 
 
 def _facts(study: ReserveStudy, segment: Segment, result: Reserve) -> dict[str, str]:
@@ -101,23 +92,23 @@ def _facts(study: ReserveStudy, segment: Segment, result: Reserve) -> dict[str, 
     origins = f"origins {triangle.origins[0]} to {triangle.origins[-1]}"
     facts = {
         "Data": f"{origins}, {len(triangle.developments)} development {period}s",
-        "Reserve": number(result.reserve, form),
+        "IBNR" if result._is_ibnr else "Reserve": number(result.reserve, form),
     }
-    if study.interest is not None:
-        discounted = result.present_value(study.interest)
-        facts[f"Discounted at {study.interest:.2%}"] = number(discounted, form)
+    if study.is_discounted:
+        facts[_discounted_label(study)] = number(discounted(study, result), form)
     if study.engine is not None:
         facts["Standard error"] = number(result.standard_error, form)
-    for name in ("rbns", "ibnr"):
-        part = result.details.get(name)
-        if part:
-            error = number(part.standard_error, form)
-            facts[name.upper()] = f"{number(part.reserve, form)}, standard error {error}"
+    facts |= {name.upper(): _with_error(result.details[name], form) for name in result._parts}
+    if "one_year_standard_error" in result.details:
+        facts |= _one_year_facts(result, form)
+    if "case_reserve" in result.details:
+        facts["Case reserve"] = number(result.case_reserve, form)
+        facts["IBNR, from incurred"] = _with_error(result.ibnr, form)
+        facts["Unpaid, from incurred"] = number(result.unpaid, form)
+    facts |= _pattern_facts(result)
     labels = {
-        "one_year_standard_error": ("One-year standard error", form),
         "dispersion": ("Dispersion", ",.6g"),
         "settlement_speedup": ("Faster settlement, by origin", ".1%"),
-        "loss_ratio": ("Loss ratio", ".1%"),
         "payment_mean": ("Mean payment", ",.6g"),
         "payment_variance": ("Variance of a payment", ",.6g"),
     }
@@ -137,15 +128,7 @@ def _facts(study: ReserveStudy, segment: Segment, result: Reserve) -> dict[str, 
     return facts
 
 
-def _origin_table(study: ReserveStudy, result: Reserve) -> TextTable:
-    hidden = ["process_error", "estimation_error"]
-    if study.engine is None:
-        hidden.append("standard_error")
-    columns = {
-        _HEADINGS.get(name, name): values
-        for name, values in result._columns().items()
-        if name not in hidden
-    }
+def _origin_table(title: str, result: Reserve, columns: Mapping[str, np.ndarray]) -> TextTable:
     form = _form([result])
     origins = result.triangle.origins
     labels = [*origins, "total"]
@@ -155,46 +138,76 @@ def _origin_table(study: ReserveStudy, result: Reserve) -> TextTable:
         for row in (*shown, len(origins))
     ]
     part = f" ({len(shown)} of {len(origins)})" if len(shown) < len(origins) else ""
-    return TextTable(f"By origin{part}", ["origin", *columns], rows)
+    return TextTable(title + part, ["origin", *(_HEADINGS.get(n, n) for n in columns)], rows)
 
 
-def _percentile_table(result: Reserve) -> TextTable:
-    form = _form([result])
-    found = _percentiles(result)
-    rows = [["amount", *(number(value, form) for value in found["values"])]]
+def _percentile_table(study: ReserveStudy, result: Reserve | ReserveTotal, form: str) -> TextTable:
+    found = percentiles(study, result)
+    names = {"values": "amount", "risk_adjustment": "risk adjustment"}
     if result.draws is None:
         shape = "lognormal" if float(result.reserve) > 0 else "normal"
     else:
         shape = "simulated"
-        errors = [number(value, form) for value in found["monte_carlo_error"]]
-        rows.append(["Monte Carlo error", *errors])
-    header = ["", *(f"{100 * level:g}%" for level in LEVELS)]
-    return TextTable(f"Percentiles of the outstanding payments ({shape})", header, rows)
+        names["monte_carlo_error"] = "Monte Carlo error"
+    rows = [[names[key], *(number(v, form) for v in found[key])] for key in names if key in found]
+    header = ["", *(f"{100 * level:g}%" for level in found["levels"])]
+    subject = "IBNR" if _is_ibnr(study) else "outstanding payments"
+    whose = "total " * isinstance(result, ReserveTotal)
+    return TextTable(f"Percentiles of the {whose}{subject} ({shape})", header, rows)
+
+
+def _is_ibnr(study: ReserveStudy) -> bool:
+    return any(result._is_ibnr for result in study.reserves.values())
 
 
 def _tables(study: ReserveStudy, result: Reserve) -> list[TextTable]:
-    tables = [_origin_table(study, result)]
+    columns = origin_columns(result)
+    has_incurred = "case_reserve" in columns
+    hidden = ["process_error", "estimation_error", *(_OF_INCURRED if has_incurred else ())]
+    if study.engine is None:
+        hidden.append("standard_error")
+    own = {name: values for name, values in columns.items() if name not in hidden}
+    tables = [_origin_table("By origin", result, own)]
+    if has_incurred:
+        of_incurred = {name: columns[name] for name in _OF_INCURRED}
+        tables.append(_origin_table("By origin, from incurred", result, of_incurred))
     if study.engine is not None and np.isfinite(result.standard_error):
-        tables.append(_percentile_table(result))
+        tables.append(_percentile_table(study, result, _form([result])))
     return tables
 
 
 def _segment_table(study: ReserveStudy) -> TextTable:
-    form = _form(study.reserves.values()) if study.usable else ""
-    rows = []
-    reserves = []
-    for name, segment in study.segments.items():
-        result = segment.reserve
-        reserve, error = (result.reserve, result.standard_error) if result else (np.nan, np.nan)
-        rows.append([name, in_words(segment.status), number(reserve, form), number(error, form)])
-        reserves.append(float(reserve))
-    rows.append(["total", "", number(sum(reserves), form), ""])
-    if not study.pool:
-        return TextTable("By segment", ["segment", "status", "reserve", "s.e."], rows)
-    alone = [study.alone.get(name, np.nan) for name in study.segments]
-    for row, own in zip(rows, [*alone, sum(alone)], strict=True):
-        row.insert(2, number(own, form))
-    return TextTable("By segment", ["segment", "status", "alone", "pooled", "s.e."], rows)
+    """Amounts add up to the last row, but errors and percentiles only through `study.total`."""
+    form, total = _form(study.reserves.values()) if study.usable else "", study.total
+    columns: dict[str, list[str]] = {}
+
+    def add(heading: str, figure: Any, adds_up: bool = True) -> None:
+        results = [segment.reserve for segment in study.segments.values()]
+        values = [float(figure(result)) if result else np.nan for result in results]
+        last = number(sum(values), form) if adds_up else ""
+        if total and not adds_up:
+            last = number(figure(total), form)
+        columns[heading] = [*(number(value, form) for value in values), last]
+
+    if study.pool:
+        alone = [study.alone.get(name, np.nan) for name in study.segments]
+        columns["alone"] = [number(value, form) for value in (*alone, sum(alone))]
+    add("pooled" if study.pool else "IBNR" if _is_ibnr(study) else "reserve", lambda r: r.reserve)
+    if study.engine is not None:
+        add("s.e.", lambda r: r.standard_error, adds_up=False)
+    if total:
+        columns["share of s.e."] = [number(share, ".1%") for share in (*total.shares, 1)]
+    for level in study.levels or ():
+        add(f"{100 * level:g}%", lambda r, level=level: r.quantile(level), adds_up=False)
+    if study.is_discounted:
+        add("discounted", lambda r: discounted(study, r))
+    if any("case_reserve" in result.details for result in study.reserves.values()):
+        add("case reserve", lambda r: r.case_reserve)
+        add("IBNR", lambda r: r.ibnr.reserve)
+        add("unpaid", lambda r: r.unpaid)
+    statuses = [*(in_words(segment.status) for segment in study.segments.values()), ""]
+    rows = zip([*study.segments, "total"], statuses, *columns.values(), strict=True)
+    return TextTable("By segment", ["segment", "status", *columns], list(rows))
 
 
 def peer_facts(peers: Any) -> dict[str, str]:
@@ -208,20 +221,49 @@ def peer_facts(peers: Any) -> dict[str, str]:
     }
 
 
-def summary(study: ReserveStudy) -> Summary:
-    facts = {"Source": study.credit} if study.credit else {}
-    facts["Status"] = in_words(study.status)
-
-    def detail(segment: str, name: str) -> Any:
-        result = study.segments[segment].reserve
-        return result.details.get(name) if result else None
-
-    if any(detail(name, "has_premium") is False for name in study.segments):
+def _assumptions(study: ReserveStudy) -> dict[str, str]:
+    facts, results = {}, study.reserves.values()
+    if any(result.details.get("has_premium") is False for result in results):
         facts["Assumed"] = "a steady volume or growth (else --premium, which may be the same file)"
+    if _is_ibnr(study):
+        facts["Basis"] = "incurred claims, so the result is IBNR, without the case reserves"
+    months = {result.triangle.last_months for result in results} - {None}
+    if months:
+        facts["Last diagonal"] = f"{min(months):.3g} months"  # type: ignore[type-var]
+    shared, own = selections.shared_and_own(study)
+    drops = any(one.get("drop_high") or one.get("drop_low") for one in study.options.values())
+    if drops and study.engine is not None:
+        facts["Dropped ratios"] = "taken not to recur, so the errors are too low if they can"
+    if shared:
+        facts["Selections"] = selections.in_words(shared)
+    for name in list(own)[:MOST_SEGMENTS]:
+        facts[f"For {name}"] = selections.in_words(own[name])
+    if len(own) > MOST_SEGMENTS:
+        facts["For others"] = f"{len(own) - MOST_SEGMENTS} more have selections of their own"
+    return facts
+
+
+def _total_facts(total: ReserveTotal) -> dict[str, str]:
+    form = _form(total.segments.values())
+    between = total.correlation[np.triu_indices(len(total.segments), 1)]
+    facts = {"Total": f"{total.reserve:{form}}, standard error {total.standard_error:{form}}"}
+    if between.size:
+        extent = " to ".join(dict.fromkeys(f"{end(between):.2f}" for end in (np.min, np.max)))
+        facts["Correlation"] = extent + ", from resampling the same cells" * total._is_joint
+    return facts | (_one_year_facts(total, form) if total.has_one_year_error else {})
+
+
+def _summary(study: ReserveStudy, with_exhibits: bool) -> Summary:
+    facts = {"Source": study.credit} if study.credit else {}
+    facts |= {"Status": in_words(study.status)} | _assumptions(study)
     only = study.segments.get("")
     if only is None:
         tables = [_segment_table(study)]
-        facts |= peer_facts([detail(name, "peers") or 0 for name in study.segments])
+        reserves = [segment.reserve for segment in study.segments.values()]
+        facts |= peer_facts([own.details.get("peers", 0) if own else 0 for own in reserves])
+        if study.total:
+            facts |= _total_facts(study.total)
+            tables.append(_percentile_table(study, study.total, _form(study.reserves.values())))
         if study.pool:
             facts |= pooling.sampler_facts(study.pool)
             tables.append(pooling.population_table(study.pool, study.pool.population.index))
@@ -230,68 +272,19 @@ def summary(study: ReserveStudy) -> Summary:
     else:
         facts |= _facts(study, only, only.reserve)
         tables = _tables(study, only.reserve)
+    for name in largest(study.reserves) if with_exhibits else ():
+        result, review = study.reserves[name], study.reviews.get(name)
+        own = exhibit_tables(result, review, _form([result])) if review else []
+        if name:
+            own = [*_tables(study, result), *own]
+            own = [dataclasses.replace(table, title=f"{name}: {table.title}") for table in own]
+        tables += own
     return Summary(f"{RESERVING_METHODS.title(study.model)}: {study.subject}", facts, tables)
 
 
-def _segment_frames(study: ReserveStudy, result: Reserve) -> dict[str, Any]:
-    import pandas as pd
-
-    triangle = result.triangle
-    flow = np.asarray(result.cash_flow)
-    flows: dict[str, Any] = {"period": np.arange(1, len(flow) + 1)}
-    for name in ("rbns", "ibnr"):
-        if name in result.details:
-            flows[name] = result.details[name].cash_flow
-    flows["total"] = flow
-    if study.interest is not None:
-        flows["discounted"] = flow * result._discount(study.interest)
-    cells = {name: np.ravel(getattr(triangle, name)) for name in ("cumulative", "incremental")}
-    cells["residual"] = np.ravel(result.residuals)
-    index = pd.MultiIndex.from_product(
-        [triangle.origins, triangle.developments], names=["origin", "development"]
-    )
-    tables = {
-        "by_origin": result.summary().reset_index(),
-        "cash_flow": pd.DataFrame({name: np.asarray(values) for name, values in flows.items()}),
-        "cells": pd.DataFrame(cells, index).dropna(how="all").reset_index(),
-    }
-    if "factors" in result.details:
-        factors = np.append(result.factors, result.tail)
-        tables["factors"] = pd.DataFrame(
-            {"from_development": triangle.developments, "factor": factors}
-        )
-    if "psi" in result.details:
-        psi = np.asarray(result.psi)
-        tables["psi"] = pd.DataFrame({"delay": np.arange(len(psi)), "psi": psi})
-    if study.engine is not None:
-        headings = {"levels": "level", "values": "amount"}
-        tables["percentiles"] = pd.DataFrame(_percentiles(result)).rename(columns=headings)
-    return tables
+def summary(study: ReserveStudy) -> Summary:
+    return _summary(study, study.shows_exhibits)
 
 
-def frames(study: ReserveStudy) -> dict[str, Any]:
-    """The CSV tables of `--out`, by file name. Several segments add a first column."""
-    import pandas as pd
-
-    parts = {name: _segment_frames(study, result) for name, result in study.reserves.items()}
-    if "" in parts:
-        return parts[""]
-    tables = {}
-    for name in next(iter(parts.values())):
-        by_segment = {segment: part[name] for segment, part in parts.items()}
-        tables[name] = pd.concat(by_segment, names=["segment"]).reset_index(0)
-    if study.pool:
-        tables |= pooling.frames(study.pool) | {"reserves": pooled_reserves(study).reset_index()}
-    return tables
-
-
-def pooled_reserves(study: ReserveStudy) -> Any:
-    """Each segment's reserve alone and pooled, with the interval of its outstanding payments."""
-    import pandas as pd
-
-    rows = {
-        name: [study.alone.get(name, np.nan), float(own.reserve), *own.quantile([0.05, 0.95])]
-        for name, own in study.reserves.items()
-    }
-    table = pd.DataFrame.from_dict(rows, "index", columns=["alone", "pooled", "lower", "upper"])
-    return table.rename_axis("segment")
+def page_summary(study: ReserveStudy) -> Summary:
+    return _summary(study, with_exhibits=True)

@@ -20,13 +20,15 @@ from jaxact.report.plots import (
     short,
 )
 from jaxact.report.pooling_plots import alone_beside_pooled
-from jaxact.report.reserving.reserve import PERIODS, pooled_reserves
+from jaxact.report.reserving.frames import pooled_reserves
+from jaxact.report.reserving.reserve import PERIODS
 from jaxact.studies.reserving import ReserveStudy
+from jaxact.studies.reserving_review import Review, largest
 from jaxact.workflows.reserving.result import Reserve
 
-_MOST_SEGMENTS = 6
 _LARGEST_LABELLED = 15  # the side of a triangle whose cells still have room for their amounts
 _DARK_SHADE = 0.55
+_SHOWN_FLOW = 0.999  # of a fitted tail's long cash flow
 _NEGLIGIBLE_SPREAD = 1e-9  # relative to the reserve
 
 
@@ -41,20 +43,37 @@ def _edges(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.arange(values.shape[1] + 1) - 0.5, np.arange(values.shape[0] + 1) - 0.5
 
 
-def _triangle(result: Reserve) -> Plot:
-    values = np.asarray(result.triangle.incremental)
+def _noun(result: Reserve) -> str:
+    return "payments" if result.triangle.basis is None else "changes in incurred claims"
+
+
+def _cells(result: Reserve, values: np.ndarray, is_signed: bool = False) -> Any:
+    """A figure of the triangle's cells, shaded by their values."""
     figure, (axis,) = panels(height=4.2)
     axis.grid(False)
-    mesh = axis.pcolormesh(*_edges(values), values, cmap="Blues")
+    reach = np.nanmax(np.abs(values)) or 1.0
+    shades = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if is_signed else {"cmap": "Blues"}
+    mesh = axis.pcolormesh(*_edges(values), values, **shades)
     amounts(figure.colorbar(mesh, ax=axis, pad=0.02).ax.yaxis)
     if max(values.shape) <= _LARGEST_LABELLED:
         for row, column in np.argwhere(~np.isnan(values)):
-            paid = values[row, column]
-            colour = "white" if mesh.norm(paid) > _DARK_SHADE else INK
-            rounded = float(f"{paid:.3g}")
+            value = values[row, column]
+            shade = abs(value) / reach if is_signed else mesh.norm(value)
+            colour = "white" if shade > _DARK_SHADE else INK
+            rounded = float(f"{round(value, 2) + 0.0 if is_signed else value:.3g}")
             axis.text(column, row, short(rounded), ha="center", va="center", color=colour, size=8)
     _frame(axis, result)
-    return Plot("Triangle", "Payments in each development period.", figure)
+    return figure
+
+
+def _triangle(result: Reserve) -> Plot:
+    figure = _cells(result, np.asarray(result.triangle.incremental))
+    return Plot("Triangle", f"{_noun(result).capitalize()} in each development period.", figure)
+
+
+def _sensitivity(result: Reserve, gradient: np.ndarray) -> Plot:
+    caption = "The change in the reserve for one more unit in each cell's increment."
+    return Plot("What moves the reserve", caption, _cells(result, gradient, is_signed=True))
 
 
 def _pattern(result: Reserve) -> Plot:
@@ -70,8 +89,8 @@ def _pattern(result: Reserve) -> Plot:
         axes[0].plot(np.flatnonzero(ahead), projected[ahead], "--", color=ORANGE, **style)
         axes[0].plot(cumulative[row] / ultimate[row], ".-", color=BLUE, **style)
     label_ticks(axes[0].xaxis, triangle.developments)
-    axes[0].set(xlabel="Development", ylabel="Share of the ultimate paid")
-    caption = "Each origin's payments so far (solid) and projected (dashed)."
+    axes[0].set(xlabel="Development", ylabel=f"Share of the ultimate {triangle.basis or 'paid'}")
+    caption = "Each origin's development so far (solid) and projected (dashed)."
     if "psi" in result.details:
         axes[1].bar(np.arange(len(result.psi)), result.psi, color=BLUE)
         axes[1].set(xlabel="Periods from report to payment", ylabel="Expected payment per claim, ψ")
@@ -80,18 +99,24 @@ def _pattern(result: Reserve) -> Plot:
 
 def _cash_flow(result: Reserve) -> Plot:
     figure, (axis,) = panels(height=3.2)
-    names = [name for name in ("rbns", "ibnr") if name in result.details]
-    parts = {name.upper(): result.details[name] for name in names}
+    parts = {name.upper(): result.details[name] for name in result._parts}
     below = np.zeros(len(result.cash_flow))
-    periods = np.arange(1, len(below) + 1)
+    periods = np.arange(len(below)) + (result.triangle.last_months is None)
     for colour, (name, part) in zip(COLOURS, (parts or {"Total": result}).items(), strict=False):
         axis.bar(periods, part.cash_flow, bottom=below, color=colour, label=name)
         below = below + np.asarray(part.cash_flow)
     period = PERIODS.get(result.triangle.periods_per_year, "period")
-    axis.set(xlabel=f"Future {period}", ylabel="Payments", xlim=(0.3, len(periods) + 0.7))
+    last, caption = periods[-1], f"Expected {_noun(result)}, not discounted"
+    if "tail_factors" in result.details:
+        so_far = np.cumsum(np.abs(below))
+        last = periods[np.argmax(so_far >= _SHOWN_FLOW * so_far[-1])]
+        caption += f", up to {_SHOWN_FLOW:.1%} of them"
+    if result.triangle.last_months is not None:
+        period += f" (0 is the rest of this {period})"
+    limits = (periods[0] - 0.7, last + 0.7)
+    axis.set(xlabel=f"Future {period}", ylabel=_noun(result).capitalize(), xlim=limits)
     axis.use_sticky_edges = False
     amounts(axis.yaxis)
-    caption = "Expected payments, not discounted"
     if parts:
         axis.legend(frameon=False)
         caption += ": on claims that are reported (RBNS), and on those that are not yet (IBNR)"
@@ -114,9 +139,13 @@ def _distribution(result: Reserve) -> Plot:
         ends = tuple(result.quantile([0.0005, 0.9995]))
         axis.hist(totals, bins=70, range=ends, color=BLUE, alpha=0.5)
         caption = f"{len(totals):,} simulated outcomes, with the uncertainty of the parameters."
-    axis.axvline(float(result.reserve), color=BLUE, label="Reserve")
+    axis.axvline(
+        float(result.reserve), color=BLUE, label="Estimate" if result._is_ibnr else "Reserve"
+    )
     axis.axvline(float(result.quantile(0.995)), color=ORANGE, linestyle="--", label="99.5%")
-    axis.set(xlabel="Outstanding payments", yticks=[], ylim=(0, None))
+    axis.set(
+        xlabel="IBNR" if result._is_ibnr else "Outstanding payments", yticks=[], ylim=(0, None)
+    )
     amounts(axis.xaxis)
     axis.legend(frameon=False)
     return Plot("Distribution", caption, figure)
@@ -142,25 +171,25 @@ def _residuals(result: Reserve) -> Plot:
     return Plot("Residuals", caption, figure)
 
 
-def _segment_plots(result: Reserve) -> list[Plot]:
+def _segment_plots(result: Reserve, review: Review | None) -> list[Plot]:
     drawn = [_triangle(result), _pattern(result), _cash_flow(result)]
     if result.standard_error > _NEGLIGIBLE_SPREAD * abs(result.reserve):
         drawn.append(_distribution(result))
     scattered = np.nansum(np.asarray(result.residuals) ** 2) > 0
     if scattered and result.details.get("dispersion", 1) > 0:
         drawn.append(_residuals(result))
+    if review and review.sensitivity is not None:
+        drawn.append(_sensitivity(result, review.sensitivity))
     return drawn
 
 
 def plots(study: ReserveStudy) -> list[Plot]:
     """Every plot of the one triangle, or of the segments with the largest reserves."""
-    sizes = {name: abs(float(result.reserve)) for name, result in study.reserves.items()}
-    largest = sorted(sizes, key=lambda name: -sizes[name])[:_MOST_SEGMENTS]
     pooled = []
     if study.pool:
         pooled = [alone_beside_pooled("Reserves", pooled_reserves(study), study.pool.level)]
     return pooled + [
         dataclasses.replace(plot, title=f"{name}: {plot.title.lower()}") if name else plot
-        for name in largest
-        for plot in _segment_plots(study.reserves[name])
+        for name in largest(study.reserves)
+        for plot in _segment_plots(study.reserves[name], study.reviews.get(name))
     ]

@@ -24,7 +24,7 @@ from jaxact.data.reserving.reader import read_triangle
 from jaxact.data.tables.record import readings, recording
 from jaxact.data.tables.source import ReadOptions
 from jaxact.data.tables.vocabulary import meaning_of
-from jaxact.errors import InputError, about, require_choice
+from jaxact.errors import DataWarning, InputError, about, require_choice, warn
 from jaxact.inference import chunks
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit, fit
@@ -231,7 +231,14 @@ def _run_off(section: RunOffSection, folder: Path) -> tuple[float, float]:
         raise InputError("run_off takes either a triangle, or a reserve and its standard_error")
     source, _ = _located(DataFile(file=section.triangle), folder)
     options = section.model_dump(exclude={"triangle", "reserve", "standard_error"})
-    found: Any = chain_ladder(read_triangle(source, **options))
+    triangle: Any = read_triangle(source, **options)
+    if triangle.basis is not None:
+        warn(
+            f"{section.triangle} holds incurred claims, so the run-off is of IBNR alone, without "
+            "the case reserves. Give the paid triangle",
+            DataWarning,
+        )
+    found: Any = chain_ladder(triangle)
     return float(found.reserve), float(found.one_year_standard_error)
 
 

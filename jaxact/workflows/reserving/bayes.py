@@ -10,7 +10,7 @@ from jax import Array
 from jaxact.data.reserving.triangle import Triangle
 from jaxact.errors import require_choice
 from jaxact.numerics.keys import fold_in, two_keys
-from jaxact.workflows.reserving.method import Job, ReservingMethod, Segment
+from jaxact.workflows.reserving.method import Job, ReservingMethod, Segment, warn_if_short
 from jaxact.workflows.reserving.result import Reserve
 from jaxact.workflows.reserving.sampled import checked, posteriors
 from jaxact.workflows.segments import each_segment
@@ -89,6 +89,8 @@ def bayes_reserve(
         triangles, parts = triangle, each_segment(of_segment, triangle)
     else:
         triangles, parts = {"": triangle}, {"": checked(triangle, premium)}
+    for short in [one for one in triangles.values() if one.last_months is not None][:1]:
+        warn_if_short(short)
     prepared = module.datasets(triangles, parts, is_batch, pool)
     options = {"key": sample_key, "progress": progress, **module.SAMPLER}
     found = posteriors(module.MODEL, prepared, is_batch, draws, **options)

@@ -11,7 +11,7 @@ from jaxact.inference.fit import fit
 from jaxact.models.base import with_fields
 from jaxact.models.reserving.collective import CollectiveReserving
 from jaxact.workflows.engines import ENGINES
-from jaxact.workflows.reserving.from_fit import fit_and_reserve
+from jaxact.workflows.reserving.from_fit import fit_and_reserve, point_reserve
 from jaxact.workflows.reserving.method import ReservingMethod, one_by_one
 from jaxact.workflows.reserving.result import Reserve
 
@@ -69,4 +69,5 @@ METHOD = ReservingMethod(
     needs_counts=True,
     model=CollectiveReserving,
     extend=_extend,
+    point=partial(point_reserve, CollectiveReserving),
 )

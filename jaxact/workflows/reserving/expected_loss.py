@@ -1,72 +1,68 @@
-"""Bornhuetter-Ferguson and Cape Cod: an expected loss, paid in the chain ladder's pattern."""
+"""Bornhuetter-Ferguson, Benktander and Cape Cod: an expected loss in the chain ladder's pattern."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.errors import InputError
-from jaxact.models.parts import CONVERGED
+from jaxact.errors import FitWarning, InputError, require_count, warn
+from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED
+from jaxact.models.reserving.averages import Selection
 from jaxact.models.reserving.base import RunOff
-from jaxact.models.reserving.chain_ladder import to_ultimate
+from jaxact.models.reserving.expected_loss import PriorLoss, expected_loss
+from jaxact.models.reserving.odp_bootstrap import prepare
 from jaxact.numerics.special import ratio
-from jaxact.numerics.tracing import is_traced
+from jaxact.numerics.tracing import array_library, is_traced, on_device, on_host
 from jaxact.plausible import check_share
-from jaxact.programs import program
-from jaxact.workflows.reserving.mack import point_estimate
-from jaxact.workflows.reserving.method import ReservingMethod, Segment, by_segment, one_by_one
-from jaxact.workflows.reserving.premiums import premiums_of
-from jaxact.workflows.reserving.result import Reserve
+from jaxact.programs import Effort, program
+from jaxact.workflows.reserving.incurred import INCURRED, on_both
+from jaxact.workflows.reserving.mack import pattern_details, point_estimate
+from jaxact.workflows.reserving.method import ReservingMethod, of_function
+from jaxact.workflows.reserving.premiums import by_origin, premiums_of
+from jaxact.workflows.reserving.result import Reserve, analytic_errors
+from jaxact.workflows.reserving.segment_options import by_segment
 from jaxact.workflows.reserving.selections import SELECTIONS, Excluded, Selected, selection_of
 
-
-@program(static_argnums=0)
-def _from_premium(method: str, point: Reserve, premium: Array, loss_ratio: Array | None) -> Reserve:
-    """Pay the expected ultimate loss in the chain ladder's pattern. No loss ratio is Cape Cod."""
-    triangle = point.triangle
-    # The share of the ultimate that is paid by each development, and 1 after the tail.
-    share = jnp.append(1 / to_ultimate(jnp.append(point.factors, point.tail)), 1.0)
-    last_development = len(share) - 2
-    reached = jnp.minimum(triangle.elapsed, last_development)
-    if loss_ratio is None:
-        used_up_premium = premium @ share[reached]
-        loss_ratio = ratio(jnp.sum(triangle.latest), used_up_premium, jnp.nan)
-    is_future = jnp.arange(len(share))[None, :] > reached[:, None]
-    pattern = jnp.where(is_future, jnp.diff(share, prepend=0.0)[None, :], 0.0)
-    expected_loss = loss_ratio * premium
-    future = jnp.where(point.status_code == CONVERGED, expected_loss[:, None] * pattern, jnp.nan)
-    future = future[:, : point.future.shape[1]]
-    details = {name: point.details[name] for name in ("factors", "tail", "residuals")}
-    details["loss_ratio"] = loss_ratio
-    no_errors = jnp.nan * point.errors
-    return Reserve(method, triangle, point.status_code, future, no_errors, None, details)
+_CAPE_COD = (*SELECTIONS, *INCURRED, "premium", "trend")
+_WITH_LOSS_RATIO = (*_CAPE_COD, "loss_ratio", "loss_ratio_error")
+_BENKTANDER = (*_WITH_LOSS_RATIO, "iterations")
+_MOST_ITERATIONS = 1000
 
 
-@by_segment
-def bornhuetter_ferguson(
+@program(effort=Effort.LEAST)
+def _figures(
     triangle: RunOff,
-    premium: Any,
-    loss_ratio: Any,
-    *,
-    exclude: Excluded = (),
-    select: Selected = None,
-    tail: Any = 1.0,
-) -> Reserve:
-    """The `Reserve` that pays premium x loss ratio in the chain ladder's pattern.
+    selection: Selection,
+    code: Array,
+    premium: Array,
+    ratios: Array,
+    error: Array,
+    iterations: Array | None,
+) -> tuple[Array, Array, Array, dict[str, Array]]:
+    """A `Reserve`'s status, future, errors and details. No `iterations` is Cape Cod."""
+    setup = prepare(triangle, selection)
+    mean_ratio = ratio(premium @ ratios, jnp.sum(premium))
+    prior = PriorLoss(premium * ratios, iterations, ratio(error, mean_ratio), ratios)
+    found = expected_loss(setup, prior)
+    errors, details = analytic_errors(found.process, found.estimation)
+    if iterations is None:
+        details |= {"loss_ratio": found.level, "loss_ratios": found.level * ratios}
+        details["origin_spread"] = ratio(found.origin_spread, jnp.abs(found.level))
+    else:
+        details |= {"loss_ratios": ratios, "loss_ratio_error": found.level_error * mean_ratio}
+        details["origin_spread"] = found.origin_spread
+    details["dispersion"] = setup.dispersion
+    code = jnp.where(jnp.all(jnp.isfinite(found.future)), code, NOT_IDENTIFIED)
+    future, errors = (jnp.where(code == CONVERGED, x, jnp.nan) for x in (found.future, errors))
+    return code, future, errors, details
 
-    An origin's reserve is premium x loss ratio x (1 - 1/F), where F is the product of the factors
-    that it has yet to pass, with the tail. It has no prediction error. `premium` is a sequence or a
-    mapping by origin, and `loss_ratio` one number or one for each origin.
 
-    Source: Bornhuetter and Ferguson (1972).
-    """
-    point = point_estimate(
-        triangle, selection_of(triangle, exclude, select, tail), for_pattern=True
-    )
-    ratios = jnp.asarray(loss_ratio, float)
+def _loss_ratios(triangle: RunOff, loss_ratio: Any) -> Any:
+    ratios = by_origin(triangle, loss_ratio, "loss ratio")
     right_shape = ratios.shape in ((), (len(triangle.origins),))
-    none_negative = is_traced(ratios) or np.all(np.asarray(ratios) >= 0)
+    none_negative = is_traced(ratios) or np.all((ratios >= 0) & np.isfinite(ratios))
     if not (right_shape and none_negative):
         raise InputError(
             "the loss ratio must be one number, or one for each origin, and not negative: "
@@ -74,38 +70,151 @@ def bornhuetter_ferguson(
         )
     if not is_traced(ratios):
         check_share("loss ratio", ratios)
-    return _from_premium("bornhuetter-ferguson", point, premiums_of(triangle, premium), ratios)
+    return ratios
 
 
-@by_segment
+def _trend_factors(triangle: RunOff, trend: Any) -> Any:
+    """(1 + trend)^-t, for an origin t years before the latest."""
+    if not is_traced(trend):
+        if not -1 < trend < np.inf:
+            raise InputError(f"the trend must be a yearly rate above -1, such as 0.03, not {trend}")
+        check_share("trend", trend)
+    elapsed = on_host(triangle.elapsed)
+    return (1.0 + trend) ** ((elapsed[-1] - elapsed) / triangle.periods_per_year)
+
+
+def _reserve(
+    method: str,
+    triangle: RunOff,
+    *,
+    premium: Any,
+    loss_ratio: Any = 1.0,
+    iterations: int | None = None,
+    trend: Any = 0.0,
+    loss_ratio_error: Any = None,
+    **selections: Any,
+) -> Reserve:
+    selection = selection_of(triangle, **selections)
+    point = point_estimate(triangle, selection, for_pattern=True)
+    ratios, premiums = _loss_ratios(triangle, loss_ratio), premiums_of(triangle, premium)
+    error = np.nan if loss_ratio_error is None else loss_ratio_error
+    if not is_traced(error) and (error < 0 or error == np.inf):
+        raise InputError(f"the error of the loss ratio must be 0 or more, not {error}")
+    code, future, errors, details = _figures(
+        *(triangle._unlabelled(), selection, point.status_code, premiums),
+        ratios * _trend_factors(triangle, trend),
+        array_library(error).asarray(error, float),
+        None if iterations is None else np.asarray(iterations),
+    )
+    if point.future.shape[1] < future.shape[1]:  # a tail of 1 has no column
+        future = on_device(on_host(future)[:, :-1])
+    details = pattern_details(point) | {"loss_ratio": on_device(ratios)} | details
+    result = Reserve(method, triangle, code, future, errors, None, details)
+    if not is_traced(result):
+        _warn_if_lacking(point, result)
+    return result
+
+
+def _warn_if_lacking(point: Reserve, result: Reserve) -> None:
+    if point.status != result.status:
+        warn(
+            "the expected loss is not identified: a factor is zero, or no premium is used up",
+            FitWarning,
+        )
+    elif result.status_code == CONVERGED and np.isnan(result.standard_error):
+        warn(
+            "too few points for a standard error: the triangle has no more non-zero cells than "
+            "the model has parameters",
+            FitWarning,
+        )
+
+
+@by_segment("bornhuetter-ferguson", _WITH_LOSS_RATIO)
+def bornhuetter_ferguson(
+    triangle: RunOff,
+    premium: Any,
+    loss_ratio: Any,
+    *,
+    trend: Any = 0.0,
+    loss_ratio_error: Any = None,
+    exclude: Excluded = (),
+    select: Selected = None,
+    tail: Any = 1.0,
+    **selections: Any,
+) -> Reserve:
+    """The `Reserve` that pays premium x loss ratio in the chain ladder's pattern.
+
+    An origin's reserve is premium x loss ratio x (1 - 1/F), where F is the product of the factors
+    that it has yet to pass, with the tail. The prediction error is that of the over-dispersed
+    Poisson model, with an error in the loss ratio that the origins share and one of each's own.
+
+    Source: Bornhuetter and Ferguson (1972); Alai, Merz and Wüthrich (2009).
+
+    Args:
+        triangle: a `Triangle`, or a dict of them.
+        premium: a sequence, or a mapping by origin.
+        loss_ratio: one number, or one for each origin.
+        trend: the yearly rise of the loss ratio, which is given at the latest origin's level.
+        loss_ratio_error: the standard error that the origins' loss ratios share. By default it is
+            estimated from how far the payments so far lie from those expected.
+        exclude, select, tail, selections: as for `chain_ladder`, but with no inflation.
+    """
+    prior = {"premium": premium, "loss_ratio": loss_ratio, "loss_ratio_error": loss_ratio_error}
+    options = {"trend": trend, "exclude": exclude, "select": select, "tail": tail, **selections}
+    return on_both(
+        partial(_reserve, "bornhuetter-ferguson", iterations=1, **prior), triangle, options
+    )
+
+
+@by_segment("benktander", _BENKTANDER)
+def benktander(
+    triangle: RunOff, premium: Any, loss_ratio: Any, *, iterations: int = 2, **selections: Any
+) -> Reserve:
+    """Bornhuetter-Ferguson again, with its own ultimate in place of premium x loss ratio.
+
+    One iteration is Bornhuetter-Ferguson, and many tend to the chain ladder. Two give the chain
+    ladder the weight 1/F, the share paid so far. The other arguments are `bornhuetter_ferguson`'s.
+
+    Source: Mack (2000).
+    """
+    require_count("iterations", iterations, 1, _MOST_ITERATIONS)
+    prior = {"premium": premium, "loss_ratio": loss_ratio, "iterations": iterations}
+    return on_both(partial(_reserve, "benktander", **prior), triangle, selections)
+
+
+@by_segment("cape-cod", _CAPE_COD)
 def cape_cod(
     triangle: RunOff,
     premium: Any,
     *,
+    trend: Any = 0.0,
     exclude: Excluded = (),
     select: Selected = None,
     tail: Any = 1.0,
+    **selections: Any,
 ) -> Reserve:
     """Bornhuetter-Ferguson, with one loss ratio that is estimated from the triangle.
 
     It is all payments over the premium used up so far, Σ paid/Σ (premium/F), where F is an origin's
-    factor to ultimate.
+    factor to ultimate. With a `trend` it is the latest origin's, and the payments are trended to
+    that. The other arguments are `bornhuetter_ferguson`'s.
 
     Source: Stanard (1985).
     """
-    point = point_estimate(
-        triangle, selection_of(triangle, exclude, select, tail), for_pattern=True
+    options = {"trend": trend, "exclude": exclude, "select": select, "tail": tail, **selections}
+    return on_both(partial(_reserve, "cape-cod", premium=premium), triangle, options)
+
+
+def _method(function: Any, options: tuple[str, ...], *required: str) -> ReservingMethod:
+    return ReservingMethod(
+        of_function(function),
+        engines={"laplace": options},
+        required=required,
+        formula="over-dispersed Poisson, with the error of the loss ratio",
+        point=function,
     )
-    return _from_premium("cape-cod", point, premiums_of(triangle, premium), None)
 
 
-BORNHUETTER_FERGUSON = ReservingMethod(
-    one_by_one(lambda triangle, job: Segment.of(bornhuetter_ferguson(triangle, **job.options))),
-    engines={None: (*SELECTIONS, "premium", "loss_ratio")},
-    required=("premium", "loss_ratio"),
-)
-CAPE_COD = ReservingMethod(
-    one_by_one(lambda triangle, job: Segment.of(cape_cod(triangle, **job.options))),
-    engines={None: (*SELECTIONS, "premium")},
-    required=("premium",),
-)
+BORNHUETTER_FERGUSON = _method(bornhuetter_ferguson, _WITH_LOSS_RATIO, "premium", "loss_ratio")
+BENKTANDER = _method(benktander, _BENKTANDER, "premium", "loss_ratio")
+CAPE_COD = _method(cape_cod, _CAPE_COD, "premium")

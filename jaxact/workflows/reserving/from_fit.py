@@ -24,7 +24,7 @@ from jaxact.numerics.tracing import is_traced
 from jaxact.programs import Effort, bind, program
 from jaxact.registry import RESERVING_METHODS
 from jaxact.workflows.engines import draw, overall_status
-from jaxact.workflows.reserving.method import Job, ReservingMethod, Segment
+from jaxact.workflows.reserving.method import Job, ReservingMethod, Segment, warn_if_short
 from jaxact.workflows.reserving.result import Reserve, analytic_errors, simulated_errors
 
 
@@ -146,6 +146,7 @@ def reserve(source: Fit | Draws, *, key: Array | None = None, paths: int = 10_00
         )
         raise InputError(f"reserve takes a fit, draws or a posterior of {' or '.join(models)}")
     name, method = found
+    warn_if_short(source.model._paid(source.data))
     if isinstance(source, Draws):
         require_count("paths", paths, 2)
         source._warn_if_failed()
@@ -164,6 +165,10 @@ def reserve(source: Fit | Draws, *, key: Array | None = None, paths: int = 10_00
     if is_traced(result) or method.extend is None:
         return result
     return method.extend(result, source)
+
+
+def point_reserve(model: type[ReservingModel], data: Any, **options: Any) -> Reserve:
+    return reserve(fit(model, data, **options))
 
 
 def fit_and_reserve(model: type[ReservingModel], data: Any, job: Job) -> Segment:

@@ -10,10 +10,13 @@ import numpy as np
 
 from jaxact.errors import FitWarning, warn
 from jaxact.inference import chunks
+from jaxact.models.base import with_fields
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED
 from jaxact.models.reserving import odp_bootstrap as resampling
+from jaxact.models.reserving import tails
+from jaxact.models.reserving.averages import Selection
 from jaxact.models.reserving.base import RunOff
-from jaxact.models.reserving.chain_ladder import Selection, mack
+from jaxact.models.reserving.chain_ladder import mack
 from jaxact.numerics.padding import pad, roomy
 from jaxact.numerics.special import root
 from jaxact.numerics.tracing import is_traced, on_device, on_host
@@ -21,8 +24,15 @@ from jaxact.programs import Effort, is_staged, program
 from jaxact.workflows.reserving.result import Reserve, analytic_errors
 
 _CHUNK = 32  # triangles in one call
-_BY_LINK = ("factors", "sigma", "factor_errors", "run_off_errors", "undefined", "lacking")
+_BY_LINK = ("factors", "sigma", "factor_errors", "undefined", "lacking")
 _BY_ORIGIN = ("errors", "process_errors", "estimation_errors", "one_year_errors")
+
+_OF_PATTERN = ("factors", "tail", "tail_factors", "residuals")
+_SLOW_DECAY = 0.01  # the tail that another hundred periods at a curve's last factor would add
+_TAIL_FAULTS = {
+    tails.TOO_FEW: "fewer than two factors are above 1",
+    tails.NO_DECAY: "the factors above 1 do not decay",
+}
 
 Figures = dict[str, Any]
 
@@ -44,23 +54,29 @@ def _mack(
 ) -> Figures:
     """A `Reserve`'s fields and details, its `undefined` factors, and those that it is `lacking`."""
     result = mack(triangle, selection, last_sigma, is_real)
-    lacking = result.undefined & (result.needed | for_pattern)
-    failed = jnp.any(lacking) | jnp.any(jnp.isnan(result.future))
+    pattern = result.pattern
+    lacking = pattern.undefined & (result.needed | for_pattern)
+    failed = jnp.any(lacking) | ~jnp.all(jnp.isfinite(result.future))
+    failed |= pattern.tail_fault != tails.FITTED
     errors, details = analytic_errors(result.process, result.estimation)
-    one_year = root(jnp.sum(result.run_off[: triangle.periods_per_year], 0))
+    one_year = root(result.one_year)
+    sigma, factor_errors = map(root, result.links)
+    if selection.curve is not None:
+        details |= {"tail_factors": pattern.tail_factors, "tail_error": factor_errors[-1]}
     return details | {
-        "factors": result.factors,
-        "tail": jnp.asarray(selection.tail),
-        "sigma": root(result.variance),
-        "factor_errors": root(result.factor_variance),
+        "factors": pattern.factors,
+        "tail": jnp.where(pattern.tail_fault == tails.FITTED, pattern.tail, jnp.nan),
+        "sigma": sigma[:-1],
+        "factor_errors": factor_errors[:-1],
         "one_year_errors": one_year,
         "one_year_standard_error": one_year[-1],
         "run_off_errors": root(result.run_off[:, -1]),
-        "residuals": resampling.prepare(triangle, selection).residuals,
+        "residuals": resampling.prepare(triangle, selection, last_sigma, is_real).residuals,
         "future": jnp.where(failed, jnp.nan, result.future),
         "errors": jnp.where(failed, jnp.nan, errors),
         "status_code": jnp.where(failed, NOT_IDENTIFIED, CONVERGED),
-        "undefined": result.undefined,
+        "undefined": pattern.undefined,
+        "tail_fault": pattern.tail_fault,
         "lacking": lacking,
     }
 
@@ -74,7 +90,12 @@ def _padded(ladder: MackProblem) -> tuple[RunOff, Selection, np.ndarray]:
     """At the next of a few sizes, and with no labels, so that many triangles share one program.
 
     A new link has a selected factor of 1. A new origin is fully developed, and has paid nothing.
+    Prices belong to the real columns, so a triangle that has them is not padded, and nor is one
+    with a short last diagonal.
     """
+    selection = ladder.selection
+    if selection.prices is not None or ladder.triangle.last_months is not None:
+        return ladder.triangle._unlabelled(), selection, np.ones(len(selection.factors), bool)
     cumulative, elapsed = on_host((ladder.triangle.cumulative, ladder.triangle.elapsed))
     origins, links = len(cumulative), cumulative.shape[1] - 1
     rows, columns = map(roomy, cumulative.shape)
@@ -83,29 +104,32 @@ def _padded(ladder: MackProblem) -> tuple[RunOff, Selection, np.ndarray]:
         values[origins:, links] = 0.0
     reached: Any = pad(np.minimum(elapsed, links), [rows], links).astype(int)
     triangle = RunOff(values, reached, (), (), ladder.triangle.periods_per_year)
-    excluded, factors, tail = ladder.selection
-    choices: Any = (
-        pad(excluded, (rows, columns - 1), 0).astype(bool),
-        pad(factors, [columns - 1], 1.0),
-        np.asarray(tail, float),
+    selection = with_fields(
+        selection,
+        excluded=pad(selection.excluded, (rows, columns - 1), 0).astype(bool),
+        factors=pad(selection.factors, [columns - 1], 1.0),
+        tail=np.asarray(selection.tail, float),
     )
-    return triangle, Selection(*choices), np.arange(columns - 1) < links
+    return triangle, selection, np.arange(columns - 1) < links
 
 
 def _trimmed(padded: Figures, triangle: RunOff) -> Figures:
-    """The total's error and the tail's column stay last."""
+    """The total's error and the tail's columns stay last."""
     origins, columns = triangle.cumulative.shape
     found = padded | {name: padded[name][: columns - 1] for name in _BY_LINK}
     found |= {name: np.append(padded[name][:origins], padded[name][-1]) for name in _BY_ORIGIN}
     found["residuals"] = padded["residuals"][:origins, :columns]
-    found["future"] = padded["future"][:origins, [*range(columns), -1]]
+    future, padded_columns = padded["future"][:origins], padded["residuals"].shape[1]
+    found["future"] = np.hstack([future[:, :columns], future[:, padded_columns:]])
     return found
 
 
 def _without_idle_tail(figures: Figures, ladder: MackProblem) -> Figures:
-    """A tail of 1 gets no column."""
-    tail = ladder.selection.tail
-    if is_traced(tail) or np.asarray(tail) != 1:
+    """A tail of 1 gets no column, and only a curve gets a period among the run-off errors."""
+    triangle, tail, has_curve = ladder.triangle, ladder.selection.tail, bool(ladder.selection.curve)
+    periods = triangle.cumulative.shape[1] - 1 + has_curve + (triangle.last_months is not None)
+    figures = figures | {"run_off_errors": figures["run_off_errors"][:periods]}
+    if has_curve or is_traced(tail) or np.asarray(tail) != 1:
         return figures
     return figures | {"future": figures["future"][:, :-1]}
 
@@ -116,8 +140,8 @@ def figures_of(ladders: Sequence[MackProblem]) -> list[Figures]:
         return [_without_idle_tail(_mack(*one[2:], *one[:2]), one) for one in ladders]
     members = list(map(_padded, ladders))
     rows_by_kind: dict[Any, list[int]] = {}
-    for row, (ladder, (triangle, _, _)) in enumerate(zip(ladders, members, strict=True)):
-        kind = (ladder[2:], triangle.cumulative.shape, triangle.periods_per_year)
+    for row, (ladder, member) in enumerate(zip(ladders, members, strict=True)):
+        kind = (ladder[2:], member[0].cumulative.shape, jax.tree.structure(member))
         rows_by_kind.setdefault(kind, []).append(row)
     found: dict[int, Figures] = {}
     for (settings, _, _), rows in rows_by_kind.items():
@@ -141,17 +165,40 @@ def point_estimate(
     return reserve_of(ladder, on_device(figures_of([ladder])[0]))
 
 
+def pattern_details(point: Reserve) -> dict[str, Any]:
+    """Those of the chain ladder's details that a method on its pattern shares."""
+    return {name: point.details[name] for name in _OF_PATTERN if name in point.details}
+
+
+def _warn_of_tail(curve: str, fault: int, tail_factors: np.ndarray) -> None:
+    if fault != tails.FITTED:
+        warn(
+            f"the {curve} tail cannot be fitted: {_TAIL_FAULTS[fault]}. Give the tail as a number",
+            FitWarning,
+        )
+    elif tails.PERIODS * (tail_factors[-1] - 1) > _SLOW_DECAY:
+        warn(
+            f"the {curve} tail decays so slowly that its factor is still {tail_factors[-1]:.5g} "
+            f"where it is cut off, {tails.PERIODS} periods on. That cut decides its size",
+            FitWarning,
+        )
+
+
 def reserve_of(ladder: MackProblem, figures: Figures) -> Reserve:
-    """The chain ladder's `Reserve`, with a warning if it lacks a factor."""
+    """The chain ladder's `Reserve`, with a warning if it lacks a factor or its tail."""
     triangle, details = ladder.triangle, dict(figures)
-    undefined, lacking = details.pop("undefined"), details.pop("lacking")
+    undefined, lacking, fault = map(details.pop, ("undefined", "lacking", "tail_fault"))
     code, future, errors = map(details.pop, ("status_code", "future", "errors"))
     result = Reserve("chain-ladder", triangle, code, future, errors, None, details)
+    if ladder.selection.curve and not is_traced(figures):
+        _warn_of_tail(ladder.selection.curve, int(fault), np.asarray(details["tail_factors"]))
     if is_traced(undefined) or not np.any(np.asarray(undefined)):
         return result
     if np.any(np.asarray(lacking)):
         link = int(np.argmax(np.asarray(lacking)))
         remedy = "Select a factor for it"
+        if np.asarray(ladder.selection.excluded)[:, link].any():
+            remedy += ", or exclude less"
         if np.isnan(
             np.asarray(triangle.cumulative)[np.asarray(triangle.elapsed) > link, link]
         ).all():

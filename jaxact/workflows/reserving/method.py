@@ -1,9 +1,8 @@
 """What the command line, the reports and the back-test need to know of a reserving method."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
-from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, cast, overload
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -15,9 +14,7 @@ from jaxact.inference.status import Status
 from jaxact.models.reserving.base import ReservingModel, RunOff
 from jaxact.numerics.keys import fold_in
 from jaxact.workflows.reserving.result import Reserve
-from jaxact.workflows.segments import each_segment
-
-P = ParamSpec("P")
+from jaxact.workflows.reserving.segment_options import each_or_failed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +25,8 @@ class Job:
         engine: how to measure the uncertainty, as `--uncertainty` names it.
         draws: how many to take; None for the method's own default.
         options: the method's keyword arguments. A `premium` is given by segment.
+        own: by segment, the keyword arguments that take the place of `options`.
+        shared_key: the key that all segments of the run have in common.
     """
 
     engine: str | None
@@ -35,6 +34,11 @@ class Job:
     key: Array
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     progress: bool = False
+    own: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
+    shared_key: Array | None = None
+
+    def options_of(self, segment: str) -> Mapping[str, Any]:
+        return self.own.get(segment, self.options)
 
 
 class Segment(NamedTuple):
@@ -64,6 +68,7 @@ class ReservingMethod:
         model: the class of the fits that it makes, which `reserve`, `save` and `load` then take.
         extend: from its `Reserve` and the fit or draws behind it, one with further details.
         backtest_draws: for each square of a back-test, where its own default would be slow.
+        point: its `Reserve` from one segment's data and options, if that has a gradient.
     """
 
     run: Callable[[Mapping[str, Any], Job], dict[str, Segment]]
@@ -74,6 +79,7 @@ class ReservingMethod:
     model: type[ReservingModel] | None = None
     extend: Callable[[Reserve, Any], Reserve] | None = None
     backtest_draws: int | None = None
+    point: Callable[..., Reserve] | None = None
 
     @property
     def default_engine(self) -> str | None:
@@ -101,52 +107,32 @@ def one_by_one(
         numbers = {name: number for number, name in enumerate(segments)}
 
         def one(name: str, data: Any) -> Segment:
-            options = dict(job.options)
-            if options.get("premium") is not None:
-                options["premium"] = options["premium"].get(name, {})
-            key = fold_in(job.key, numbers[name])
+            key, options = fold_in(job.key, numbers[name]), job.options_of(name)
+            own = dataclasses.replace(job, key=key, shared_key=job.key, options=options)
             try:
-                return run(data, dataclasses.replace(job, key=key, options=options))
+                return run(data, own)
             except FitError as error:
                 warn(str(error), FitWarning)
                 return Segment(Status.NOT_IDENTIFIED)
 
-        return each_segment(one, segments)
+        return each_or_failed(one, segments, lambda _: Segment(Status.NOT_IDENTIFIED))
 
     return run_all
 
 
-class BySegment(Protocol[P]):
-    """A function of one triangle that also takes a dict of them."""
-
-    @overload
-    def __call__(self, triangle: RunOff, *args: P.args, **kwargs: P.kwargs) -> Reserve: ...
-
-    @overload
-    def __call__(
-        self, triangle: Mapping[str, RunOff], *args: P.args, **kwargs: P.kwargs
-    ) -> dict[str, Reserve]: ...
+def of_function(
+    function: Callable[..., Reserve],
+) -> Callable[[Mapping[str, Any], Job], dict[str, Segment]]:
+    """A method's `run`, from a function of a triangle and the options."""
+    return one_by_one(lambda triangle, job: Segment.of(function(triangle, **job.options)))
 
 
-def by_segment(method: Callable[Concatenate[RunOff, P], Reserve]) -> BySegment[P]:
-    """Let a method take a dict of triangles.
-
-    An argument that is a dict with the same keys goes by segment.
-    """
-
-    @functools.wraps(method)
-    def wrapper(triangle: Any, *arguments: Any, **options: Any) -> Any:
-        if not isinstance(triangle, Mapping):
-            return method(triangle, *arguments, **options)
-
-        def one(name: str, segment: RunOff) -> Reserve:
-            def own(value: Any) -> Any:
-                is_by_segment = isinstance(value, Mapping) and value.keys() >= triangle.keys()
-                return value[name] if is_by_segment else value
-
-            own_options = {key: own(value) for key, value in options.items()}
-            return method(segment, *map(own, arguments), **own_options)
-
-        return each_segment(one, triangle)
-
-    return cast(BySegment[P], wrapper)
+def warn_if_short(triangle: RunOff) -> None:
+    """For a method that cannot complete a short last diagonal."""
+    if triangle.last_months is not None:
+        warn(
+            f"this method takes the last diagonal, of {triangle.last_months:.3g} months, as a "
+            "whole period, so its reserve is too low. End at an earlier period with --valuation, "
+            "or use the chain ladder",
+            FitWarning,
+        )

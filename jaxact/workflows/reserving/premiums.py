@@ -1,33 +1,38 @@
-"""Premiums by origin."""
+"""Premiums and loss ratios by origin."""
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxact.errors import InputError
+from jaxact.errors import InputError, SegmentError
 from jaxact.models.reserving.base import RunOff
-from jaxact.numerics.tracing import is_traced
+from jaxact.numerics.tracing import array_library, is_traced, on_device
 
 
-def premiums_of(triangle: RunOff, premium: Any) -> Array:
-    """One premium for each origin, from a sequence or from a mapping by origin."""
-    origins = triangle.origins
-    if hasattr(premium, "items"):
-        known = {str(origin): value for origin, value in premium.items()}
-        for origin in origins:
+def by_origin(triangle: RunOff, values: Any, name: str) -> Any:
+    """An array, for which a mapping by origin is put in the triangle's order."""
+    if hasattr(values, "items"):
+        known = {str(origin): value for origin, value in values.items()}
+        for origin in triangle.origins:
             if origin not in known:
-                raise InputError(f"there is no premium for origin {origin}")
-        premium = [known[origin] for origin in origins]
-    premium = jnp.asarray(premium, float)
+                raise SegmentError(f"there is no {name} for origin {origin}")
+        values = [known[origin] for origin in triangle.origins]
+    try:
+        return array_library(values).asarray(values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"the {name} must be numbers, not {values!r}") from None
+
+
+def premiums_of(triangle: RunOff, premium: Any) -> Any:
+    """One premium for each origin, from a sequence or from a mapping by origin."""
+    origins, premium = triangle.origins, by_origin(triangle, premium, "premium")
     if premium.shape != (len(origins),):
         raise InputError(
             f"there are {len(origins)} origins, but the premiums have shape {premium.shape}"
         )
     if not is_traced(premium):
-        valid = np.asarray((premium >= 0) & jnp.isfinite(premium))
+        valid = (premium >= 0) & np.isfinite(premium)
         if not np.all(valid):
             origin = origins[np.argmin(valid)]
-            raise InputError(f"the premium of origin {origin} is negative or missing")
-    return premium
+            raise SegmentError(f"the premium of origin {origin} is negative or missing")
+    return on_device(premium)

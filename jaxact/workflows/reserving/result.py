@@ -1,6 +1,7 @@
 """The result of every reserving method."""
 
-from statistics import NormalDist
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import equinox as eqx
@@ -9,19 +10,25 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxact.errors import InputError
+from jaxact.errors import DataWarning, warn
 from jaxact.inference.status import named
+from jaxact.models.parts import NOT_IDENTIFIED
 from jaxact.models.reserving.base import RunOff
 from jaxact.numerics.special import root
-from jaxact.numerics.tracing import array_library, is_traced, on_device, on_host
-from jaxact.plausible import check_share
+from jaxact.numerics.tracing import is_traced, on_device, on_host
+from jaxact.workflows.reserving.discounting import discount_factors, payment_times
+from jaxact.workflows.reserving.percentiles import (
+    checked_levels,
+    error_of_quantile,
+    normal_scores,
+    with_moments,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 T = TypeVar("T")
-_SECTIONS = 10  # into which the draws are cut for the error of a percentile
 
 
 class Detail(Generic[T]):
@@ -68,6 +75,8 @@ class Reserve(eqx.Module):
 
     factors = Detail[Array]("The development factors in use, without the tail.")
     tail = Detail[Array]("The factor from the last development to ultimate.")
+    tail_factors = Detail[Array]("A fitted tail's factor for each period after the last.")
+    tail_error = Detail[Array]("The standard error of a fitted tail factor.")
     sigma = Detail[Array]("Mack's σ for each link.")
     factor_errors = Detail[Array]("The standard error of each factor.")
     process_errors = Detail[Array]("The part of `errors` that known parameters would leave.")
@@ -78,8 +87,15 @@ class Reserve(eqx.Module):
     residuals = Detail[Array]("The residual of each past cell; NaN where it has none.")
     dispersion = Detail[Array]("φ: the variance of a payment over its mean.")
     loss_ratio = Detail[Array]("The expected ultimate loss over the premium.")
+    loss_ratios = Detail[Array]("Each origin's loss ratio, with any trend.")
+    loss_ratio_error = Detail[Array]("The standard error that the origins' loss ratios share.")
+    origin_spread = Detail[Array]("The relative scatter of the origins' true loss ratios.")
+    case_reserve = Detail[Array]("Incurred less paid, on the latest diagonal.")
+    unpaid = Detail[Array]("The case reserve plus IBNR: the incurred ultimate less paid.")
+    munich_slope = Detail[Array]("λ: how link ratios follow the ratio of paid to incurred.")
+    same_cells = Detail[bool]("Present if its draws are joint with other segments'.")
     rbns = Detail["Reserve"]("The part for claims that are reported.")
-    ibnr = Detail["Reserve"]("The part for claims that are not yet reported.")
+    ibnr = Detail["Reserve"]("The part for unreported claims, or the incurred triangle's result.")
     psi = Detail[Array]("A claim's expected payment at each delay.")
     count_dispersion = Detail[Array]("The dispersion of the reported counts.")
     ibnr_count = Detail[Array]("The expected number of unreported claims.")
@@ -117,39 +133,38 @@ class Reserve(eqx.Module):
 
     @property
     def cash_flow(self) -> Array:
-        """The expected payments by calendar period, from the next one on."""
-        future, elapsed = on_host((self.future, self.triangle.elapsed))
-        library, columns = array_library(future, elapsed), future.shape[1]
-        # The chain ladder's tail has no development of its own, so an origin past the edge pays it
-        # at once.
-        period = library.maximum(np.arange(columns)[None, :] - elapsed[:, None], 1)
-        if library is np:
-            return on_device(np.bincount(period.ravel(), future.ravel(), columns)[1:], self.future)
-        return jnp.zeros(columns).at[period].add(future)[1:]
+        """The expected payments by calendar period, from the next one on.
 
-    def present_value(self, interest: ArrayLike) -> Array:
+        After a short last diagonal, the first entry is for the rest of its period.
+        """
+        future, columns = on_host(self.future), self.future.shape[1]
+        period, first = self.triangle._payment_periods(columns), self.triangle.last_months is None
+        if is_traced(future, period):
+            return jnp.zeros(columns).at[period].add(future)[int(first) :]
+        flow = np.bincount(period.ravel(), future.ravel(), columns)
+        return on_device(flow[int(first) :], self.future)
+
+    def present_value(self, interest: ArrayLike | None = None, *, yield_curve: Any = None) -> Array:
         """The reserve discounted at an effective yearly rate, or at a spot rate for each period.
 
-        The periods are those of `cash_flow`, and payments fall in the middle of theirs.
+        The periods are those of `cash_flow`, and payments fall in the middle of theirs. A
+        `yield_curve` is a file or a mapping of spot rates by their term in years. Incurred claims
+        show no times of payment, so theirs is NaN.
         """
-        if not is_traced(interest):
-            check_share("interest rate", interest)
-        return jnp.sum(self.cash_flow * self._discount(interest))
+        flow = on_host(self.cash_flow)
+        return on_device((flow * self._discount(interest, yield_curve)).sum(), self.future)
 
-    def _discount(self, interest: ArrayLike) -> Array:
-        """(1 + rate)^-t, with t the years to the middle of each period."""
-        periods = self.future.shape[1] - 1
-        rates = jnp.asarray(interest, float)
-        if rates.ndim and len(rates) < periods:
-            raise InputError(f"there are {len(rates)} spot rates for {periods} periods of payments")
-        if not is_traced(rates) and not np.all(np.asarray(rates) > -1):
-            raise InputError(
-                f"an interest rate must be above -1, such as 0.03 for 3%, not {interest}"
-            )
-        if rates.ndim:
-            rates = rates[:periods]
-        years = (np.arange(periods) + 0.5) / self.triangle.periods_per_year
-        return (1 + rates) ** -years
+    def _discount(self, interest: ArrayLike | None, yield_curve: Any = None) -> Any:
+        years = payment_times(self.triangle, len(self.cash_flow))
+        factors = discount_factors(years, interest, yield_curve)
+        if self.triangle.basis is None:
+            return factors
+        warn(
+            "an incurred triangle shows when claims are recognised, and not when they are paid, so "
+            "its IBNR is not discounted. Give the paid triangle, with this one as --incurred",
+            DataWarning,
+        )
+        return factors * np.nan
 
     def quantile(self, probability: Any) -> np.ndarray:
         """Percentiles of the total outstanding payments.
@@ -157,27 +172,35 @@ class Reserve(eqx.Module):
         Without draws they are of the lognormal with the reserve's mean and prediction error, or of
         the normal if the reserve is not positive.
         """
-        probability = np.asarray(probability, float)
-        if not np.all((probability > 0) & (probability < 1)):
-            raise InputError(f"a probability must lie between 0 and 1, not {probability}")
         if self.draws is not None:
-            return np.quantile(np.sum(np.asarray(self.draws), 1), probability)
-        z = np.reshape([NormalDist().inv_cdf(each) for each in probability.flat], probability.shape)
-        mean = float(self.reserve)
-        error = float(self.standard_error)
-        if not mean > 0:
-            return mean + z * error
-        log_sd = np.sqrt(np.log1p((error / mean) ** 2))
-        return mean * np.exp(log_sd * z - log_sd**2 / 2)
+            return np.quantile(np.sum(np.asarray(self.draws), 1), checked_levels(probability))
+        return self._from_normal_scores()(normal_scores(probability))
+
+    def _from_normal_scores(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The percentile that lies as far out as a standard normal value."""
+        if self.draws is None:
+            return partial(with_moments, float(self.reserve), float(self.standard_error))
+        totals = np.sort(np.sum(np.asarray(self.draws), 1))
+        scores = normal_scores((np.arange(len(totals)) + 0.5) / len(totals))
+        return lambda z: np.interp(z, scores, totals)
 
     def quantile_error(self, probability: float) -> float:
         """The Monte Carlo standard error of a percentile; zero without draws."""
         if self.draws is None:
             return 0.0
-        totals = np.sum(np.asarray(self.draws), 1)
-        sections = np.array_split(totals, min(_SECTIONS, len(totals)))
-        quantiles = [np.quantile(section, probability) for section in sections]
-        return float(np.std(quantiles, ddof=1) / np.sqrt(len(quantiles)))
+        return error_of_quantile(np.sum(np.asarray(self.draws), 1), probability)
+
+    def risk_adjustment(self, level: Any) -> np.ndarray:
+        """The percentile at a confidence level, less the reserve. It is not discounted."""
+        return self.quantile(level) - float(self.reserve)
+
+    def one_year_quantile(self, probability: Any = 0.995) -> np.ndarray:
+        """A percentile of next year's payments plus the reserve that then remains.
+
+        It is of the lognormal with the reserve as its mean and the one-year error.
+        """
+        error = float(self.one_year_standard_error)
+        return with_moments(float(self.reserve), error, normal_scores(probability))
 
     def summary(self) -> "pd.DataFrame":
         """A row for each origin and one for the total."""
@@ -195,22 +218,39 @@ class Reserve(eqx.Module):
             return np.append(values, np.sum(np.asarray(values)))
 
         columns = {"paid": totalled(self.triangle.latest)}
-        for part in ("rbns", "ibnr"):
-            if part in self.details:
-                columns[part] = totalled(self.details[part].by_origin)
+        for part in self._parts:
+            columns[part] = totalled(self.details[part].by_origin)
         columns["reserve"] = totalled(self.by_origin)
         columns["ultimate"] = columns["paid"] + columns["reserve"]
         columns["standard_error"] = np.asarray(self.errors)
         for kind in ("process", "estimation", "one_year"):
             if f"{kind}_errors" in self.details:
                 columns[f"{kind}_error"] = np.asarray(self.details[f"{kind}_errors"])
+        if self._is_ibnr:
+            columns |= {"incurred": columns["paid"], "ibnr": columns["reserve"]}
+        if "case_reserve" in self.details:
+            columns["incurred"] = totalled(self.ibnr.triangle.latest)
+            columns["case_reserve"] = columns["incurred"] - columns["paid"]
+            columns["ibnr"] = totalled(self.ibnr.by_origin)
+            columns["unpaid"] = columns["case_reserve"] + columns["ibnr"]
+            columns["incurred_ultimate"] = columns["incurred"] + columns["ibnr"]
         return columns
+
+    @property
+    def _parts(self) -> tuple[str, ...]:
+        """The details that add up to the reserve."""
+        return ("rbns", "ibnr") if "rbns" in self.details else ()
+
+    @property
+    def _is_ibnr(self) -> bool:
+        """Whether it is the projection of an incurred triangle."""
+        return self.triangle.basis is not None and not self._parts
 
     def __repr__(self) -> str:
         if is_traced(self.future) or self.future.ndim != 2:
             return f"Reserve({self.method}, shape {self.future.shape})"
         return (
-            f"Reserve({self.method}, {self.status}, {self.reserve:,.2f}, "
+            f"Reserve({self.method}, {self.status}, {'IBNR ' * self._is_ibnr}{self.reserve:,.2f}, "
             f"standard error {self.standard_error:,.2f})"
         )
 
@@ -228,3 +268,10 @@ def simulated_errors(draws: Any) -> np.ndarray:
     """The standard deviations of draws by origin and in total."""
     draws = np.asarray(draws)
     return np.append(np.std(draws, 0, ddof=1), np.std(draws.sum(1), ddof=1))
+
+
+def failed_reserve(method: str, triangle: RunOff) -> Reserve:
+    """The result of a segment that could not be run."""
+    future = np.full(triangle.cumulative.shape, np.nan)
+    figures = on_device((np.array(NOT_IDENTIFIED), future, np.full(len(future) + 1, np.nan)))
+    return Reserve(method, triangle, *figures, draws=None, details={})  # type: ignore[misc]
