@@ -39,6 +39,12 @@ paid = chainladder.Triangle(pandas.read_csv(sys.argv[1]), *keys, cumulative=True
 fit = chainladder.MackChainladder().fit(paid)
 print(fit.ibnr_.sum("origin").to_frame(), fit.total_mack_std_err_)
 """
+SELECTED = SEGMENTS.replace(
+    "fit = chainladder",
+    """paid = chainladder.Development(n_periods=5, drop_high=1).fit_transform(paid)
+paid = chainladder.TailCurve().fit_transform(paid)
+fit = chainladder""",
+)
 SAMPLES = "import chainladder; print(chainladder.__path__[0])"
 LEE_CARTER = """
 suppressMessages(library(gnm))
@@ -145,13 +151,19 @@ def main() -> None:
         clrd = Path(samples, "utils", "data", "clrd.csv")
         segments = ["reserve", "fit", clrd, "--by", "GRCODE", "--by", "LOB"]
         demo = ["demo", "--out", root / "demo"]
-        for job, line, repeats in (("779 triangles", segments, REPEATS), ("The demo", demo, 1)):
+        selected = [*segments, "--latest", "5", "--drop-high", "1", "--tail", "exponential"]
+        for job, line, repeats in (
+            ("779 triangles", segments, REPEATS),
+            ("779 with selections and tails", selected, REPEATS),
+            ("The demo", demo, 1),
+        ):
             empty, filled = in_turn([line, line], root, repeats)
             print(f"{job}: {empty:.1f} s with an empty cache, and {filled:.1f} s after", flush=True)
 
         scripts = {
             "Mack's method in chainladder-python": (peer, "-c", MACK, folders[0] / "paid.csv"),
             "779 triangles in chainladder-python": (peer, "-c", SEGMENTS, clrd),
+            "779 with selections and tails in chainladder-python": (peer, "-c", SELECTED, clrd),
         }
         if shutil.which("Rscript"):
             scripts["Lee-Carter in gnm"] = ("Rscript", "-e", LEE_CARTER, folders[0] / "deaths.csv")

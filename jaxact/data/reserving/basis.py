@@ -29,7 +29,7 @@ def basis_of(table: Table, given: str | None) -> str:
         if meaning == "paid":
             break
         if _INCURRED.search(simplify(text)) or (text == heading and meaning == "incurred"):
-            note = f"{text.splitlines()[0]} means incurred claims, so their projection is IBNR"
+            note = f"{text.splitlines()[0]}: incurred claims, so their projection is IBNR"
             table.record.assume(note, "--basis paid")
             return "incurred"
     return "paid"

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxact.data.reserving.diagonals import spans_of
-from jaxact.data.tables import numbers
 from jaxact.data.tables.source import Kind, ReadOptions, read_table
 from jaxact.data.tables.table import Table
 from jaxact.data.tables.words import quoted, simplify
@@ -24,12 +23,19 @@ _HIGHEST_SPOT, _HIGHEST_INFLATION = 0.3, 1.0  # above which a rate with no % is 
 
 
 def _has_two(cells: list[str]) -> bool:
-    return sum(map(bool, cells)) > 1 and not all(map(numbers.is_number, filter(None, cells)))
+    """Not a row of another delimiter that is split at its decimal commas."""
+    return sum(map(bool, cells)) > 1 and not any(";" in cell or "\t" in cell for cell in cells)
 
 
-_CURVE = Kind(("term", "rate"), _has_two, "a term and a rate", unheaded=True, last_of_titles=True)
-_PRICES = Kind(("period", "index"), _has_two, "a period and an index", unheaded=True)
-_MATRIX = Kind((), lambda cells: sum(map(bool, cells)) > 1, "the names of the segments")
+def _has_headings(cells: list[str]) -> bool:
+    return _has_two(cells) and not any(cell[:1].isdigit() for cell in cells)
+
+
+_CURVE = Kind(
+    ("term", "rate"), _has_headings, "a term and a rate", unheaded=True, last_of_titles=True
+)
+_PRICES = Kind(("period", "index"), _has_headings, "a period and an index", unheaded=True)
+_MATRIX = Kind((), _has_two, "the names of the segments", ragged=True)
 
 
 def _two_columns(table: Table, first: str, second: str, wanted: str) -> tuple[int, int]:
@@ -123,7 +129,7 @@ def read_price_index(source: Any) -> dict[str, float]:
 
 def read_correlation(source: Any) -> dict[str, dict[str, float]]:
     """A matrix whose rows and columns are headed by names. One half of it may be empty."""
-    table = read_table(source, _MATRIX._replace(ragged=True), ReadOptions())
+    table = read_table(source, _MATRIX, ReadOptions())
     has_row_names = len(table.header) != len(table)
     columns = list(range(has_row_names, len(table.header)))
     names = [table.header[column] for column in columns]

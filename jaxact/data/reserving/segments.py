@@ -103,7 +103,7 @@ def _valuations(
         common = max(given, common) if given >= common - missing else given
     elif options.squares or options.ragged:
         return own
-    elif first.is_dated:
+    elif first.is_dated and options.last_months is None:
         note = f"the valuation is on {periods.last_day(common - missing)}, at the latest diagonal"
         table.record.assume(note, "--valuation")
     behind = [name for name in own if own[name] + layouts[name].months <= common]

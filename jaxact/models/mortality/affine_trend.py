@@ -84,7 +84,8 @@ class AffineTrendDiagnosis(Diagnosis):
         if still.any():
             return (
                 f"σ is 0 at {still.sum()} of {len(ages)} ages, where Poisson noise explains all "
-                "the variation around the trend. The bootstrap or NUTS allow for a larger σ there"
+                "the variation around the trend. Draws from the bootstrap or NUTS, unlike "
+                "Laplace's, allow for a larger σ there"
             )
         return None
 

@@ -103,8 +103,8 @@ def expected_loss(setup: Resampling, prior: PriorLoss) -> ExpectedLoss:
     of each factor and the tail, of each b(i), and of a. Each has its variance times the squared
     derivative of the error. In Cape Cod the part of a is zero.
 
-    Source: Bornhuetter and Ferguson (1972); Mack (2000); Alai, Merz and Wüthrich (2009), with
-    errors of the prior that are estimated as by Bühlmann and Straub (1970).
+    Source: Bornhuetter and Ferguson (1972); Mack (2000). The error is this project's own, with τ²
+    as in Bühlmann and Gisler (2005).
     """
     triangle, latest = setup.triangle, setup.triangle.latest
     factors, tail_factors, tail = (

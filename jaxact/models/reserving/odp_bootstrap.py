@@ -226,7 +226,7 @@ def replicate(
     `shared_key`, the future too is m + r √|m|, and triangles that share the key take their r from
     the same cells.
 
-    Source: England and Verrall (2002); Kirschner, Kerley and Isaacs (2008).
+    Source: England and Verrall (2002).
     """
     residual_key, process_key = jax.random.split(key)
     origins, columns = setup.fitted.shape

@@ -110,7 +110,11 @@ def warn_of_shocks(shocks: list[Shock], data: MortalityData, fades: bool, whose:
                 f"data, leave it out with {name}"
             )
         elif shock.kind == "lasting":
-            outcome = f"which is taken as a lasting break. If it passes, leave it out with {name}"
+            since = spans(range(shock.years[0], int(years[-1]) + 1))
+            outcome = (
+                "which is taken as a lasting break. If it passes, leave out its years, as with "
+                f"--shock-years {since}"
+            )
         else:
             outcome = "which is taken as a shock that fades"
             if len(shock.years) > 1:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.errors import FitWarning, InputError, require_count, warn
+from jaxact.errors import DataWarning, FitWarning, InputError, require_count, warn
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED
 from jaxact.models.reserving.averages import Selection
 from jaxact.models.reserving.base import RunOff
@@ -83,6 +83,21 @@ def _trend_factors(triangle: RunOff, trend: Any) -> Any:
     return (1.0 + trend) ** ((elapsed[-1] - elapsed) / triangle.periods_per_year)
 
 
+def _warn_if_premium_is_whole(triangle: RunOff, premiums: Any) -> None:
+    """An origin that is cut short needs the premium that it has earned so far."""
+    if triangle.last_months is None or is_traced(triangle, premiums) or len(premiums) < 2:
+        return
+    before, last = np.asarray(premiums)[-2:]
+    is_one_period = np.asarray(triangle.elapsed)[-2:].tolist() == [1, 0]
+    if is_one_period and last > before * (1 + triangle._last_share) / 2:
+        warn(
+            f"the premium of origin {triangle.origins[-1]} looks like a whole period's, but the "
+            f"origin has run {triangle.last_months:.3g} months. Give what is earned so far, or the "
+            "reserve covers accidents that have yet to happen",
+            DataWarning,
+        )
+
+
 def _reserve(
     method: str,
     triangle: RunOff,
@@ -97,6 +112,7 @@ def _reserve(
     selection = selection_of(triangle, **selections)
     point = point_estimate(triangle, selection, for_pattern=True)
     ratios, premiums = _loss_ratios(triangle, loss_ratio), premiums_of(triangle, premium)
+    _warn_if_premium_is_whole(triangle, premiums)
     error = np.nan if loss_ratio_error is None else loss_ratio_error
     if not is_traced(error) and (error < 0 or error == np.inf):
         raise InputError(f"the error of the loss ratio must be 0 or more, not {error}")
@@ -148,7 +164,7 @@ def bornhuetter_ferguson(
     that it has yet to pass, with the tail. The prediction error is that of the over-dispersed
     Poisson model, with an error in the loss ratio that the origins share and one of each's own.
 
-    Source: Bornhuetter and Ferguson (1972); Alai, Merz and Wüthrich (2009).
+    Source: Bornhuetter and Ferguson (1972). The error is this project's own.
 
     Args:
         triangle: a `Triangle`, or a dict of them.

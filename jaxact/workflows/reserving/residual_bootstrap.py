@@ -187,8 +187,7 @@ def odp_bootstrap(
     is held one standard deviation clear of zero. A warning names the columns that are thin, or
     held in more than one replicate in 1,000.
 
-    Source: England and Verrall (2002); Kirschner, Kerley and Isaacs (2008). The rules for thin
-    columns are this project's own.
+    Source: England and Verrall (2002). The rules for thin columns are this project's own.
     """
     settings = {"replicates": replicates, "chunk_size": chunk_size, "progress": progress}
     options = {"exclude": exclude, "select": select, "tail": tail, **selections, **settings}
