@@ -265,7 +265,15 @@ def reserve_study(
     own = {name: _without(each, idle) for name, each in by_segment.items()}
     _require_options(model, own)
 
-    job = Job(engine, draws, key_of(seed), _without(options, idle), progress=True, own=own)
+    job = Job(
+        engine,
+        draws,
+        key_of(seed),
+        _without(options, idle),
+        progress=True,
+        own=own,
+        with_residuals=for_report,
+    )
     with warnings.catch_warnings():
         if pool:  # that a segment is thin alone is no fault then
             warnings.filterwarnings("ignore", ".*the .* fit is ", FitWarning)

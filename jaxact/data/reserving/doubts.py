@@ -82,6 +82,8 @@ def _empty_diagonals(triangle: Triangle) -> str | None:
         return None
     is_zero = steps[is_known] == 0
     is_empty = np.bincount(periods_ago, ~is_zero) == 0
+    if not is_empty.any():
+        return None
     inside = is_empty[periods_ago]
     zeros, cells = (np.bincount(columns, part & ~inside) for part in (is_zero, True))
     log_chance = np.log((zeros + 0.5) / (cells + 1))[columns]

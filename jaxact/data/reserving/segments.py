@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxact.data.reserving.layouts import read_cells
 from jaxact.data.reserving.off_grid import moved_onto_grid, warn_of_short_diagonal
 from jaxact.data.reserving.placement import Placement
 from jaxact.data.reserving.triangle import Triangle
+from jaxact.data.reserving.twins import Twins
 from jaxact.data.tables import periods
 from jaxact.data.tables.coding import grouped
 from jaxact.data.tables.table import Table, is_sum_of_others
@@ -129,10 +131,11 @@ def _from_grid(
         return {}
     cells, short = moved_onto_grid(cells)
     names, codes = cells.table.segment_codes(by)
-    segments = grouped(names, codes[cells.row])
+    segments, twins = grouped(names, codes[cells.row]), Twins(cells)
 
     def placed(name: str, entries: np.ndarray) -> Placement:
-        return lay_out(cells, entries, segment_source(table.source, name), options)
+        source = segment_source(table.source, name)
+        return twins.layout(source, entries, partial(lay_out, cells, entries, source, options))
 
     layouts = attempted(placed, segments)
     if not options.squares and options.valuation is None:
@@ -147,7 +150,8 @@ def _from_grid(
     def part(name: str, layout: Placement) -> Part:
         def build(width: int) -> Triangle:
             month = valuations[name]
-            triangle = placement.triangle_of(layout, cumulative, month, options.ragged, width)
+            anew = partial(placement.triangle_of, layout, cumulative, month, options.ragged, width)
+            triangle = twins.triangle(layout, cumulative, (month, width), anew)
             return triangle._described(
                 short.months if short and month == file_end else None, "paid"
             )

@@ -76,8 +76,8 @@ def project(triangle: RunOff, latest: Array, factors: Links, tail_factors: Array
     growth = jnp.where(ahead > 0, jnp.append(1.0, factors)[None, :], 1.0)
     if triangle.last_months is not None:
         growth = jnp.where(ahead == 0, remaining_factors(triangle, factors)[:, None], growth)
-    tail = jnp.broadcast_to(tail_factors, (len(growth), len(tail_factors)))
-    return latest[:, None] * jnp.cumprod(jnp.concatenate([growth, tail], 1), 1)
+    within = latest[:, None] * jnp.cumprod(growth, 1)
+    return jnp.hstack([within, jnp.outer(within[:, -1], jnp.cumprod(tail_factors))])
 
 
 def future_of(triangle: RunOff, latest: Array, factors: Links, tail_factors: Array) -> Grid:

@@ -40,8 +40,8 @@ _WHOLE_UNITS_FROM = 1e4  # of the total paid
 
 def _form(results: Any) -> str:
     """Whole units, unless the amounts are small."""
-    largest = max(np.abs(np.asarray(result.triangle.latest)).sum() for result in results)
-    return ",.0f" if largest >= _WHOLE_UNITS_FROM else ",.2f"
+    totals = (np.abs(np.asarray(result.triangle.latest)).sum() for result in results)
+    return ",.0f" if any(total >= _WHOLE_UNITS_FROM for total in totals) else ",.2f"
 
 
 def _with_error(result: Reserve, form: str) -> str:

@@ -51,16 +51,19 @@ def _ladders(triangle: RunOff, options: Options) -> list[MackProblem]:
 
 
 def _reserves(
-    triangles: Mapping[str, RunOff], options: Mapping[str, Options], for_report: bool = False
+    triangles: Mapping[str, RunOff], options: Mapping[str, Options], job: Job | None = None
 ) -> dict[str, Reserve]:
-    """All in one batch. A report reads every figure on the host, so for that they stay NumPy's."""
+    """All in one batch. A `job` reads every figure on the host, so for that they stay NumPy's."""
     ladders = each_or_failed(
         lambda name, one: _ladders(one, options[name]), triangles, lambda _: []
     )
-    computed = iter(figures_of([ladder for own in ladders.values() for ladder in own]))
+    every = [ladder for own in ladders.values() for ladder in own]
+    if job and not job.with_residuals:
+        every = [ladder._replace(with_residuals=False) for ladder in every]
+    computed = iter(figures_of(every))
 
     def reserve(ladder: MackProblem, figures: Figures) -> Reserve:
-        result = reserve_of(ladder, figures if for_report else on_device(figures))
+        result = reserve_of(ladder, figures if job else on_device(figures))
         if not is_traced(result.errors):
             is_converged = figures["status_code"] == CONVERGED
             if is_converged and np.isnan(figures["errors"]).any():
@@ -145,7 +148,7 @@ def _run(segments: Mapping[str, RunOff], job: Job) -> dict[str, Segment]:
     if job.engine == "bootstrap":
         return one_by_one(_bootstrap)(segments, job)
     linked = {name: one for name, one in segments.items() if len(one.developments) > 1}
-    results = _reserves(linked, {name: job.options_of(name) for name in linked}, for_report=True)
+    results = _reserves(linked, {name: job.options_of(name) for name in linked}, job)
     unlinked = {name: one for name, one in segments.items() if name not in linked}
     failures = one_by_one(lambda triangle, _: Segment.of(chain_ladder(triangle)))(unlinked, job)
     return {name: failures.get(name) or Segment.of(results[name]) for name in segments}

@@ -24,6 +24,7 @@ from jaxact.programs import Effort, is_staged, program
 from jaxact.workflows.reserving.result import Reserve, analytic_errors
 
 _CHUNK = 32  # triangles in one call
+_OWN_SIZE_FROM = 500  # triangles
 _BY_LINK = ("factors", "sigma", "factor_errors", "undefined", "lacking")
 _BY_ORIGIN = ("errors", "process_errors", "estimation_errors", "one_year_errors")
 
@@ -39,20 +40,26 @@ Figures = dict[str, Any]
 
 class MackProblem(NamedTuple):
     """One chain ladder to compute. A factor that would multiply only zeros is not needed, unless
-    it is `for_pattern` of payments.
+    it is `for_pattern` of payments. Residuals are a third of the work of compiling.
     """
 
     triangle: RunOff
     selection: Selection
     last_sigma: str = "mack"
     for_pattern: bool = False
+    with_residuals: bool = True
+
+    @property
+    def settings(self) -> tuple[str, bool, bool]:
+        return self.last_sigma, self.for_pattern, self.with_residuals
 
 
-@program(static_argnums=(0, 1), effort=Effort.LEAST)
+@program(static_argnums=0, effort=Effort.LEAST)
 def _mack(
-    last_sigma: str, for_pattern: bool, triangle: RunOff, selection: Selection, is_real: Any = True
+    settings: tuple[str, bool, bool], triangle: RunOff, selection: Selection, is_real: Any = True
 ) -> Figures:
     """A `Reserve`'s fields and details, its `undefined` factors, and those that it is `lacking`."""
+    last_sigma, for_pattern, with_residuals = settings
     result = mack(triangle, selection, last_sigma, is_real)
     pattern = result.pattern
     lacking = pattern.undefined & (result.needed | for_pattern)
@@ -63,6 +70,10 @@ def _mack(
     sigma, factor_errors = map(root, result.links)
     if selection.curve is not None:
         details |= {"tail_factors": pattern.tail_factors, "tail_error": factor_errors[-1]}
+    if with_residuals:
+        details["residuals"] = resampling.prepare(
+            triangle, selection, last_sigma, is_real
+        ).residuals
     return details | {
         "factors": pattern.factors,
         "tail": jnp.where(pattern.tail_fault == tails.FITTED, pattern.tail, jnp.nan),
@@ -71,7 +82,6 @@ def _mack(
         "one_year_errors": one_year,
         "one_year_standard_error": one_year[-1],
         "run_off_errors": root(result.run_off[:, -1]),
-        "residuals": resampling.prepare(triangle, selection, last_sigma, is_real).residuals,
         "future": jnp.where(failed, jnp.nan, result.future),
         "errors": jnp.where(failed, jnp.nan, errors),
         "status_code": jnp.where(failed, NOT_IDENTIFIED, CONVERGED),
@@ -81,13 +91,24 @@ def _mack(
     }
 
 
-@program(static_argnums=(0, 1), effort=Effort.LEAST)
-def _mack_chunk(last_sigma: str, for_pattern: bool, members: Any) -> Figures:
-    return jax.vmap(lambda member: _mack(last_sigma, for_pattern, *member))(members)
+@program(static_argnums=0, effort=Effort.LEAST)
+def _mack_chunk(settings: tuple[str, bool, bool], members: Any) -> Figures:
+    return jax.vmap(lambda member: _mack(settings, *member))(members)
 
 
-def _padded(ladder: MackProblem) -> tuple[RunOff, Selection, np.ndarray]:
-    """At the next of a few sizes, and with no labels, so that many triangles share one program.
+def _sizes(ladders: Sequence[MackProblem]) -> list[tuple[int, ...]]:
+    """The next of a few sizes for each. A very large batch repays a program of its own size."""
+    shapes = [ladder.triangle.cumulative.shape for ladder in ladders]
+    sizes = {shape: tuple(map(roomy, shape)) for shape in set(shapes)}
+    for size in set(sizes.values()):
+        sharing = [shape for shape in shapes if sizes[shape] == size]
+        if len(sharing) >= _OWN_SIZE_FROM:
+            sizes |= dict.fromkeys(sharing, tuple(np.max(sharing, 0).tolist()))
+    return [sizes[shape] for shape in shapes]
+
+
+def _padded(ladder: MackProblem, size: tuple[int, ...]) -> tuple[RunOff, Selection, np.ndarray]:
+    """At that size, and with no labels, so that many triangles share one program.
 
     A new link has a selected factor of 1. A new origin is fully developed, and has paid nothing.
     Prices belong to the real columns, so a triangle that has them is not padded, and nor is one
@@ -98,7 +119,7 @@ def _padded(ladder: MackProblem) -> tuple[RunOff, Selection, np.ndarray]:
         return ladder.triangle._unlabelled(), selection, np.ones(len(selection.factors), bool)
     cumulative, elapsed = on_host((ladder.triangle.cumulative, ladder.triangle.elapsed))
     origins, links = len(cumulative), cumulative.shape[1] - 1
-    rows, columns = map(roomy, cumulative.shape)
+    rows, columns = size
     values: Any = pad(cumulative, (rows, columns), np.nan)
     if rows > origins:
         values[origins:, links] = 0.0
@@ -116,10 +137,13 @@ def _padded(ladder: MackProblem) -> tuple[RunOff, Selection, np.ndarray]:
 def _trimmed(padded: Figures, triangle: RunOff) -> Figures:
     """The total's error and the tail's columns stay last."""
     origins, columns = triangle.cumulative.shape
+    if (origins + 1, columns - 1) == (len(padded["errors"]), len(padded["factors"])):
+        return padded
     found = padded | {name: padded[name][: columns - 1] for name in _BY_LINK}
     found |= {name: np.append(padded[name][:origins], padded[name][-1]) for name in _BY_ORIGIN}
-    found["residuals"] = padded["residuals"][:origins, :columns]
-    future, padded_columns = padded["future"][:origins], padded["residuals"].shape[1]
+    if "residuals" in padded:
+        found["residuals"] = padded["residuals"][:origins, :columns]
+    future, padded_columns = padded["future"][:origins], len(padded["factors"]) + 1
     found["future"] = np.hstack([future[:, :columns], future[:, padded_columns:]])
     return found
 
@@ -137,19 +161,22 @@ def _without_idle_tail(figures: Figures, ladder: MackProblem) -> Figures:
 def figures_of(ladders: Sequence[MackProblem]) -> list[Figures]:
     """For `reserve_of`. Concrete triangles are padded, and computed in one batch for each size."""
     if is_traced(ladders) or is_staged():
-        return [_without_idle_tail(_mack(*one[2:], *one[:2]), one) for one in ladders]
-    members = list(map(_padded, ladders))
+        return [
+            _without_idle_tail(_mack(one.settings, one.triangle, one.selection), one)
+            for one in ladders
+        ]
+    members = list(map(_padded, ladders, _sizes(ladders)))
     rows_by_kind: dict[Any, list[int]] = {}
     for row, (ladder, member) in enumerate(zip(ladders, members, strict=True)):
-        kind = (ladder[2:], member[0].cumulative.shape, jax.tree.structure(member))
+        kind = (ladder.settings, member[0].cumulative.shape, jax.tree.structure(member))
         rows_by_kind.setdefault(kind, []).append(row)
     found: dict[int, Figures] = {}
     for (settings, _, _), rows in rows_by_kind.items():
         if len(rows) == 1:
-            found[rows[0]] = on_host(_mack(*settings, *members[rows[0]]))
+            found[rows[0]] = on_host(_mack(settings, *members[rows[0]]))
             continue
         stack = chunks.stack([members[row] for row in rows])
-        batch = on_host(chunks.map_chunks(partial(_mack_chunk, *settings), stack, _CHUNK))
+        batch = on_host(chunks.map_chunks(partial(_mack_chunk, settings), stack, _CHUNK))
         for place, row in enumerate(rows):
             found[row] = {name: values[place] for name, values in batch.items()}
     return [

@@ -27,6 +27,7 @@ class Job:
         options: the method's keyword arguments. A `premium` is given by segment.
         own: by segment, the keyword arguments that take the place of `options`.
         shared_key: the key that all segments of the run have in common.
+        with_residuals: False if the results may lack them.
     """
 
     engine: str | None
@@ -36,6 +37,7 @@ class Job:
     progress: bool = False
     own: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     shared_key: Array | None = None
+    with_residuals: bool = True
 
     def options_of(self, segment: str) -> Mapping[str, Any]:
         return self.own.get(segment, self.options)
