@@ -37,9 +37,9 @@ NOT_FIGURES = {
     ENGINE: "bootstrap embed fit fit_batch forecast laplace parameter pool propagate regress "
     "sample sample_batch with_common_trend",
     FILE: "load save read_claims read_company read_counts read_life_table read_losses "
-    "read_mortality read_prices read_squares read_triangle use_cache",
-    TABLE: "backtest backtest_ages compare dus life_table makeham_trend mortality_bases "
-    "rank_families reserve_backtest risk_shares",
+    "read_mortality read_premiums read_prices read_squares read_triangle use_cache",
+    TABLE: "actual_versus_expected backtest backtest_ages compare dus life_table link_ratios "
+    "mack_tests makeham_trend mortality_bases rank_families reserve_backtest risk_shares",
     DRAWS: "bayes_reserve odp_bootstrap simulate_aggregate simulate_claims simulate_result "
     "simulate_ruin",
     SEARCH: "efficient_frontier optimise_allocation",
@@ -269,6 +269,8 @@ def reserve_figures(name):
     paid = data.paid if method.needs_counts else data
     pace = np.random.default_rng(0).normal(size=(*paid.incremental.shape, MOVES))
     options = {"premium": np.full(10, 6e6), "loss_ratio": 0.8}
+    case_reserves = np.random.default_rng(1).uniform(1, 2, (10, 10)) * 0.7 ** np.arange(10) * 1e6
+    options["incurred"] = paid.replace(cumulative=1.1 * paid.cumulative + case_reserves)
 
     def figures(p):
         changed = paid.replace(incremental=paid.incremental * jnp.exp(pace @ p))
@@ -291,6 +293,26 @@ for name, method in registry.RESERVING_METHODS.items():
         function = "reserve" if method.model else name.replace("-", "_")
         build = functools.partial(reserve_figures, name)
         add(f"reserve-{name}", build, function, slow=name != "chain-ladder", heavy=True, rtol=1e-6)
+
+
+@functools.cache
+def three_lines():
+    return ja.read_triangle("three-lines", by="line")
+
+
+@case("total_reserve", heavy=True, rtol=1e-6)
+def selected_reserves_and_their_total(first, last, inflation, correlation, short, long):
+    lines = three_lines()
+    pace = np.linspace(0, 1, 10)[None, :]
+    changed = {
+        name: lines[name].replace(incremental=lines[name].incremental * factor**pace)
+        for name, factor in (("motor", first), ("liability", last))
+    }
+    chosen = {"average": "simple", "latest": 6, "drop_low": 1, "tail": "exponential"}
+    found = ja.chain_ladder(changed, future_inflation=0.02 * inflation, **chosen)
+    total = ja.total_reserve(found, 0.3 * correlation)
+    discounted = found["motor"].present_value(yield_curve={1: 0.02 * short, 9: 0.03 * long})
+    return total.reserve, total.standard_error, total.one_year_standard_error, discounted
 
 
 # Assets and liabilities.

@@ -30,7 +30,7 @@ class PriorLoss(NamedTuple):
     """
 
     ultimate: ByOrigin
-    iterations: Array | None
+    iterations: int | None
     level_error: Array
     relative: ByOrigin
 
@@ -72,8 +72,7 @@ def _expected_ultimates(prior: PriorLoss, latest: ByOrigin, paid: ByOrigin) -> B
     """
     if prior.iterations is None:
         return prior.ultimate * _cape_cod_level(prior, latest, paid)
-    is_first = prior.iterations == 1
-    on_prior = jnp.where(is_first, 1.0, (1 - paid) ** jnp.maximum(prior.iterations - 1, 1))
+    on_prior = (1 - paid) ** (prior.iterations - 1)
     return on_prior * prior.ultimate + (1 - on_prior) * latest / paid
 
 

@@ -31,7 +31,7 @@ _BENKTANDER = (*_WITH_LOSS_RATIO, "iterations")
 _MOST_ITERATIONS = 1000
 
 
-@program(effort=Effort.LEAST)
+@program(static_argnames="iterations", effort=Effort.LEAST)
 def _figures(
     triangle: RunOff,
     selection: Selection,
@@ -39,7 +39,7 @@ def _figures(
     premium: Array,
     ratios: Array,
     error: Array,
-    iterations: Array | None,
+    iterations: int | None,
 ) -> tuple[Array, Array, Array, dict[str, Array]]:
     """A `Reserve`'s status, future, errors and details. No `iterations` is Cape Cod."""
     setup = prepare(triangle, selection)
@@ -120,7 +120,7 @@ def _reserve(
         *(triangle._unlabelled(), selection, point.status_code, premiums),
         ratios * _trend_factors(triangle, trend),
         array_library(error).asarray(error, float),
-        None if iterations is None else np.asarray(iterations),
+        iterations=None if iterations is None else int(iterations),
     )
     if point.future.shape[1] < future.shape[1]:  # a tail of 1 has no column
         future = on_device(on_host(future)[:, :-1])

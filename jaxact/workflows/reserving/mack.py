@@ -29,7 +29,9 @@ _BY_LINK = ("factors", "sigma", "factor_errors", "undefined", "lacking")
 _BY_ORIGIN = ("errors", "process_errors", "estimation_errors", "one_year_errors")
 
 _OF_PATTERN = ("factors", "tail", "tail_factors", "residuals")
-_SLOW_DECAY = 0.01  # the tail that another hundred periods at a curve's last factor would add
+# A curve is far from done if as many periods again at its last factor would add so much to the
+# ultimate, and to the tail.
+_SLOW_FOR_ULTIMATE, _SLOW_FOR_TAIL = 0.01, 0.25
 _TAIL_FAULTS = {
     tails.TOO_FEW: "fewer than two factors are above 1",
     tails.NO_DECAY: "the factors above 1 do not decay",
@@ -198,12 +200,13 @@ def pattern_details(point: Reserve) -> dict[str, Any]:
 
 
 def _warn_of_tail(curve: str, fault: int, tail_factors: np.ndarray) -> None:
+    beyond, tail = tails.PERIODS * (tail_factors[-1] - 1), np.sum(np.log(tail_factors))
     if fault != tails.FITTED:
         warn(
             f"the {curve} tail cannot be fitted: {_TAIL_FAULTS[fault]}. Give the tail as a number",
             FitWarning,
         )
-    elif tails.PERIODS * (tail_factors[-1] - 1) > _SLOW_DECAY:
+    elif beyond > max(_SLOW_FOR_ULTIMATE, _SLOW_FOR_TAIL * tail):
         warn(
             f"the {curve} tail decays so slowly that its factor is still {tail_factors[-1]:.5g} "
             f"where it is cut off, {tails.PERIODS} periods on. That cut decides its size",
