@@ -38,7 +38,7 @@ from .inference.propagate import propagate as propagate
 from .inference.sample_batch import sample_batch as sample_batch
 from .inference.status import Status as Status
 from .models.alm.company import Company as Company
-from .models.alm.company import Line as Line
+from .models.alm.line import Line as Line
 from .models.alm.market import Market as Market
 from .models.base import Model as Model
 from .models.base import Step as Step
@@ -50,6 +50,9 @@ from .models.life.portfolio import LifePortfolio as LifePortfolio
 from .models.losses.compound import AggregateClaims as AggregateClaims
 from .models.losses.discrete import Empirical as Empirical
 from .models.losses.discrete import Fixed as Fixed
+from .models.losses.families.binomial import Binomial as Binomial
+from .models.losses.families.burr import Burr as Burr
+from .models.losses.families.burr import Loglogistic as Loglogistic
 from .models.losses.families.exponential import Exponential as Exponential
 from .models.losses.families.exponential_mixture import ExponentialMixture as ExponentialMixture
 from .models.losses.families.gamma import Gamma as Gamma
@@ -57,9 +60,17 @@ from .models.losses.families.inverse_gaussian import InverseGaussian as InverseG
 from .models.losses.families.lognormal import Lognormal as Lognormal
 from .models.losses.families.lomax import Lomax as Lomax
 from .models.losses.families.negative_binomial import NegativeBinomial as NegativeBinomial
+from .models.losses.families.pareto import GeneralisedPareto as GeneralisedPareto
+from .models.losses.families.pareto import Pareto as Pareto
 from .models.losses.families.poisson import Poisson as Poisson
+from .models.losses.families.spliced import spliced as spliced
 from .models.losses.families.tweedie import Tweedie as Tweedie
 from .models.losses.families.weibull import Weibull as Weibull
+from .models.losses.families.zero_modified import ZeroModifiedBinomial as ZeroModifiedBinomial
+from .models.losses.families.zero_modified import (
+    ZeroModifiedNegativeBinomial as ZeroModifiedNegativeBinomial,
+)
+from .models.losses.families.zero_modified import ZeroModifiedPoisson as ZeroModifiedPoisson
 from .models.losses.mixture import Mixture as Mixture
 from .models.losses.samples import Counts as Counts
 from .models.losses.samples import Losses as Losses
@@ -147,6 +158,20 @@ from .workflows.storage import load as load
 from .workflows.storage import save as save
 
 __version__: str
+from .models.alm.dependence import Dependence as Dependence
+from .models.alm.interest import Bond as Bond
+from .models.alm.interest import ShortRate as ShortRate
+from .models.losses.treaty import Treaty as Treaty
 from .models.mortality.hull_white_random_trend import HullWhiteRandomTrend as HullWhiteRandomTrend
 from .models.mortality.li_lee import LiLee as LiLee
+from .workflows.alm.roll_forward import BalanceSheets as BalanceSheets
+from .workflows.alm.roll_forward import roll_forward as roll_forward
+from .workflows.losses.goodness import goodness_of_fit as goodness_of_fit
+from .workflows.losses.goodness import tail_table as tail_table
+from .workflows.losses.programme import Programme as Programme
+from .workflows.losses.programme import optimise_programme as optimise_programme
+from .workflows.losses.reinsure import Reinsured as Reinsured
+from .workflows.losses.reinsure import reinsure as reinsure
+from .workflows.losses.treaty_prices import TreatyPrice as TreatyPrice
+from .workflows.losses.treaty_prices import price_treaty as price_treaty
 from .workflows.mortality.references import with_common_trend as with_common_trend

@@ -13,6 +13,8 @@ _PER_CENT_FROM = {
     "loss ratio": 5.0,
     "trend": 0.5,
     "loading": 5.0,
+    "reinstatement rate": 5.0,
+    "volatility of interest": 0.1,
     "volatility": 3.0,
     "mean log return": 1.0,
 }

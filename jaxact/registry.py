@@ -17,11 +17,14 @@ class Entry(NamedTuple):
         title: for headings.
         place: of the model's class, or of the `ReservingMethod`.
         over_time: the place of the class that forecasts for a model over age.
+        ranked: "usually" for a family of the default ranking, "in all" for one that only the
+            ranking of all has, and "never" for one that must be asked for by name.
     """
 
     title: str
     place: str
     over_time: str | None = None
+    ranked: str = "usually"
 
 
 class Registry(Mapping[str, Any]):
@@ -45,6 +48,11 @@ class Registry(Mapping[str, Any]):
 
     def title(self, name: str) -> str:
         return self.entries[name].title
+
+    def ranked(self, everything: bool = False) -> list[Any]:
+        """The families of the default ranking, or of that of `everything`."""
+        kinds = ("usually", "in all") if everything else ("usually",)
+        return [self[name] for name, entry in self.entries.items() if entry.ranked in kinds]
 
     def name_of(self, cls: type) -> str | None:
         """The name of a class, or of the model that it forecasts for; None if it is not here."""
@@ -92,6 +100,17 @@ RECOMMENDED_FORECASTER = "adaptive-trend"
 # A criterion that says which model is meant, where none is named.
 MODEL_OF_CRITERION = {"svd": "lee-carter"}
 
+
+def _spliced(body: str, ranked: str = "never") -> Entry:
+    place = f"spliced:{body.replace(' ', '')}Gpd"
+    return Entry(f"{body} with a generalised Pareto tail", place, ranked=ranked)
+
+
+def _zero_modified(base: str) -> Entry:
+    place = f"zero_modified:ZeroModified{base.title().replace(' ', '')}"
+    return Entry(f"Zero-modified {base}", place, ranked="never")
+
+
 SIZE_FAMILIES = Registry(
     "jaxact.models.losses.families",
     {
@@ -104,6 +123,18 @@ SIZE_FAMILIES = Registry(
         "exponential-mixture": Entry(
             "Exponential mixture", "exponential_mixture:ExponentialMixture"
         ),
+        "pareto": Entry("Pareto", "pareto:Pareto", ranked="in all"),
+        "gpd": Entry("Generalised Pareto", "pareto:GeneralisedPareto", ranked="in all"),
+        "burr": Entry("Burr", "burr:Burr", ranked="in all"),
+        "loglogistic": Entry("Loglogistic", "burr:Loglogistic", ranked="in all"),
+        "lognormal-gpd": _spliced("Lognormal", ranked="in all"),
+        "exponential-gpd": _spliced("Exponential"),
+        "gamma-gpd": _spliced("Gamma"),
+        "weibull-gpd": _spliced("Weibull"),
+        "lomax-gpd": _spliced("Lomax"),
+        "inverse-gaussian-gpd": _spliced("Inverse Gaussian"),
+        "burr-gpd": _spliced("Burr"),
+        "loglogistic-gpd": _spliced("Loglogistic"),
     },
 )
 
@@ -112,6 +143,10 @@ COUNT_FAMILIES = Registry(
     {
         "poisson": Entry("Poisson", "poisson:Poisson"),
         "negative-binomial": Entry("Negative binomial", "negative_binomial:NegativeBinomial"),
+        "binomial": Entry("Binomial", "binomial:Binomial", ranked="never"),
+        "zero-modified-poisson": _zero_modified("Poisson"),
+        "zero-modified-negative-binomial": _zero_modified("negative binomial"),
+        "zero-modified-binomial": _zero_modified("binomial"),
     },
 )
 

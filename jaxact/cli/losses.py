@@ -30,8 +30,9 @@ app = typer.Typer(
 )
 
 _FAMILY_HELP = (
-    f"Sizes: {', '.join(SIZE_FAMILIES)}, or all to rank them. "
-    f"Counts: {', '.join(COUNT_FAMILIES)}, or counts to rank them. "
+    f"Sizes: {', '.join(SIZE_FAMILIES)}. By default those before pareto are ranked; all ranks "
+    "up to lognormal-gpd. "
+    f"Counts: {', '.join(COUNT_FAMILIES)}, or counts to rank the first two. "
     f"Totals by policy, with zeros: {', '.join(TOTAL_FAMILIES)}."
 )
 
@@ -45,11 +46,18 @@ def fit(
         ),
     ],
     column: Annotated[str | None, Option(metavar="C", help="The column to fit.")] = None,
-    family: Annotated[str, Option(metavar="F", help=_FAMILY_HELP)] = "all",
+    family: Annotated[str | None, Option(metavar="F", help=_FAMILY_HELP)] = None,
     truncation: Annotated[
         str | None,
         Option(
             metavar="X|C", help="The threshold below which claims go unrecorded, or its column."
+        ),
+    ] = None,
+    threshold: Annotated[
+        float | None,
+        Option(
+            metavar="X",
+            help="Fit the claims above it; for a spliced family, where the tail begins.",
         ),
     ] = None,
     limit: Annotated[
@@ -58,6 +66,23 @@ def fit(
     ] = None,
     censored: Annotated[
         str | None, Option(metavar="C", help="A column that marks censored claims by 1 or true.")
+    ] = None,
+    weights: Annotated[
+        str | None, Option(metavar="C", help="A column that says how often each row occurs.")
+    ] = None,
+    lower: Annotated[
+        str | None,
+        Option(
+            metavar="C",
+            help="For grouped claims: the bands' lower ends. --column has their upper ends, and "
+            "--weights their counts.",
+        ),
+    ] = None,
+    test: Annotated[
+        bool, Option("--test", help="Test the fit of claim sizes, as a report does unasked.")
+    ] = False,
+    size: Annotated[
+        int | None, Option(metavar="N", help="Of a binomial: trials per exposure.  [default: 1]")
     ] = None,
     components: Annotated[
         int | None, Option(metavar="N", help="Of an exponential-mixture.  [default: 2]")
@@ -99,7 +124,12 @@ def fit(
 ) -> None:
     """Fit a family to a column of claims, or rank the families by AIC."""
     flags = dict(locals())
-    del flags["formula"], flags["errors"]
+    del flags["formula"], flags["errors"], flags["test"]
+    is_of_sizes = family in (None, "all", *SIZE_FAMILIES)
+    if test and (formula or by or pool or not is_of_sizes):
+        runtime.refuse("--test applies to one fit of claim sizes, without --formula or --by")
+    if formula and (threshold is not None or lower or (weights and not is_of_sizes)):
+        runtime.refuse("--formula does not go with --threshold, --lower, or --weights on counts")
     if errors and not formula:
         runtime.refuse("--errors applies only with --formula")
     if formula and (by or pool):
@@ -114,4 +144,4 @@ def fit(
         flags |= {"formula": formula or ["1"], "errors": errors or "likelihood"}
         runtime.run("regression:regression_study", "losses.regression", **flags)
     else:
-        runtime.run("losses:loss_study", "losses.fit", **flags)
+        runtime.run("losses:loss_study", "losses.fit", test=test or out is not None, **flags)

@@ -21,15 +21,15 @@ def _method(choices: str) -> Any:
 
 
 def aggregate(
-    model: Annotated[str, _file("fire-portfolio or two-lines")],
+    model: Annotated[str, _file("fire-portfolio, two-lines or fire-treaty")],
     method: Annotated[str | None, _method(_AGGREGATE_METHODS)] = None,
     seed: Seed = 0,
     as_json: Json = False,
     out: Out = None,
 ) -> None:
-    """The distribution of total claims, with VaR, TVaR and stop-loss premiums."""
+    """The distribution of total claims, with VaR, TVaR, stop-loss premiums and treaties."""
     runtime.run(
-        "losses:aggregate_study",
+        "aggregate:aggregate_study",
         "losses.aggregate",
         as_json,
         out,
@@ -94,11 +94,11 @@ def stop_loss(
 
 
 def alm(
-    model: Annotated[str, _file("`company`")],
+    model: Annotated[str, _file("`company` or `five-years`")],
     method: Annotated[str | None, _method("exact, normal-power or normal")] = None,
     seed: Seed = 0,
     as_json: Json = False,
     out: Out = None,
 ) -> None:
-    """A non-life insurer's result for one year, its sources of risk, and the best allocation."""
+    """A non-life insurer's result and capital, its sources of risk, and the best allocation."""
     runtime.run("alm:alm_study", "alm.result", as_json, out, source=model, method=method, seed=seed)

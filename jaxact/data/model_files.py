@@ -17,6 +17,7 @@ _LISTS = ("weights", "rates", "amounts")
 _MOST_POINTS = 1000
 
 Positive = Annotated[float, Field(gt=0)]
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 Numbers = Annotated[
     list[float],
     BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
@@ -91,12 +92,18 @@ def read_model_file(source: str, schema: type[File]) -> tuple[File, Path]:
         raise InputError(f"{source}: {_cause(schema, error)}") from None
 
 
-def _require_numbers(key: str, name: str, value: Any) -> None:
+def require_numbers(key: str, name: str, value: Any) -> None:
     """Refuse a parameter that is not a number, or a list of them where it may be one."""
     numbers = value if name in _LISTS and isinstance(value, list) else [value]
     if not numbers or not all(type(number) in (int, float) for number in numbers):
         wanted = "a list of numbers" if name in _LISTS else "a number"
         raise InputError(f"{key}.{name} must be {wanted}, not {value!r}")
+
+
+def _is_by_moments(family: Any, values: Mapping[str, Any]) -> bool:
+    """Whether a table has an `sd`, or only a `mean` that is enough for the family."""
+    sd = inspect.signature(family.from_moments).parameters["sd"]
+    return "sd" in values or ("mean" in values and sd.default is None)
 
 
 def distribution(
@@ -110,19 +117,27 @@ def distribution(
     require_choice(f"{key}.{kind}", table[kind], families)
     family = families[table[kind]]
     values = {name: value for name, value in table.items() if name != kind}
+    settings, make = getattr(family, "_settings", ()), family
+    if hasattr(family, "from_moments") and _is_by_moments(family, values):
+        make = family.from_moments
+    signature = inspect.signature(make.__init__ if isinstance(make, type) else make)
     expected = {
         name: part
-        for name, part in inspect.signature(family.__init__).parameters.items()
+        for name, part in signature.parameters.items()
         if name not in ("self", "signed", "_squared", "dispersion", "contagion")
     }
     for name, value in values.items():
         if name not in expected:
             raise InputError(unknown_key(f"{key}.{name}", expected))
-        _require_numbers(key, name, value)
-    required = [name for name, part in expected.items() if part.default is not None]
+        require_numbers(key, name, value)
+    required = [
+        name
+        for name, part in expected.items()
+        if part.default is not None and (name not in settings or part.default is part.empty)
+    ]
     lacking = [name for name in required if name not in values]
     if lacking:
         raise InputError(f"the key '{key}.{lacking[0]}' is missing")
     check_ageing(values.get("gamma", 0.0))
     with about(key):
-        return family(**values)
+        return make(**values)

@@ -250,7 +250,9 @@ def _each_estimate(
 
 
 def _count_observations(data: Any, model: Model) -> Array:
-    return jnp.sum(observed(model, data))
+    """Data whose rows each stand for several has its own count."""
+    own = getattr(data, "_observations", None)
+    return jnp.sum(observed(model, data)) if own is None else own
 
 
 @program(static_argnums=(0, 1, 2))

@@ -13,11 +13,15 @@ _ROWS_TO_BLAME = 3
 
 
 def require(owner: Any, name: str, value: Any, test: Callable[[Any], Any], wanted: str) -> None:
-    """Refuse a concrete parameter that fails a test."""
+    """Refuse a concrete parameter that fails a test. Its `owner` is an object or a class."""
     if not is_traced(value) and not np.all(test(np.asarray(value))):
-        raise InputError(
-            f"the {name} of {type(owner).__name__} must be {wanted}, not {np.asarray(value)}"
-        )
+        cls = owner if isinstance(owner, type) else type(owner)
+        raise InputError(f"the {name} of {cls.__name__} must be {wanted}, not {np.asarray(value)}")
+
+
+def require_amount(owner: Any, **values: Any) -> None:
+    for name, value in values.items():
+        require(owner, name, value, lambda x: (x >= 0) & np.isfinite(x), "zero or more")
 
 
 def require_positive(owner: Any, **values: Any) -> None:

@@ -3,6 +3,7 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -22,3 +23,10 @@ def cubic(position: Array) -> tuple[Array, Array]:
     """The first of four nodes around a position, none below zero, and their weights."""
     first = jnp.maximum(jnp.floor(lax.stop_gradient(position)).astype(int) - 1, 0)
     return first, lagrange_weights(position - first, 4)
+
+
+def on_even_grid(x: Array, grid: np.ndarray) -> tuple[Array, Array]:
+    """The node at or below each x, and the fraction of a step past it. An x outside is at the end."""
+    position = (jnp.clip(x, grid[0], grid[-1]) - grid[0]) * (1 / (grid[1] - grid[0]))
+    node = jnp.clip(position.astype(jnp.int32), 0, len(grid) - 2)
+    return node, position - node

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 # Below each of these, a Taylor series replaces a formula that would cancel.
 _EXPREL_SERIES_BELOW = 1e-4
+_LOGREL_SERIES_BELOW = 0.01
 _INTEGRAL_SERIES_BELOW = 0.1
 _RESIDUAL_SERIES_BELOW = 1e-3
 # XLA may round two copies of x - y differently, so this is one that round inputs do not hit.
@@ -37,6 +38,16 @@ def exprel(x: Array) -> Array:
     small = jnp.abs(x) < _EXPREL_SERIES_BELOW
     safe = jnp.where(small, 1.0, x)
     return jnp.where(small, 1 + x / 2 * (1 + x / 3 * (1 + x / 4)), jnp.expm1(safe) / safe)
+
+
+def logrel(x: Array) -> Array:
+    """log(1 + x)/x, smooth through zero."""
+    small = jnp.abs(x) < _LOGREL_SERIES_BELOW
+    safe, near = jnp.where(small, 1.0, x), jnp.where(small, x, 0.0)
+    series = jnp.zeros_like(near)
+    for order in range(9, 0, -1):
+        series = 1 / order - near * series
+    return jnp.where(small, series, jnp.log1p(safe) / safe)
 
 
 def once_per_element(function: Callable[..., Array]) -> Callable[..., Array]:

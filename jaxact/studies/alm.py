@@ -8,20 +8,22 @@ from typing import Any
 import numpy as np
 
 from jaxact.data import model_files
-from jaxact.data.alm.model_file import CompanyFile, NamedWeights
+from jaxact.data.alm.model_file import OF_SEVERAL_YEARS, CompanyFile, NamedWeights
 from jaxact.errors import DataWarning, InputError, about, require_choice, warn
 from jaxact.inference.chunks import side_by_side
 from jaxact.inference.status import Status
-from jaxact.models.alm.company import Company, line_cumulants, require_weights
+from jaxact.models.alm.company import Company, require_weights
 from jaxact.models.base import with_fields
 from jaxact.numerics.keys import key_of, two_keys
 from jaxact.numerics.tracing import on_host
 from jaxact.studies.base import Computed
 from jaxact.workflows.alm.allocation import Allocation, efficient_frontier, optimise_allocation
 from jaxact.workflows.alm.checks import require_company, tail_level
-from jaxact.workflows.alm.lattices import exact_tables
+from jaxact.workflows.alm.lattices import exact_tables, for_lattices, summary_of
 from jaxact.workflows.alm.read_company import company_of
 from jaxact.workflows.alm.result import METHODS, Alm, alm, risk_shares
+from jaxact.workflows.alm.roll_forward import BalanceSheets, roll_forward
+from jaxact.workflows.alm.scenarios import marginals_of
 
 CURVE = np.concatenate([[0.001, 0.002, 0.005], np.linspace(0.01, 0.99, 50), [0.995]])
 _FRONTIER_SCENARIOS = 2**17
@@ -42,12 +44,19 @@ def _weights(company: Company, section: NamedWeights) -> np.ndarray:
 
 
 def _risk_free(company: Company, given_rate: float | None) -> Company:
-    """The company if every asset surely earned a rate; by default the steadiest asset's mean."""
+    """The company if every asset surely earned a rate.
+
+    By default that is the one-year rate of interest, or else the steadiest asset's mean.
+    """
     mean, covariance = on_host(company.market.moments(company.periods))
-    rate = mean[np.argmin(np.diagonal(covariance))] if given_rate is None else given_rate
+    rate = mean[np.argmin(np.diagonal(covariance))]
+    if company.short_rate is not None:
+        rate = 1 / float(company.short_rate.bond_price(1.0)) - 1
+    rate = rate if given_rate is None else given_rate
     zeros = np.zeros(len(mean))
     log_mean = zeros + np.log1p(rate) / float(company.periods)
-    return with_fields(company, market=with_fields(company.market, log_mean=log_mean, log_sd=zeros))
+    market = with_fields(company.market, log_mean=log_mean, log_sd=zeros)
+    return with_fields(company, market=market, bonds={})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,9 +87,11 @@ class AlmStudy(Computed):
 
     @cached_property
     def by_method(self) -> dict[str, Alm]:
-        has_skewness = np.isfinite(line_cumulants(self.company.lines)).all()
+        has_skewness = np.isfinite(summary_of(self.company.lines)[1]).all()
         methods = list(METHODS)
-        if not has_skewness and self.method != "normal-power":
+        if self.company._is_joint:
+            methods = [self.method]
+        elif not has_skewness and self.method != "normal-power":
             methods.remove("normal-power")
         levels = self.file.levels
         return {name: self.run(self.company, levels=levels, method=name) for name in methods}
@@ -91,6 +102,33 @@ class AlmStudy(Computed):
         return risk_shares(
             self.company, key=self.key, level=self.level, scenarios=scenarios, nodes=nodes
         )
+
+    @cached_property
+    def by_year(self) -> dict[str, BalanceSheets]:
+        """By allocation, on common paths. It is empty without the key `years`."""
+        if self.file.years is None:
+            return {}
+        options = self.file.model_dump(include={*OF_SEVERAL_YEARS, "years", "levels", "nodes"})
+        run = partial(roll_forward, key=self.key, **options)
+        return {name: run(company) for name, company in self._companies.items()}
+
+    @property
+    def diversification(self) -> dict[str, dict[str, float]]:
+        """The capital at risk by VaR and TVaR: the sum of each risk's own, that of all, and the gap."""
+        sums = self.shares.sum()
+        pairs = {name: (sums[f"{name}_alone"], sums[name]) for name in ("var", "tvar")}
+        return {
+            name: {"alone": alone, "together": together, "benefit": alone - together}
+            for name, (alone, together) in pairs.items()
+        }
+
+    @cached_property
+    def _companies(self) -> dict[str, Company]:
+        """The present allocation, the file's and the best."""
+        companies = {"current": self.company}
+        for section in self.file.allocations:
+            companies[section.name] = self.company.replace(weights=_weights(self.company, section))
+        return companies | ({"optimised": self.best.company} if self.best else {})
 
     @property
     def _search(self) -> dict[str, Any]:
@@ -129,14 +167,9 @@ class AlmStudy(Computed):
         import pandas as pd
 
         company = self.company
-        companies = {"current": company}
-        for section in self.file.allocations:
-            companies[section.name] = company.replace(weights=_weights(company, section))
-        if self.best:
-            companies["optimised"] = self.best.company
         risk_free = _risk_free(company, self.file.risk_free_rate)
         rows = {}
-        for name, allocated in (*companies.items(), ("risk-free", risk_free)):
+        for name, allocated in (*self._companies.items(), ("risk-free", risk_free)):
             figures = self._figures(allocated)
             weights = np.asarray(allocated.weights)
             if name == "risk-free":
@@ -173,9 +206,16 @@ def alm_study(source: str, method: str | None, seed: int) -> AlmStudy:
                 f"bad one is {1 - file.levels[0]:g}. Only risk_level takes either",
                 DataWarning,
             )
+        unused = file.model_fields_set & OF_SEVERAL_YEARS
+        if unused and file.years is None:
+            raise InputError(f"the key {min(unused)!r} needs the key 'years'")
         study = AlmStudy(Path(source).name, file, company_of(file, folder, fit_key), method, key)
         # A fault in the file is raised here, under its name. Both jobs start from the same table.
         require_company(study.company, file.scenarios, file.nodes)
-        exact_tables(study.company.lines, file.nodes)
-        side_by_side([lambda: study.allocations, lambda: (study.shares, study.result)])
+        if study.company._is_joint:
+            marginals_of(study.company, file.nodes)
+        else:
+            exact_tables(for_lattices(study.company).lines, file.nodes)
+        jobs = [lambda: (study.allocations, study.by_year), lambda: (study.result, study.shares)]
+        side_by_side(jobs)
     return study

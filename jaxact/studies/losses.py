@@ -1,31 +1,32 @@
-"""What `jaxact losses fit` and `jaxact aggregate` run."""
+"""What `jaxact losses fit` runs."""
 
 import dataclasses
 from collections import ChainMap
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from jaxact.data import examples
-from jaxact.data.losses.model_file import AggregateFile, covered, frequency, groups_of
 from jaxact.data.losses.reader import open_column, read_counts, read_losses, read_totals
-from jaxact.data.model_files import read_model_file
 from jaxact.data.tables.source import ReadOptions
 from jaxact.data.tables.table import Table
-from jaxact.errors import FitWarning, InputError, about, require_choice, warn
+from jaxact.errors import FitError, FitWarning, InputError, about, require_choice, warn
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit, fit
 from jaxact.models.base import options_of
-from jaxact.models.losses.compound import AggregateClaims
+from jaxact.models.losses.samples import Losses
 from jaxact.numerics.keys import key_of
 from jaxact.registry import COUNT_FAMILIES, SIZE_FAMILIES, TOTAL_FAMILIES
-from jaxact.studies.base import Computed, Fitted, flag
+from jaxact.studies.base import Fitted, flag
 from jaxact.studies.pooling import PooledStudy, PoolRequest, pool_segments
 from jaxact.studies.segments import SegmentStudy, fit_segments, read_each
 from jaxact.workflows.engines import draw
-from jaxact.workflows.losses.aggregate import Aggregate, aggregate
-from jaxact.workflows.losses.file_severity import severity_of
+from jaxact.workflows.losses.goodness import goodness_of_fit, tail_table
 from jaxact.workflows.losses.ranking import fit_all
+
+_MOST_REPLICATES, _FEWEST_REPLICATES = 999, 99
+_MOST_SIMULATED = 10**7  # claims, for a test of the fit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +38,8 @@ class LossStudy(Fitted):
     fits: Mapping[str, Fit]
     uncertainty: Fit | Draws | None
     level: float = 0.9
+    tests: Any = None  # from `goodness_of_fit`, or why there are none
+    losses: Any = None  # before any threshold
 
     @property
     def family(self) -> str:
@@ -45,6 +48,14 @@ class LossStudy(Fitted):
     @property
     def fit(self) -> Fit:  # type: ignore[override]
         return self.fits[self.family]
+
+    @cached_property
+    def tail(self) -> Any:
+        """The `tail_table` of all the claims; None for counts, bands or too few claims."""
+        try:
+            return tail_table(self.losses) if isinstance(self.losses, Losses) else None
+        except InputError:
+            return None
 
 
 def _families() -> ChainMap[str, Any]:
@@ -64,7 +75,7 @@ class LossRequest:
 
     file: str
     column: str | None
-    family: str
+    family: str | None
     truncation: str | None
     limit: str | None
     censored: str | None
@@ -75,18 +86,29 @@ class LossRequest:
     columns: dict[str, str] | None = None
     where: dict[str, list[str]] | None = None
     fix: dict[str, float] | None = None
+    threshold: float | None = None
+    weights: str | None = None
+    lower: str | None = None
+    size: int | None = None
 
     def __post_init__(self) -> None:
-        require_choice("family", self.family, [*_families(), "all", "counts"])
+        require_choice("family", self.family or "all", [*_families(), "all", "counts"])
         has_exposure = self.counting or self.family in TOTAL_FAMILIES
-        unused = ["truncation", "limit", "censored"] if has_exposure else ["exposure"]
+        of_sizes = ["truncation", "limit", "censored", "threshold", "lower"]
+        unused = of_sizes if has_exposure else ["exposure"]
+        if self.family in TOTAL_FAMILIES:
+            unused.append("weights")
         if self.model is None:
             unused.append("fix")
-        if self.model is None or "components" not in options_of(self.model):
-            unused.append("components")
+        unused += [option for option in ("components", "size") if option not in self._offered]
         for option in unused:
             if getattr(self, option) is not None:
-                raise InputError(f"{flag(option)} does not apply to --family {self.family}")
+                subject = f"--family {self.family}" if self.family else "a ranking of sizes"
+                raise InputError(f"{flag(option)} does not apply to {subject}")
+
+    @property
+    def _offered(self) -> list[str]:
+        return [] if self.model is None else options_of(self.model)
 
     @property
     def counting(self) -> bool:
@@ -95,11 +117,11 @@ class LossRequest:
     @property
     def model(self) -> Any:
         """The one family to fit; None if all are to be ranked."""
-        return _families().get(self.family)
+        return _families().get(self.family or "")
 
     @property
     def options(self) -> dict[str, Any]:
-        given = {"components": self.components, "fixed": self.fix}
+        given = {name: getattr(self, name) for name in self._offered} | {"fixed": self.fix}
         return {name: value for name, value in given.items() if value is not None}
 
     @property
@@ -116,23 +138,48 @@ class LossRequest:
         return table.with_roles(**{self.role: column})
 
     def read(self, table: Table) -> Any:
+        return self.to_fit(self.read_whole(table), table)
+
+    def read_whole(self, table: Table) -> Any:
         if self.counting:
-            return read_counts(table, exposure=self.exposure)
+            return read_counts(table, exposure=self.exposure, weights=self.weights)
         if self.family in TOTAL_FAMILIES:
             return read_totals(table, self.exposure)
         low, high = _number_or_column(self.truncation), _number_or_column(self.limit)
-        return read_losses(table, truncation=low, limit=high, censored=self.censored)
+        columns = {"censored": self.censored, "weights": self.weights, "lower": self.lower}
+        return read_losses(table, truncation=low, limit=high, **columns)
+
+    def to_fit(self, losses: Any, table: Table) -> Any:
+        """Those above any threshold, unless the family is spliced there."""
+        if self.threshold is None:
+            return losses
+        with about(table.source):
+            tail = losses.above(self.threshold)
+        return losses if "threshold" in self._offered else tail
 
 
-def loss_study(*, uncertainty: str, draws: int | None, seed: int, **flags: Any) -> LossStudy:
+def _tests(best: Fit, seed: int) -> Any:
+    affordable = _MOST_SIMULATED // int(best.n_observations)
+    replicates = min(max(affordable, _FEWEST_REPLICATES), _MOST_REPLICATES)
+    try:
+        return goodness_of_fit(best, key=key_of(seed), replicates=replicates, progress=True)
+    except (InputError, FitError) as error:
+        return str(error)
+
+
+def loss_study(
+    *, uncertainty: str, draws: int | None, seed: int, test: bool = False, **flags: Any
+) -> LossStudy:
     request = LossRequest(**flags)
-    data = request.read(request.open())
+    table = request.open()
+    whole = request.read_whole(table)
+    data = request.to_fit(whole, table)
     model = request.model
     if model is None:
-        fits = fit_all(data)
+        fits = fit_all(data, "all" if request.family == "all" else None)
     else:
         only = fit(model, data, **request.options)
-        fits = {request.family: only}
+        fits = {str(request.family): only}
     best = next(iter(fits.values()))
     if model is None and best.message:
         warn(best.message, FitWarning)
@@ -141,14 +188,16 @@ def loss_study(*, uncertainty: str, draws: int | None, seed: int, **flags: Any) 
         source = best
     elif best.ok:
         source = draw(best, uncertainty, key_of(seed), draws)
-    return LossStudy(request.subject, examples.credit(request.file), fits, source)
+    tests = _tests(best, seed) if test and best.ok and not request.counting else None
+    credit = examples.credit(request.file)
+    return LossStudy(request.subject, credit, fits, source, tests=tests, losses=whole)
 
 
 def segment_study(
     *, uncertainty: str, draws: int | None, seed: int, by: list[str], **flags: Any
 ) -> SegmentStudy:
     request = LossRequest(**flags)
-    if request.model is None or uncertainty != "laplace":
+    if not request.family or request.model is None or uncertainty != "laplace":
         raise InputError("--by gives point fits of one --family, with no --uncertainty")
     found = read_each(request.model, request.open().split(by), request.read)
     return fit_segments(request.subject, request.family, request.model, found, **request.options)
@@ -158,43 +207,9 @@ def pooled_study(*, by: list[str], **flags: Any) -> PooledStudy:
     pooling = PoolRequest(*(flags.pop(name) for name in PoolRequest._fields))
     pooling.check(by)
     request = LossRequest(**flags)
-    if request.model is None:
+    if not request.family or request.model is None:
         raise InputError("--pool needs one --family")
     found = read_each(request.model, request.open().split(by), request.read)
     return pool_segments(
         request.subject, request.family, request.model, found, pooling, **request.options
     )
-
-
-@dataclasses.dataclass(frozen=True)
-class AggregateStudy(Computed):
-    subject: str
-    claims: AggregateClaims
-    names: list[str]
-    result: Aggregate
-
-
-def aggregate_study(source: str, method: str | None, seed: int) -> AggregateStudy:
-    file, folder = read_model_file(source, AggregateFile)
-    with about(source):
-        groups = groups_of(file)
-        outer_covers = [file] if file.groups else []
-        parts = []
-        for prefix, group in groups.items():
-            count = frequency(prefix, group)
-            severity, _ = severity_of(prefix, group.severity, folder)
-            parts.append(AggregateClaims(count, covered(severity, group, *outer_covers)))
-        claims = sum(parts[1:], parts[0])
-        result = aggregate(
-            claims,
-            at=file.at,
-            levels=file.levels,
-            method=method or file.method,
-            nodes=file.nodes,
-            order=file.order,
-            paths=file.paths,
-            key=key_of(seed),
-            progress=True,
-        )
-    names = [group.name or f"group {number}" for number, group in enumerate(groups.values(), 1)]
-    return AggregateStudy(Path(source).name, claims, names, result)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxact.data import model_files
-from jaxact.data.losses.model_file import covered, groups_of
+from jaxact.data.losses.model_file import groups_of
 from jaxact.data.ruin.model_file import RuinFile
 from jaxact.errors import InputError, about
 from jaxact.inference import chunks
@@ -23,7 +23,7 @@ from jaxact.models.ruin.process import RiskProcess
 from jaxact.numerics.keys import key_of
 from jaxact.plausible import check_share
 from jaxact.studies.base import Computed
-from jaxact.workflows.losses.file_severity import severity_of
+from jaxact.workflows.losses.from_files import FromFile, severity_of
 from jaxact.workflows.ruin import targets
 from jaxact.workflows.ruin.probability import ruin
 from jaxact.workflows.ruin.simulation import simulate_ruin
@@ -94,10 +94,9 @@ def _solver(file: RuinFile, meaning: dict[str, Any]) -> Callable[[RiskProcess], 
 
 
 def _process(file: RuinFile, severities: Sequence[Severity]) -> RiskProcess:
-    """The file's risk process, given each group's claim size before its cover."""
-    outer_covers = [file] if file.groups else []
+    """The file's risk process, given each group's claim size after its cover."""
     parts = [
-        AggregateClaims(Poisson(group.claim_rate), covered(severity, group, *outer_covers))
+        AggregateClaims(Poisson(group.claim_rate), severity)
         for group, severity in zip(groups_of(file).values(), severities, strict=True)
     ]
     count, severity = sum(parts[1:], parts[0]).merged()
@@ -106,18 +105,26 @@ def _process(file: RuinFile, severities: Sequence[Severity]) -> RiskProcess:
 
 
 def _intervals(
-    file: RuinFile, meaning: dict[str, Any], solve: Callable[[RiskProcess], Any] | None, fitted: Any
+    file: RuinFile,
+    meaning: dict[str, Any],
+    solve: Callable[[RiskProcess], Any] | None,
+    size: FromFile,
 ) -> tuple[Estimate, Estimate | None]:
     """Of the log probability of ruin and of the target's solution, from the claim size's fit."""
 
+    fitted = _thinned(size.source)
+
+    def process(severity: Severity) -> RiskProcess:
+        return _process(file, [size.adjusted(severity)])
+
     def log_probability(severity: Severity) -> Any:
-        result = ruin(_process(file, [severity]), file.capital, nodes=file.nodes, **meaning)
+        result = ruin(process(severity), file.capital, nodes=file.nodes, **meaning)
         return jax.numpy.log(result.probability)
 
     interval = propagate(log_probability, fitted)
     if solve is None:
         return interval, None
-    return interval, propagate(lambda severity: solve(_process(file, [severity])), fitted)
+    return interval, propagate(lambda severity: solve(process(severity)), fitted)
 
 
 def ruin_study(source: str, seed: int) -> RuinStudy:
@@ -127,9 +134,9 @@ def ruin_study(source: str, seed: int) -> RuinStudy:
         meaning = _meaning(file)
         if not file.capital:
             raise InputError("capital needs at least one amount")
-        found = [severity_of(prefix, group.severity, folder) for prefix, group in groups.items()]
-        severities, fits = zip(*found, strict=True)
-        process = _process(file, severities)
+        outer_covers = [file] if file.groups else []
+        sizes = [severity_of(key, folder, group, *outer_covers) for key, group in groups.items()]
+        process = _process(file, [size.value for size in sizes])
         solve = _solver(file, meaning)
         result: Any
         if file.method == "simulation":
@@ -141,8 +148,8 @@ def ruin_study(source: str, seed: int) -> RuinStudy:
             result = ruin(process, file.capital, method=file.method, nodes=file.nodes, **meaning)
         required = None if solve is None else np.asarray(solve(process))
         interval = required_interval = None
-        if len(fits) == 1 and fits[0] is not None:
-            interval, required_interval = _intervals(file, meaning, solve, _thinned(fits[0]))
+        if len(sizes) == 1 and sizes[0].source is not None:
+            interval, required_interval = _intervals(file, meaning, solve, sizes[0])
     return RuinStudy(
         subject=Path(source).name,
         file=file,

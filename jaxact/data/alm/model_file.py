@@ -5,46 +5,24 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from jaxact.data.model_files import Numbers, Positive, Section, TableKeys
+from jaxact.data.losses.model_file import Cover, DataFile, Reinsurance
+from jaxact.data.model_files import Numbers, Pair, Positive, Section, TableKeys
 
-Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
-
-
-class DataFile(TableKeys):
-    file: str
+Amounts = Annotated[list[float], Field(min_length=1, max_length=1200)]
 
 
-class CountFile(DataFile):
-    """Counts in a `column`, or the rows of a file of claims counted by the year of their `date`."""
-
-    family: str
-    column: str | None = None
-    exposure: str | None = None
-    date: str | None = None
-    day_first: bool | None = None
-
-
-class ClaimFile(DataFile):
-    family: str
-    column: str | None = None
-    limit: float | str | None = None
-    date: str | None = None
-    inflation: Annotated[float, Field(gt=-1)] | None = None
-    index_to: int | None = None
-
-
-class LineSection(Section):
+class LineSection(Cover, Reinsurance):
     name: str
     frequency: dict[str, Any]
     severity: dict[str, Any]
     exposure: Positive | None = None
-    retention: Positive | None = None
+    payments: Amounts | None = None
 
 
-class Catastrophe(Section):
+class Catastrophe(Cover, Reinsurance):
     return_period: Positive
+    payments: Amounts | None = None
     severity: dict[str, Any]
-    retention: Positive | None = None
 
 
 class RunOffSection(TableKeys):
@@ -53,6 +31,8 @@ class RunOffSection(TableKeys):
     triangle: str | None = None
     reserve: Positive | None = None
     standard_error: Positive | None = None
+    cash_flows: Amounts | None = None
+    times: Amounts | None = None
     cumulative: bool | None = None
     column: str | None = None
     period: str | None = None
@@ -69,6 +49,38 @@ class Asset(Section):
     weight: float | None = None
     log_mean: float | None = None
     log_sd: Annotated[float, Field(ge=0)] | None = None
+    cash_flows: Amounts | None = None
+    times: Amounts | None = None
+    duration: Positive | None = None
+
+    @property
+    def is_bond(self) -> bool:
+        return any(key is not None for key in (self.cash_flows, self.times, self.duration))
+
+
+class InterestSection(Section):
+    """A `yield_curve` is one rate, spot rates by term, or a file of them."""
+
+    model: Literal["hull-white", "vasicek"] = "hull-white"
+    speed: Annotated[float, Field(ge=0)]
+    volatility: Annotated[float, Field(ge=0)]
+    yield_curve: Any = None
+    rate: float | None = None
+    mean: float | None = None
+
+
+class DependenceSection(Section):
+    """The arguments of `Dependence`."""
+
+    copula: str
+    members: list[str] | None = None
+    correlation: Any = None
+    rank_correlation: Any = None
+    kendall_tau: Any = None
+    theta: float | None = None
+    tail_dependence: float | None = None
+    degrees_of_freedom: float | None = None
+    factor_sd: float | None = None
 
 
 class NamedWeights(Section):
@@ -93,7 +105,10 @@ class CompanyFile(Section):
     catastrophe: Catastrophe | None = None
     run_off: RunOffSection | None = None
 
-    assets: Annotated[list[Asset], Field(min_length=1, max_length=200)]
+    dependence: DependenceSection | None = None
+    interest: InterestSection | None = None
+
+    assets: list[Asset] = Field(default=[], max_length=200)
     invested: Positive | None = None
     periods: Positive = 1.0
     correlation: list[list[float]] | None = None
@@ -111,3 +126,21 @@ class CompanyFile(Section):
     allocations: list[NamedWeights] = Field(default=[], max_length=100)
     bounds: dict[str, Pair] = Field(default={})
     optimise: Optimise | None = None
+
+    years: int | None = None
+    inflation: float = 0.0
+    premium_growth: float | None = None
+    dividend_share: float = 0.0
+    capital_ceiling: float | None = None
+    rebalance: bool = True
+    paths: int = 100_000
+
+
+OF_SEVERAL_YEARS = {
+    "inflation",
+    "premium_growth",
+    "dividend_share",
+    "capital_ceiling",
+    "rebalance",
+    "paths",
+}

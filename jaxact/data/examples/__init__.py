@@ -13,7 +13,16 @@ CREDITS = {
     "three-lines": "simulated data",
     "simulated-claims": "simulated data",
 }
-MODELS = ("fire-portfolio", "two-lines", "heavy-tailed-ruin", "company", "life", "stop-loss")
+MODELS = (
+    "fire-portfolio",
+    "two-lines",
+    "fire-treaty",
+    "heavy-tailed-ruin",
+    "company",
+    "five-years",
+    "life",
+    "stop-loss",
+)
 
 
 def is_example(source: object, names: Iterable[str] = CREDITS) -> bool:

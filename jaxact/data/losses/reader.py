@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxact.data.losses.bands import read_bands
 from jaxact.data.losses.summaries import sums_among, without_summary
 from jaxact.data.tables import numbers, periods, vocabulary
 from jaxact.data.tables.record import readings
@@ -29,7 +30,7 @@ _BEARING = {
         r"limits?|sum insured": "--limit",
         r"censor\w*|capped|open|status": "--censored or --where",
         r"currency|ccy|valuta|wahrung": "--where",
-        r"weights?|counts?|frequency|antal|number of claims": "a row for each claim",
+        r"weights?|counts?|frequency|antal|number of claims": "--weights",
     },
     "counts": {r"expos\w*|expon\w*|policies|holders|contracts|policy years": "--exposure"},
 }
@@ -126,6 +127,15 @@ def _known(table: Table, values: np.ndarray) -> np.ndarray:
     return known
 
 
+def _weights(table: Table, heading: str | None) -> Any:
+    if heading is None:
+        return None
+    table.take({"weights": table.column(heading)})
+    weights = table.numbers([table.column(heading)], dash_is_zero=True)[:, 0]
+    _refuse(table, weights < 0, weights, "is a negative weight")
+    return weights
+
+
 def _flag(text: str) -> bool:
     if simplify(text) not in _FLAGS:
         raise ValueError(f"{text!r} is not 1, 0, true, false, yes or no")
@@ -139,6 +149,8 @@ def read_losses(
     truncation: float | str | None = None,
     limit: float | str | None = None,
     censored: str | None = None,
+    weights: str | None = None,
+    lower: str | None = None,
     index: tuple[str, Any, Any] | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -154,6 +166,9 @@ def read_losses(
             cell is none.
         censored: a column that marks, by 1 or true, the claims known only to be at least their
             amount.
+        weights: a column with the number of claims that each row stands for.
+        lower: for grouped claims, the column of the bands' lower ends. `column` then holds their
+            upper ends, empty for an open band, and `weights` their counts.
         index: a column of dates, a yearly rate of inflation, and the year whose prices to bring all
             amounts to.
         decimal, sheet: the decimal mark and the sheet, where the file leaves them in doubt.
@@ -163,6 +178,11 @@ def read_losses(
     table, position = open_column(
         source, column, "amount", ReadOptions(columns, where, decimal, sheet)
     )
+    if lower is not None:
+        if any(option is not None for option in (limit, censored, index)):
+            raise InputError("grouped claims take no limit, censoring or index")
+        bands = read_bands(table, position, lower, weights, truncation)
+        return with_reading(bands, readings([table.record]))
     amounts = table.numbers([position])[:, 0]
     is_sum = sums_among(table, position, amounts)
     table, amounts = table.without(is_sum, "totals"), amounts[~is_sum]
@@ -192,13 +212,14 @@ def read_losses(
         factor = (1.0 + inflation) ** (price_year - years)
         amounts = amounts * factor
         low, high = (None if value is None else value * factor for value in (low, high))
-    known = _known(table, amounts)
+    times = _weights(table, weights)
+    known = _known(table, amounts if times is None else amounts + times)
     table.record.leave_out("claims of zero", table.row_numbers[amounts == 0])
     _warn_of_unused(table, "amount")
     _warn_of_payments(table, position)
-    low, high = (value[known] if np.ndim(value) else value for value in (low, high))
+    low, high, times = (value[known] if np.ndim(value) else value for value in (low, high, times))
     with about(table.source):
-        losses = Losses(amounts[known], truncation=low, limit=high)
+        losses = Losses(amounts[known], truncation=low, limit=high, weights=times)
     return with_reading(losses, readings([table.record]))
 
 
@@ -230,19 +251,33 @@ def _covered(table: Table, column: int, day_first: bool | None, years: int) -> n
 
 
 def counts_by_year(
-    source: Any, date: str, nil_in: str | None, day_first: bool | None, options: ReadOptions
+    source: Any,
+    date: str,
+    nil_in: str | None,
+    day_first: bool | None,
+    options: ReadOptions,
+    threshold: float = 0.0,
+    index: tuple[str, Any, Any] | None = None,
 ) -> Counts:
     """The claims of each calendar year, less those of zero in the column `nil_in`.
 
-    That is "" for the column that `read_losses` would choose.
+    That is "" for the column that `read_losses` would choose. With a `threshold`, only the claims
+    above it count, once they are at the prices of any `index`.
     """
     table, column = open_column(source, date, "date", options)
     years = table.parse(column, periods.year_of, int)
     counted = np.ones(len(table))
     if nil_in is not None:
         amounts = table.column(nil_in) if nil_in else _telling_column(table, "amount")
-        counted = 1.0 * (table.numbers([amounts])[:, 0] != 0)
-        if not counted.all():
+        sizes = table.numbers([amounts])[:, 0]
+        counted = 1.0 * (sizes != 0)
+        if threshold:
+            factor = 1.0 if index is None else (1.0 + index[1]) ** (index[2] - years)
+            counted = 1.0 * (sizes * factor > threshold)
+            table.record.assume(
+                f"only the claims above {threshold:g} are counted, as for the sizes"
+            )
+        elif not counted.all():
             table.record.assume("a claim of zero is left out of the count, as it is of the sizes")
     counts = np.bincount(years - years.min(), counted)
     return Counts(counts, _covered(table, column, day_first, len(counts)))
@@ -253,6 +288,7 @@ def read_counts(
     column: str | None = None,
     *,
     exposure: str | None = None,
+    weights: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
     columns: Columns = None,
@@ -260,7 +296,8 @@ def read_counts(
 ) -> Counts:
     """Read numbers of claims from a column of a table, and any exposures from another.
 
-    The other options are those of `read_losses`.
+    `weights` is the column that says how often each row occurs, in a table of frequencies. The
+    other options are those of `read_losses`.
     """
     table, index = open_column(
         source, column, "counts", ReadOptions(columns, where, decimal, sheet)
@@ -274,17 +311,24 @@ def read_counts(
     fractional = np.nan_to_num(counts) % 1 != 0
     _refuse(table, (counts < 0) | fractional, counts, "is not a number of claims")
     _refuse(table, sizes < 0, sizes, "is a negative exposure")
-    known = _known(table, counts + sizes)
-    if len(table.header) > 1 and len(counts) > 2 and np.array_equal(counts, np.arange(len(counts))):
+    times = _weights(table, weights)
+    known = _known(table, counts + sizes + (0 if times is None else times))
+    is_run = len(counts) > 2 and np.array_equal(counts, np.arange(len(counts)))
+    if times is not None:
+        _refuse(table, np.nan_to_num(times) % 1 != 0, times, "is not a whole number of rows")
+        times = times[known]
+    elif len(table.header) > 1 and is_run:
         warn(
             f"{table.source}: the counts run 0, 1, 2 as in a table of frequencies, but each row is "
-            "read as one observation. List a row for each policy or year",
+            "read as one observation. Give the frequencies' column as --weights",
             DataWarning,
         )
     else:
         _warn_of_unused(table, "counts")
     table.record.add_total("the claims", counts[known].sum(), table.row_numbers[0])
-    return with_reading(Counts(counts[known], sizes[known]), readings([table.record]))
+    with about(table.source):
+        found = Counts(counts[known], sizes[known], weights=times)
+    return with_reading(found, readings([table.record]))
 
 
 def read_totals(table: Table, exposure: str | None) -> Totals:

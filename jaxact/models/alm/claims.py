@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jaxact.models.alm.company import Line, over_lines
-from jaxact.models.alm.table import ClaimsTable, TablePair
+from jaxact.models.alm.line import Line, over_lines
 from jaxact.models.losses.lattice import TILT, Claim
 from jaxact.models.losses.severity import Severity
+from jaxact.models.losses.table import ClaimsTable, TablePair
 
 # The table's reach from the mean, in standard deviations. Above, it adds one very large claim.
 BELOW = 10.0
@@ -36,8 +36,15 @@ def _count(line: Line) -> Array:
 
 def largest_claim(line: Line, rarity: float = _RARE) -> Array:
     """The net size that only `rarity` of the line's claims are expected to pass."""
-    claim = line.severity._inverse_survival(rarity / jnp.maximum(_count(line), _LEAST_COUNT))
-    return claim if line.retention is None else jnp.minimum(claim, line.retention)
+    level = rarity / jnp.maximum(_count(line), _LEAST_COUNT)
+    return line._net(line.severity)._inverse_survival(level)
+
+
+def reach_variances(lines: Sequence[Line], cumulants: Array) -> Array:
+    """For each line, a variance that bounds how far its total falls below its mean."""
+    return jnp.stack(
+        [line._reach_variance(row) for line, row in zip(lines, cumulants, strict=True)]
+    )
 
 
 def least_scale(lines: Sequence[Line], cumulants: Array) -> Array:
@@ -84,9 +91,9 @@ class Window(NamedTuple):
         The lines share its lower end in proportion to their means.
         """
         lines, cumulants = lax.stop_gradient((lines, cumulants))
-        means, variances, _ = cumulants.T
+        means = cumulants[:, 0]
         mean = jnp.sum(means)
-        sd = jnp.sqrt(jnp.sum(variances))
+        sd = jnp.sqrt(jnp.sum(reach_variances(lines, cumulants)))
         largest = over_lines(largest_claim, lines)
         bottom = 0.0 if from_zero else jnp.maximum(mean - BELOW * sd, 0.0)
         # A claim is capped at the window's width, which must therefore hold all of a run-off.

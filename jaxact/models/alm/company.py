@@ -1,115 +1,28 @@
-"""A non-life insurer for one year: its lines of business, its assets and its budget."""
+"""A non-life insurer: its lines of business, its assets and its budget."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxact.errors import InputError
+from jaxact.errors import InputError, about, require_choice
+from jaxact.models.alm.dependence import Dependence
+from jaxact.models.alm.interest import Bond, ShortRate
+from jaxact.models.alm.line import Line, line_cumulants, run_off_line
 from jaxact.models.alm.market import Market
 from jaxact.models.base import as_float, with_fields
-from jaxact.models.losses.compound import AggregateClaims
-from jaxact.models.losses.families.lognormal import Lognormal
-from jaxact.models.losses.frequency import Frequency
-from jaxact.models.losses.severity import Severity
+from jaxact.models.losses.treaty import as_treaties
 from jaxact.models.validation import require, require_positive
 from jaxact.numerics.special import root
 from jaxact.numerics.tracing import is_traced, on_device, on_host
-from jaxact.programs import Effort, program
 from jaxact.reading import WasRead
 
 _WEIGHT_ROUNDING = 1e-6
-
-
-class Line(eqx.Module):
-    """One line of business: a count N of claims X, each net of a `retention` M.
-
-    Its total is Σ min(X, M) over the N claims. `draws` is a pair of the same two distributions with
-    a leading axis of draws, such as the `.draws` of two bootstraps of equal length. The line's
-    claims are then mixed over them.
-
-    Source: ALM thesis (undated), section 2.
-    """
-
-    frequency: Frequency | None
-    severity: Severity
-    retention: Array | None
-    draws: Any
-
-    def __init__(
-        self,
-        frequency: Frequency,
-        severity: Severity,
-        retention: ArrayLike | None = None,
-        *,
-        draws: Any = None,
-    ) -> None:
-        if not (isinstance(frequency, Frequency) and isinstance(severity, Severity)):
-            raise InputError(
-                "Line takes a count distribution and then a distribution of claim size"
-            )
-        if retention is not None:
-            require_positive(self, retention=retention)
-        self.frequency = frequency
-        self.severity = severity
-        self.draws = draws
-        self.retention = None if retention is None else as_float(retention)
-
-    def _average(self, function: Callable[[Any, Severity], Any]) -> Any:
-        """The mean over the draws of a function of the count and the net claim."""
-
-        def of_net(distributions: Any) -> Any:
-            frequency, severity = distributions
-            net = severity if self.retention is None else severity.limited(self.retention)
-            return function(frequency, net)
-
-        estimates = (self.frequency, self.severity)
-        if self.draws is None:
-            return of_net(estimates)
-        count = len(jax.tree.leaves(self.draws)[0])
-        # A gradient computes each draw again, so as not to hold every draw's lattice in memory.
-        of_draw = jax.checkpoint(of_net)
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_net, estimates))
-
-        def add(total: Any, draw: Any) -> tuple[Any, None]:
-            total = jax.tree.map(lambda so_far, value: so_far + value / count, total, of_draw(draw))
-            return total, None
-
-        mean, _ = jax.lax.scan(add, zeros, self.draws)
-        return mean
-
-    def _cumulants(self) -> Array:
-        """The first three cumulants k of the line's total. Draws mix the raw moments m."""
-
-        def moments(frequency: Frequency | None, claim: Severity) -> Array:
-            if frequency is None:
-                return jnp.stack([claim._moment(order) for order in (1, 2, 3)])
-            k1, k2, k3 = AggregateClaims(frequency, claim).cumulants(3)
-            return jnp.stack([k1, k2 + k1**2, k3 + 3 * k2 * k1 + k1**3])
-
-        m1, m2, m3 = self._average(moments)
-        return jnp.stack([m1, m2 - m1**2, m3 - 3 * m2 * m1 + 2 * m1**3])
-
-
-def over_lines(function: Callable[..., Any], lines: Sequence[Line], *arguments: Array) -> Any:
-    """`function(line, *entries)` stacked. Lines of one kind share one compiled loop."""
-    rows_by_kind: dict[Any, list[int]] = {}
-    for row, line in enumerate(lines):
-        leaves, structure = jax.tree.flatten(line)
-        kind = (structure, *map(jnp.shape, leaves))
-        rows_by_kind.setdefault(kind, []).append(row)
-    results = []
-    for rows in rows_by_kind.values():
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(lines[row] for row in rows))
-        entries = [values[np.array(rows)] for values in arguments]
-        results.append(jax.lax.map(lambda member: function(*member), (stacked, *entries)))
-    original_order = np.argsort(np.concatenate(list(rows_by_kind.values())))
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[original_order], *results)
+RUN_OFF, ASSETS, INTEREST = "run-off", "assets", "interest"  # as members of a dependence
 
 
 def require_weights(weights: Any, count: int) -> None:
@@ -126,14 +39,39 @@ def require_weights(weights: Any, count: int) -> None:
         raise InputError(f"the weights must add up to 1, not to {totals[wrong][0]:.7g}")
 
 
-def _run_off_line(reserve: Array, standard_error: Array, template: Line) -> Line:
-    """One lognormal claim with this mean and standard deviation.
+def _with_bonds(market: Any, names: list[str], bonds: Mapping[str, Bond], rate: Any) -> Market:
+    """A market with a row for every asset. A bond's is zero."""
+    if bonds and rate is None:
+        raise InputError("bonds need a rate of interest to value them")
+    for name in bonds:
+        require_choice("bond", name, names)
+    rows = np.array([name not in bonds for name in names], bool)
+    known = 0 if market is None else len(market.log_mean)
+    if rows.sum() != known:
+        kind = "assets that are no bonds" if bonds else "assets"
+        raise InputError(f"there are {rows.sum()} {kind}, but the market has {known}")
+    if market is None:
+        return Market(np.zeros(len(names)), np.zeros(len(names)))
+    if not bonds:
+        return market
+    spread, own = np.eye(len(names))[:, rows], on_host(market)
+    correlation = spread @ own.correlation @ spread.T + np.diag(~rows)
+    fields = {"log_mean": spread @ own.log_mean, "log_sd": spread @ own.log_sd}
+    return with_fields(market, **on_device(fields | {"correlation": correlation}))
 
-    `Line` refuses to be built without a count, so every field of `template` is replaced.
-    """
-    log_variance = jnp.log1p((standard_error / reserve) ** 2)
-    outcome = Lognormal(jnp.log(reserve) - log_variance / 2, jnp.sqrt(log_variance))
-    return with_fields(template, frequency=None, severity=outcome, retention=None, draws=None)
+
+def _reserve_payments(payments: Any, run_off: Any, rate: Any) -> Bond | None:
+    if payments is None:
+        if run_off is not None and rate is not None:
+            raise InputError("with a rate of interest, the run-off needs its cash flows")
+        return None
+    flows = payments if isinstance(payments, Bond) else Bond(payments)
+    if flows._is_renewed:
+        raise InputError("the reserve's payments must be cash flows, and not a duration")
+    if run_off is None:
+        return flows
+    amounts = on_host(flows.cash_flows)
+    return with_fields(flows, cash_flows=as_float(amounts * on_host(run_off[0]) / amounts.sum()))
 
 
 class Company(eqx.Module, WasRead):
@@ -146,15 +84,23 @@ class Company(eqx.Module, WasRead):
     this project's additions.
 
     Args:
-        lines: `Line`s by name. They are independent, of each other and of the assets.
-        assets: the value of each asset by name, in the order of the `market`.
-        market, periods: the returns, and the number of their periods in the year.
-        premium_earned, premium_written: net of reinsurance at the lines' retentions.
+        lines: `Line`s by name. Without a `dependence` they are independent, of each other and of
+            the assets.
+        assets: the value of each asset by name, in the order of the `market`. There may be none.
+        market, periods: the returns of the assets that are no `bonds`, and the number of their periods in the year.
+        premium_earned, premium_written: net of reinsurance at the lines' retentions and
+            treaties.
         expenses, capital: for the year, and at its start.
         reinsurance_loading: what the reinsurer adds to expected claims. It prices a change of
-            retention.
+            retention or treaty.
         run_off: the claims reserve and the standard error of its result for the year. The run-off
             is then one more line, lognormal, whose mean is set against the reserve.
+        dependence: what joins the lines, the run-off, the assets and interest.
+        short_rate: the random rate on which bonds and claims are valued. The `capital` is then that
+            at those values.
+        bonds: by name, the assets that are bonds.
+        reserve_payments: of the claims reserve, at the ends of years 1, 2 and so on, or a `Bond`
+            with their times. Beside `run_off` they give only the pattern.
     """
 
     lines: tuple[Line, ...]
@@ -167,6 +113,11 @@ class Company(eqx.Module, WasRead):
     capital: Array
     reinsurance_loading: Array
     reserve: Array
+    dependence: Dependence | None
+    joined_weights: Array | None  # of the portfolio that is a member of the dependence
+    short_rate: ShortRate | None
+    bonds: dict[str, Bond]
+    reserve_payments: Bond | None
     line_names: tuple[str, ...] = eqx.field(static=True)
     asset_names: tuple[str, ...] = eqx.field(static=True)
 
@@ -174,7 +125,7 @@ class Company(eqx.Module, WasRead):
         self,
         lines: Mapping[str, Line],
         assets: Mapping[str, ArrayLike],
-        market: Market,
+        market: Market | None = None,
         *,
         premium_earned: ArrayLike,
         expenses: ArrayLike,
@@ -183,13 +134,17 @@ class Company(eqx.Module, WasRead):
         periods: ArrayLike = 1.0,
         reinsurance_loading: ArrayLike = 0.0,
         run_off: tuple[ArrayLike, ArrayLike] | None = None,
+        dependence: Dependence | None = None,
+        short_rate: ShortRate | None = None,
+        bonds: Mapping[str, Bond] | None = None,
+        reserve_payments: Any = None,
     ) -> None:
         if not lines or not all(isinstance(line, Line) for line in lines.values()):
             raise InputError("a company needs one Line or more, by name")
-        if len(assets) != len(market.log_mean):
-            raise InputError(
-                f"there are {len(assets)} assets, but the market has {len(market.log_mean)}"
-            )
+        self.short_rate, self.bonds = short_rate, dict(bonds or {})
+        if not assets and market is None:  # a holding that never earns anything
+            assets, market = {"no assets": 1.0}, Market(0.0, 0.0)
+        market = _with_bonds(market, list(assets), self.bonds, short_rate)
         premium_written = premium_earned if premium_written is None else premium_written
         self.values = as_float(list(assets.values()))
         invested = on_host(self.values).sum()
@@ -200,7 +155,7 @@ class Company(eqx.Module, WasRead):
         if run_off is not None:
             require_positive(self, run_off=as_float(run_off))
             any_line = next(iter(lines.values()))
-            lines["run-off"] = _run_off_line(self.reserve, as_float(run_off[1]), any_line)
+            lines[RUN_OFF] = run_off_line(self.reserve, as_float(run_off[1]), any_line)
         self.lines = tuple(lines.values())
         self.line_names = tuple(lines)
         self.asset_names = tuple(assets)
@@ -211,6 +166,58 @@ class Company(eqx.Module, WasRead):
         self.premium_written = as_float(premium_written)
         self.expenses = as_float(expenses)
         self.capital = as_float(capital)
+        self.reserve_payments = _reserve_payments(reserve_payments, run_off, short_rate)
+        self.dependence = self.joined_weights = None
+        if dependence is not None:
+            with about("dependence"):
+                self.dependence = dependence._among(self._members(dependence))
+                self.joined_weights = self._joined(self.dependence.members or ())
+
+    def _members(self, dependence: Dependence) -> Sequence[str]:
+        lines = dict(zip(self.line_names, self.lines, strict=True))
+        if not dependence._is_on_counts:
+            members = dependence.members or self.line_names
+            others = [name for name in self.asset_names if name not in self.bonds]
+            others += [ASSETS] * bool(others) + [INTEREST] * (self.short_rate is not None)
+            for name in members:
+                if name in self.bonds:
+                    raise InputError(f"the bond {name!r} moves with the member {INTEREST!r}")
+                require_choice("member", name, [*lines, *others])
+                if name in lines and name in others:
+                    raise InputError(f"{name!r} names both a line and another member; rename it")
+            return members
+        with_counts = [name for name, line in lines.items() if line.frequency is not None]
+        for name in dependence.members or with_counts:
+            require_choice("member", name, with_counts)
+            if not lines[name].frequency._is_poisson:  # type: ignore[union-attr]
+                raise InputError(
+                    f"a common factor needs Poisson or negative binomial counts; leave out {name!r}"
+                )
+        return dependence.members or with_counts
+
+    def _joined(self, members: Sequence[str]) -> Array | None:
+        names = [name for name in members if name not in self.line_names and name != INTEREST]
+        if len(names) > 1:
+            raise InputError(
+                f"the assets keep their own correlations, so only one of {', '.join(names)} can be a "
+                f"member. Name one, or {ASSETS!r} for the whole portfolio"
+            )
+        if not names or names[0] not in self.asset_names:
+            return self.values if names else None
+        return as_float(np.array(self.asset_names) == names[0])
+
+    @property
+    def _has_run_off(self) -> bool:
+        return self.line_names[-1] == RUN_OFF and self.lines[-1].frequency is None
+
+    @property
+    def _is_joint(self) -> bool:
+        """Whether the claims must be drawn with the assets, as they do not stand apart."""
+        return self.dependence is not None or self.short_rate is not None
+
+    @property
+    def _is_bond(self) -> np.ndarray:
+        return np.array([name in self.bonds for name in self.asset_names])
 
     @property
     def weights(self) -> Array:
@@ -223,9 +230,10 @@ class Company(eqx.Module, WasRead):
         """Those of the lines that have one, in order."""
         return jnp.array([line.retention for line in self.lines if line.retention is not None])
 
-    def replace(self, *, weights: Any = None, retentions: Any = None) -> Self:
-        """A copy with other `weights` or `retentions` (one, or one for each line that has one).
+    def replace(self, *, weights: Any = None, retentions: Any = None, treaties: Any = None) -> Self:
+        """A copy with other `weights`, `retentions` or `treaties`.
 
+        There is one retention, or one for each line that has one. The treaties are by line's name.
         The premiums change by the reinsurer's price for the difference, which is 1 + loading times
         the change in expected net claims. It works under `grad`.
         """
@@ -235,8 +243,25 @@ class Company(eqx.Module, WasRead):
             company = with_fields(
                 company, values=as_float(on_host(as_float(weights)) * on_host(self.values).sum())
             )
-        if retentions is None:
+        lines = self.lines if retentions is None else self._with_retentions(retentions)
+        for name, new in (treaties or {}).items():
+            require_choice("line", name, self.line_names[: len(lines) - self._has_run_off])
+            place = self.line_names.index(name)
+            changed = with_fields(lines[place], treaties=as_treaties(new) if new else ())
+            lines = (*lines[:place], changed, *lines[place + 1 :])
+        pairs = [pair for pair in zip(self.lines, lines, strict=True) if pair[0] is not pair[1]]
+        if not pairs:
             return company
+        old, new = (jnp.sum(line_cumulants(side)[:, 0]) for side in zip(*pairs, strict=True))
+        saved = (1 + self.reinsurance_loading) * (new - old)
+        return with_fields(
+            company,
+            lines=lines,
+            premium_earned=self.premium_earned + saved,
+            premium_written=self.premium_written + saved,
+        )
+
+    def _with_retentions(self, retentions: Any) -> tuple[Line, ...]:
         shape = self.retentions.shape
         if np.shape(retentions) not in ((), shape) or shape == (0,):
             raise InputError(
@@ -245,17 +270,9 @@ class Company(eqx.Module, WasRead):
             )
         require_positive(self, retentions=retentions)
         new = iter(jnp.broadcast_to(as_float(retentions), shape))
-        lines = tuple(
+        return tuple(
             line if line.retention is None else with_fields(line, retention=next(new))
             for line in self.lines
-        )
-        more_retained = jnp.sum(line_cumulants(lines)[:, 0] - line_cumulants(self.lines)[:, 0])
-        saved = (1 + self.reinsurance_loading) * more_retained
-        return with_fields(
-            company,
-            lines=lines,
-            premium_earned=self.premium_earned + saved,
-            premium_written=self.premium_written + saved,
         )
 
     @property
@@ -267,9 +284,3 @@ class Company(eqx.Module, WasRead):
         """The mean and standard deviation of the return on `values`."""
         mean, covariance = self.market.moments(self.periods)
         return values @ mean, root(jnp.maximum(values @ covariance @ values, 0.0))
-
-
-@program(effort=Effort.LEAST)
-def line_cumulants(lines: Sequence[Line]) -> Array:
-    """The mean, variance and third cumulant of each line's claims, as lines x 3."""
-    return over_lines(Line._cumulants, lines)

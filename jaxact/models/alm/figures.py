@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr
 
 from jaxact.models.alm.company import Company
 from jaxact.models.alm.result import Outcomes, wilkinson
-from jaxact.models.alm.table import ClaimsTable
+from jaxact.models.losses.table import ClaimsTable
 from jaxact.numerics import samplers
 from jaxact.programs import program
 

@@ -21,10 +21,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxact.models.alm import claims
-from jaxact.models.alm.company import Line, over_lines
-from jaxact.models.alm.table import BODY_LEVEL, ClaimsTable, TablePair
-from jaxact.models.losses.lattice import TILT, Claim
+from jaxact.models.alm.line import Line, over_lines
+from jaxact.models.losses.lattice import TILT, Claim, sharpened_excess
 from jaxact.models.losses.severity import Severity
+from jaxact.models.losses.table import BODY_LEVEL, ClaimsTable, TablePair
 
 # A line's own window reaches this many standard deviations above its mean, and then one claim that
 # is this rare.
@@ -32,9 +32,6 @@ _ABOVE = 40.0
 _RARE = 1e-8
 _MOST_HALVINGS = 40  # of the common step, for a line's own
 _LEAST_BODY = 1 / 64  # the narrowest that the lower end of S is taken to be, in wide steps
-# A line's total is smooth on its lattice if waves of this length, in nodes, have all but died out.
-_SHORT_WAVE = 16
-_DIED_OUT = -20.0  # the logarithm of what is left of them
 
 
 class _Reach(NamedTuple):
@@ -53,29 +50,14 @@ class _Reach(NamedTuple):
         means, variances, _ = cumulants.T
         sds = jnp.sqrt(jnp.maximum(variances, 0.0))
         largest, rarest = over_lines(largest_claims, lines)
-        bottoms = jnp.maximum(means - claims.BELOW * sds, 0.0)
+        falls = claims.BELOW * jnp.sqrt(jnp.maximum(claims.reach_variances(lines, cumulants), 0.0))
+        bottoms = jnp.maximum(means - falls, 0.0)
         # A run-off's one claim is its total, and does not come on top of its mean.
         is_single = jnp.array([line.frequency is None for line in lines])
         largest, rarest = (size - is_single * means for size in (largest, rarest))
         tops = means + _ABOVE * sds + rarest
         total_width = claims.upper_end(cumulants, largest) - jnp.sum(bottoms)
         return cls(bottoms, tops - bottoms, total_width)
-
-
-def _sharpened_excess(frequency: Any, claim: Claim, true_square: Array) -> Array:
-    """G_X(z) - 1, less the variance v that the lattice adds to a claim: v (z - 1)²/(2z).
-
-    `true_square` is E X² in steps. The term keeps the claim's mean, but gives a node a negative
-    mass. So it is used only where many claims smooth that away, which is also where v matters.
-    """
-    nodes = len(claim.above)
-    added_variance = (2 * jnp.arange(nodes) + 1) @ claim.above - true_square
-    z_less_one = jnp.expm1((-TILT - 2j * jnp.pi * jnp.arange(nodes // 2 + 1)) / nodes)
-    excess = claim.generating_excess()
-    sharpened = excess - added_variance * z_less_one**2 / (2 * (1 + z_less_one))
-    longest, short = (frequency._log_generating(sharpened[k]) for k in (0, nodes // _SHORT_WAVE))
-    is_smooth = jnp.real(short - longest) < _DIED_OUT
-    return jnp.where(is_smooth, sharpened, excess)
 
 
 def _line_totals(line: Line, step: Array, first: Array, nodes: int) -> tuple[Array, Array]:
@@ -89,8 +71,8 @@ def _line_totals(line: Line, step: Array, first: Array, nodes: int) -> tuple[Arr
     def at_both_steps(frequency: Any, severity: Severity) -> tuple[Array, Array]:
         claim = Claim.of(severity, step, nodes)
         square = severity.limited(step * half)._moment(2) / step**2
-        fine = _sharpened_excess(frequency, claim, square)
-        coarse = _sharpened_excess(frequency, claim.coarser(), square / 4)
+        fine = sharpened_excess(frequency, claim, square)
+        coarse = sharpened_excess(frequency, claim.coarser(), square / 4)
         return (
             claims.generating(frequency, fine, first),
             claims.generating(frequency, coarse, first / 2),

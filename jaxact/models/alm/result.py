@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxact.models.alm.table import ATOM_STEPS, ClaimsTable, TablePoint, is_rough, with_slope_of
+from jaxact.models.losses.table import ATOM_STEPS, ClaimsTable, TablePoint, is_rough, with_slope_of
 from jaxact.numerics.samplers import normal_quantile
 from jaxact.numerics.special import ratio, root
 

@@ -28,7 +28,8 @@ def capped_total(claims: AggregateClaims, large_claims: Array | float) -> tuple[
     for frequency, severity in claims.groups:
         first, second = _capped(severity, large_claims / (len(claims.groups) * frequency.mean))
         mean += frequency.mean * first
-        variance += frequency.mean * second + frequency._contagion * (frequency.mean * first) ** 2
+        variance += frequency.mean * second
+        variance += frequency._widest_contagion * (frequency.mean * first) ** 2
     return mean, jnp.sqrt(variance)
 
 
@@ -44,7 +45,7 @@ def left_end(claims: AggregateClaims) -> Array:
         negative = severity._negative_part()
         if negative is not None:
             largest = negative._inverse_survival(jnp.array(1e-300))
-            from_mixing = frequency._contagion * frequency.mean * negative._moment(1)
+            from_mixing = frequency._widest_contagion * frequency.mean * negative._moment(1)
             end -= LEFT_TAIL * (largest + from_mixing)
     return end if claims._signed else jnp.maximum(end, 0.0)
 

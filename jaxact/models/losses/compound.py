@@ -1,6 +1,5 @@
 """The total of a random number of claims."""
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -11,36 +10,21 @@ from jaxact.errors import InputError, require_count
 from jaxact.models.losses.families.poisson import Poisson
 from jaxact.models.losses.frequency import Frequency
 from jaxact.models.losses.mixture import Mixture
-from jaxact.models.losses.severity import Severity
+from jaxact.models.losses.severity import Function, Severity
 from jaxact.numerics import samplers
 from jaxact.programs import program
 
 Group = tuple[Frequency, Severity]
 
 
-def _group_cumulants(frequency: Frequency, moments: list[Array]) -> list[Array]:
-    """The cumulants of one group's total, from the moments of its claims.
-
-    Its cumulant function is K = -log(1 - cG)/c, where G is that of a Poisson count with the same
-    mean and c is the contagion. So K' = G' + cGK', and Leibniz's rule gives each cumulant from
-    those before it.
-    """
-    poisson = [frequency.mean * moment for moment in moments]
-    cumulants: list[Array] = []
-    for n, own in enumerate(poisson):
-        mixed = sum(math.comb(n, j + 1) * poisson[j] * cumulants[n - 1 - j] for j in range(n))
-        cumulants.append(own + frequency._contagion * mixed)
-    return cumulants
-
-
-def _add_claims(total: Array, group: Group, seed: Array, paths: Array) -> Array:
+def _add_claims(total: Array, group: Group, seed: Array, paths: Array, measured: Function) -> Array:
     """Draw a group's claims. Round k adds every path's k-th, so memory is one value a path."""
     frequency, severity = group
     counts = frequency._draw(samplers.substream(seed, 0), paths, jnp.ones(()))
 
     def add(k: Array, total: Array) -> Array:
         claims = severity._draw(samplers.substream(seed, k), paths)
-        return total + jnp.where(k <= counts, claims, 0.0)
+        return total + measured(jnp.where(k <= counts, claims, 0.0))
 
     return lax.fori_loop(1, jnp.max(counts).astype(int) + 1, add, total)
 
@@ -85,7 +69,7 @@ class AggregateClaims(eqx.Module):
         for frequency, severity in self.groups:
             moments = jnp.stack([severity._moment(order + 1) for order in range(count)])
             finite_moments = jnp.where(jnp.isinf(moments), 0.0, moments)
-            total += jnp.stack(_group_cumulants(frequency, list(finite_moments)))
+            total += jnp.stack(frequency._total_cumulants(list(finite_moments)))
             endless |= jnp.isinf(moments)
         return jnp.where(endless, jnp.inf, total)
 
@@ -105,7 +89,7 @@ class AggregateClaims(eqx.Module):
 
     def merged(self) -> Group:
         """Poisson groups as one Poisson count with a mixed severity."""
-        if any(frequency._mixed for frequency, _ in self.groups):
+        if any(count._mixed or not count._is_poisson for count, _ in self.groups):
             raise InputError("only groups with Poisson counts merge into one")
         if len(self.groups) == 1:
             return self.groups[0]
@@ -123,9 +107,9 @@ class AggregateClaims(eqx.Module):
     def _signed(self) -> bool:
         return any(severity._negative_part() is not None for _, severity in self.groups)
 
-    def _draw(self, seed: Array, paths: Array) -> Array:
-        """The totals of some numbered paths."""
-        total = jnp.zeros(paths.shape)
+    def _draw(self, seed: Array, paths: Array, measured: Function = jnp.positive) -> Array:
+        """The totals of some numbered paths: of the claims, or of a function that is 0 at 0."""
+        total = measured(jnp.zeros(paths.shape))
         for number, group in enumerate(self.groups):
-            total = _add_claims(total, group, samplers.substream(seed, number), paths)
+            total = _add_claims(total, group, samplers.substream(seed, number), paths, measured)
         return total

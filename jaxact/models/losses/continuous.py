@@ -4,6 +4,7 @@ Throughout, f is the density of a claim X and S(x) = P(X > x) its survival funct
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -30,6 +31,7 @@ from jaxact.models.parts import (
 from jaxact.models.validation import require_positive
 from jaxact.numerics import samplers
 from jaxact.numerics.padding import pad
+from jaxact.numerics.roots import positive_root
 from jaxact.numerics.special import gamma_tail
 from jaxact.programs import program
 
@@ -41,6 +43,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 _GEOMETRIC_PANELS = 110
 _FIRST_PANEL = 1e-12  # its width, in typical claims
 _BULK_EDGES = np.linspace(-8, 8, 17)  # in standard deviations of log X
+_SHAPE_GUESS = 3.0
 _NEAR_ZERO = 1e-100  # where the density at zero is taken, in typical claims
 
 
@@ -55,6 +58,31 @@ def log_prior(centre: Array | float, spread: float = 5.0) -> dist.Distribution:
 def typical(data: Losses) -> Array:
     """The geometric mean of the claims."""
     return jnp.exp(data._mean(jnp.log(data._sizes())))
+
+
+def variation(family: type, mean: ArrayLike, sd: ArrayLike) -> Array:
+    """The coefficient of variation."""
+    require_positive(family, mean=mean, sd=sd)
+    return as_float(sd) / as_float(mean)
+
+
+def shape_of_variation(with_shape: Callable[[Array], "Family"], ratio: Array) -> Array:
+    """The shape that gives this coefficient of variation, which falls as the shape rises."""
+
+    def miss(shape: Array) -> Array:
+        size = with_shape(shape)
+        second = size._moment(2)
+        own = jnp.where(jnp.isinf(second), jnp.inf, jnp.log(second / size._moment(1) ** 2))
+        return jnp.log1p(ratio**2) - own
+
+    return positive_root(miss, jnp.full_like(ratio, _SHAPE_GUESS))
+
+
+def on_panels(integrand: Function, edges: Array) -> Array:
+    """The integral from the first edge to the last, by Gauss-Legendre between each two."""
+    half_widths = jnp.diff(edges)[:, None] / 2
+    points = edges[:-1, None] + half_widths * (_NODES[None, :] + 1)
+    return jnp.sum((half_widths * integrand(points)) @ _WEIGHTS)
 
 
 class LossLayout(Layout):
@@ -83,7 +111,7 @@ class LossDiagnosis(Diagnosis):
         sizes = data._sizes()
         uncensored = data.observed if data.limit is None else data.observed & (sizes < data.limit)
         unknowns = sum(value.size for value in model.parameters.values())
-        enough = jnp.sum(uncensored) >= unknowns
+        enough = jnp.sum(uncensored * data._counts()) >= unknowns
         varied = (jnp.max(sizes) > jnp.min(sizes)) | (unknowns == 1)
         return jnp.where(enough & varied, CONVERGED, NOT_IDENTIFIED)
 
@@ -108,7 +136,8 @@ class MeanCoordinates(Coordinates):
 
 class LossEstimation(Estimation):
     def moments(self, model: "Family", data: Losses) -> tuple[Array, Array] | None:
-        if not model._is_glm or data.truncation is not None or data.limit is not None:
+        extras = (data.truncation, data.limit, data.weights, data.lower)
+        if not model._is_glm or any(extra is not None for extra in extras):
             return None
         mean = jnp.broadcast_to(model._moment(1), data.amounts.shape)
         return mean, model._moment(2) - mean**2
@@ -126,6 +155,12 @@ class Family(
 
     _scale_parameter: ClassVar[str | None] = None  # the one that `_with_mean` sets
     _is_glm: ClassVar[bool] = False  # whether it is an exponential dispersion family
+    _settings: ClassVar[tuple[str, ...]] = ()  # the fields that no engine moves, as a threshold
+
+    @classmethod
+    def from_moments(cls, mean: ArrayLike, sd: ArrayLike) -> Self:
+        """The member of the family that has this mean and standard deviation."""
+        return cls._of_variation(variation(cls, mean, sd))._with_mean(as_float(mean))
 
     @program
     def density(self, x: ArrayLike) -> Array:
@@ -145,18 +180,31 @@ class Family(
         return data.amounts
 
     def log_likelihood(self, data: Losses) -> Array:
-        """log f(x), or log S(x) for a censored claim, less log S at the truncation."""
+        """log f(x), less log S at the truncation, times the claim's weight.
+
+        For f(x), a censored claim has S(limit), and one in a band S(lower) - S(upper).
+        """
         x = data._sizes()
         value = self._log_density(x)
+        if data.lower is not None:
+            is_band = data.observed & (data.lower < data.amounts)
+            at_lower = self._log_survival(jnp.where(is_band, data.lower, 0.0))
+            at_upper = self._log_survival(jnp.where(is_band, data.amounts, jnp.inf))
+            # A band below the least claim has no probability, and its -inf turns an optimiser back.
+            value = jnp.where(is_band, at_lower + jnp.log(-jnp.expm1(at_upper - at_lower)), value)
         if data.limit is not None:
             censored = x >= data.limit
             finite_limit = jnp.where(data.limit < jnp.inf, data.limit, 0.0)
             value = jnp.where(censored, self._log_survival(finite_limit), value)
         if data.truncation is not None:
             value -= self._log_survival(jnp.nan_to_num(data.truncation))
-        return jnp.where(data.observed, value, 0.0)
+        value = jnp.where(data.observed, value, 0.0)
+        return value if data.weights is None else data._counts() * value
 
     def simulate(self, key: Array, data: Losses) -> Losses:
+        """New claims. A row with a weight stands for many, so there the weights are drawn anew."""
+        if data.weights is not None:
+            return with_fields(data, weights=samplers.poisson(key, data._counts()))
         shape = data.amounts.shape
         if data.truncation is None:
             amounts = self.sample(key, shape)
@@ -178,6 +226,11 @@ class Family(
     def _excess(self, x: Array) -> Array:
         """E max(X - x, 0) for finite x > 0, with its relative accuracy far into the tail."""
         raise NotImplementedError
+
+    @classmethod
+    def _of_variation(cls, ratio: Array) -> Self:
+        """Any member whose standard deviation is `ratio` times its mean."""
+        raise InputError(f"{cls.__name__} cannot be given by a mean and an sd; give its parameters")
 
     def _with_mean(self, mean: Array) -> Self:
         """The distribution of the same shape that has this mean."""
@@ -217,12 +270,13 @@ class Family(
         start = as_float(0.0 if attachment is None else attachment)
         width = self._reach(start) if limit is None else limit
         edges = _panel_edges(*lax.stop_gradient((self, start, jnp.maximum(width, 1e-300))))
-        half_widths = width * jnp.diff(edges)[:, None] / 2
-        y = width * edges[:-1, None] + half_widths * (_NODES[None, :] + 1)
-        _, slope = jax.jvp(function, (y,), (jnp.ones_like(y),))
-        survival = self.survival(start + y)
-        terms = half_widths * jnp.where(survival > 0, slope, 0.0) * survival
-        return jnp.sum(terms @ _WEIGHTS)
+
+        def integrand(y: Array) -> Array:
+            _, slope = jax.jvp(function, (y,), (jnp.ones_like(y),))
+            survival = self.survival(start + y)
+            return jnp.where(survival > 0, slope, 0.0) * survival
+
+        return on_panels(integrand, width * edges)
 
 
 def _panel_edges(family: Family, start: Array, width: Array) -> Array:

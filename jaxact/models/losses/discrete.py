@@ -71,6 +71,11 @@ class Empirical(Severity):
         index = jnp.searchsorted(-survival, -level * (1 + _ROUNDING))
         return self.amounts[jnp.minimum(index, len(self.amounts) - 1)]
 
+    def _above(self, threshold: Array) -> Severity:
+        weights = jnp.where(self.amounts > threshold, self.weights, 0.0)
+        least = jnp.min(jnp.where(self.amounts > threshold, self.amounts, jnp.inf))
+        return Empirical(jnp.maximum(self.amounts, least), weights, signed=False)
+
     def _expect(self, function: Function, attachment: Array | None, limit: Array | None) -> Array:
         values = function(layer_part(self.amounts, attachment, limit))
         return self.weights @ jnp.where(self.weights > 0, values, 0.0)

@@ -23,6 +23,9 @@ from jaxact.numerics.fourier import irfft
 # What wraps around is damped by exp(-TILT); rounding grows by exp(TILT/2) in the half that is read.
 TILT = 20.0
 _LARGEST_CONSTANT = 2**16  # in nodes
+# A total is smooth on its lattice if waves of this length, in nodes, have all but died out.
+_SHORT_WAVE = 16
+_DIED_OUT = -20.0  # the logarithm of what is left of them
 
 
 class Claim(NamedTuple):
@@ -113,6 +116,22 @@ def _z_less_one(size: int) -> Any:
     return library.expm1((-TILT - 2j * np.pi * library.arange(size // 2 + 1)) / size)
 
 
+def sharpened_excess(frequency: Frequency, claim: Claim, true_square: Array) -> Array:
+    """G_X(z) - 1, less the variance v that the lattice adds to a claim: v (z - 1)²/(2z).
+
+    `true_square` is E X² in steps. The term keeps the claim's mean, but gives a node a negative
+    mass. So it is used only where many claims smooth that away, which is also where v matters.
+    """
+    nodes = len(claim.above)
+    added_variance = (2 * jnp.arange(nodes) + 1) @ claim.above - true_square
+    z_less_one = jnp.expm1((-TILT - 2j * jnp.pi * jnp.arange(nodes // 2 + 1)) / nodes)
+    excess = claim.generating_excess()
+    sharpened = excess - added_variance * z_less_one**2 / (2 * (1 + z_less_one))
+    longest, short = (frequency._log_generating(sharpened[k]) for k in (0, nodes // _SHORT_WAVE))
+    is_smooth = jnp.real(short - longest) < _DIED_OUT
+    return jnp.where(is_smooth, sharpened, excess)
+
+
 def by_fft(groups: LatticeGroups, first: Array) -> Array:
     """g on half the nodes, from node `first`, below which there must be no mass to speak of.
 
@@ -140,7 +159,7 @@ def _convolve(first: Array, second: Array) -> Array:
     return jnp.fft.irfft(transform, size)[: len(first)]
 
 
-def _panjer(frequency: Frequency, claim: Array) -> Array:
+def _recursion(frequency: Frequency, claim: Array) -> Array:
     """Panjer's recursion, for a count with P(N = n) = (a + b/n) P(N = n - 1).
 
     g(0) = P(f(0)), and g(j) = Σ (a + bk/j) f(k) g(j - k)/(1 - a f(0)) over k from 1 to j.
@@ -166,6 +185,10 @@ def _panjer(frequency: Frequency, claim: Array) -> Array:
     log_at_zero = frequency._log_generating(claim[0] - 1)
     (newest_first, log_scale), _ = lax.scan(advance, (only_zero, log_at_zero), jnp.arange(1, count))
     return newest_first[::-1] * jnp.exp(log_scale)
+
+
+def _panjer(frequency: Frequency, claim: Array) -> Array:
+    return frequency._by_recursion(partial(_recursion, claim=claim))
 
 
 def _series(frequency: Frequency, claim: Array, terms: int) -> Array:

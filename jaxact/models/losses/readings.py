@@ -175,8 +175,15 @@ def _step_for_point(claims: AggregateClaims, plan: Plan, left: Array, x: Array) 
     return jnp.where(blocks > 0, aligned, step)
 
 
+def _aligned(claims: AggregateClaims, step: Array) -> Array:
+    """A step a little above `step` that has a node at the first ceiling."""
+    severities = [severity for _, severity in claims.groups]
+    with_ceiling = (severity for severity in severities if severity._ceiling() is not None)
+    return next(with_ceiling, severities[0])._aligned(step)
+
+
 def _step_for_level(claims: AggregateClaims, plan: Plan, left: Array, level: Array) -> Array:
-    """A step whose lattice just reaches past a quantile, and has a node at the first ceiling."""
+    """A step whose lattice just reaches past a quantile."""
     fixed = lax.stop_gradient(claims)
     start = left if plan.method == "fft" else left_end(fixed)
 
@@ -187,9 +194,7 @@ def _step_for_level(claims: AggregateClaims, plan: Plan, left: Array, level: Arr
         return jnp.minimum(top, found + _SCOUT_HEADROOM * (found - start))
 
     top = lax.fori_loop(0, _SCOUT_ROUNDS, narrow, right_bound(fixed, lax.stop_gradient(level)))
-    severities = [severity for _, severity in claims.groups]
-    with_ceiling = (severity for severity in severities if severity._ceiling() is not None)
-    return next(with_ceiling, severities[0])._aligned(_step(claims, left, top, plan.nodes))
+    return _aligned(claims, _step(claims, left, top, plan.nodes))
 
 
 def _no_claim(claims: AggregateClaims) -> Array:
@@ -205,7 +210,7 @@ def _premium(claims: AggregateClaims, x: Array, shortfall: Array) -> Array:
     return jnp.maximum(claims.mean - x + shortfall, 0.0)
 
 
-def _richardson(fine: Array, coarse: Array) -> tuple[Array, Array]:
+def richardson(fine: Array, coarse: Array) -> tuple[Array, Array]:
     """Richardson's extrapolation, fine + (fine - coarse)/3, and the size of that correction."""
     change = (fine - coarse) / 3
     return fine + change, jnp.abs(change)
@@ -241,7 +246,7 @@ def at_point(claims: AggregateClaims, plan: Plan, span: Array, x: Array) -> tupl
         values, errors = _exact_at_point(_exact_atoms(claims, plan, span, left), x), jnp.zeros(2)
     else:
         grids = _two_lattices(claims, plan, _step_for_point(claims, plan, left, x), left)
-        values, errors = _richardson(*(jnp.stack([g.cdf(x), g.shortfall(x)]) for g in grids))
+        values, errors = richardson(*(jnp.stack([g.cdf(x), g.shortfall(x)]) for g in grids))
     below = x < left
     if not claims._signed:
         below |= x <= 0
@@ -251,6 +256,17 @@ def at_point(claims: AggregateClaims, plan: Plan, span: Array, x: Array) -> tupl
     if not claims._signed:
         probability = jnp.where(x == 0, _no_claim(claims), probability)
     return jnp.stack([probability, _premium(claims, x, shortfall)]), errors
+
+
+def limited_means(claims: AggregateClaims, plan: Plan, x: Array, from_zero: bool) -> Array:
+    """E min(S, x) at two steps, for claims that are not negative. Their ceiling lies on a node."""
+    left = jnp.zeros(()) if from_zero else _left(claims, plan)
+    step = _aligned(claims, _step(claims, left, x, plan.nodes))
+    grids = _two_lattices(claims, plan, step, left)
+    means = jnp.stack([x - grid.shortfall(x) for grid in grids])
+    # The difference loses its digits at an amount that S never reaches.
+    is_never_reached = (grids[0].cdf(x) > 1 - _LEVEL_ROUNDING) & jnp.isfinite(claims.mean)
+    return jnp.where(x < left, x, jnp.where(is_never_reached, claims.mean, means))
 
 
 def _tail_value(claims: AggregateClaims, level: Array, var: Array, shortfall: Array) -> Array:
@@ -319,7 +335,7 @@ def _spread_at_level(
     """VaR and TVaR and their errors, from lattices on which the claims are spread."""
     step = _OFF_NODES * _step_for_level(claims, plan, left, level)
     grids = _two_lattices(claims, plan, step, left)
-    figures = _richardson(*(_between_atoms(claims, grid, level) for grid in grids))
+    figures = richardson(*(_between_atoms(claims, grid, level) for grid in grids))
     if atoms.has_atoms(claims):
         they_matter = atoms.total_mass(claims) > _LEVEL_ROUNDING
         with_atoms = partial(_on_atom, claims, grids[0], level)

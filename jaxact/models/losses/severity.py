@@ -1,4 +1,4 @@
-"""What every distribution of claim size offers, and the layer of one.
+"""What every distribution of claim size offers, and the layer and the stretch of one.
 
 Throughout, f is the density of a claim X and S(x) = P(X > x) its survival function.
 """
@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxact.errors import require_count
+from jaxact.errors import InputError, require_count
 from jaxact.models.base import as_float
-from jaxact.models.validation import require, require_positive
+from jaxact.models.validation import require_amount, require_positive
 from jaxact.numerics import samplers
 from jaxact.numerics.roots import positive_root
 from jaxact.numerics.tracing import is_traced, nan_unless
@@ -157,7 +157,17 @@ class Severity(eqx.Module):
         """min(max(X - attachment, 0), limit): what a layer pays. Claims below it count as zero."""
         return Layer(self, attachment, limit)
 
+    def above(self, threshold: ArrayLike) -> "Severity":
+        """X given X > threshold: a claim that is recorded, where smaller ones are not."""
+        require_amount(self, threshold=threshold)
+        if not is_traced(self, threshold) and not np.all(np.asarray(self.survival(threshold)) > 0):
+            raise InputError(f"{type(self).__name__} has no claim above {threshold}")
+        return self._above(as_float(threshold))
+
     # What a subclass supplies.
+
+    def _above(self, threshold: Array) -> "Severity":
+        return Between(self, threshold, None)
 
     @property
     def _rows(self) -> tuple[int, ...]:
@@ -297,6 +307,14 @@ def layer_part(amounts: Array, attachment: Array | None, limit: Array | None) ->
     return amounts
 
 
+def shifted_moment(gap: Array, moments: list[Array]) -> Array:
+    """E (gap + Y)^k by the binomial theorem, from the first k moments of Y."""
+    order = len(moments)
+    finite = [jnp.ones(()), *(jnp.where(jnp.isinf(each), 0.0, each) for each in moments)]
+    terms = (math.comb(order, j) * gap ** (order - j) * each for j, each in enumerate(finite))
+    return jnp.where(jnp.isinf(moments[-1]), jnp.inf, sum(terms, jnp.zeros(())))
+
+
 class Layer(Severity):
     """min(max(X - attachment, 0), limit) of a `ground_up` claim X. None leaves that side open.
 
@@ -322,9 +340,7 @@ class Layer(Severity):
         if limit is not None and not is_traced(limit) and np.all(np.isposinf(np.asarray(limit))):
             limit = None
         if attachment is not None:
-            require(
-                self, "attachment", attachment, lambda x: (x >= 0) & np.isfinite(x), "zero or more"
-            )
+            require_amount(self, attachment=attachment)
         if limit is not None:
             require_positive(self, limit=limit)
         self.ground_up = ground_up
@@ -418,3 +434,108 @@ class Layer(Severity):
     @property
     def _has_mgf(self) -> bool:
         return self.limit is not None or self.ground_up._has_mgf
+
+
+class Between(Severity):
+    """A `ground_up` claim X, given that low < X ≤ high. A `high` of None leaves that side open.
+
+    Its survival function is (S(x) - S(high))/(S(low) - S(high)) between those two.
+    """
+
+    ground_up: Severity
+    low: Array
+    high: Array | None
+
+    @property
+    def _rows(self) -> tuple[int, ...]:
+        return self.ground_up._rows
+
+    @property
+    def _too_high(self) -> Array | float:
+        return 0.0 if self.high is None else self.ground_up.survival(self.high)
+
+    @property
+    def _mass(self) -> Array:
+        return self.ground_up.survival(self.low) - self._too_high
+
+    def _clipped(self, x: Array) -> Array:
+        return layer_part(jnp.where(x < self.low, self.low, x), None, self.high)
+
+    @program
+    def survival(self, x: ArrayLike) -> Array:
+        return (self.ground_up.survival(self._clipped(as_float(x))) - self._too_high) / self._mass
+
+    def _log_survival(self, x: Array) -> Array:
+        if self.high is not None:
+            return super()._log_survival(x)
+        return self.ground_up._log_survival(self._clipped(x)) - jnp.log(self._mass)
+
+    def _inverse_survival(self, level: Array) -> Array:
+        return self._clipped(self.ground_up._inverse_survival(self._too_high + level * self._mass))
+
+    def _areas(self, points: Array) -> Array:
+        inside = self._clipped(points)
+        areas = self.ground_up._areas(inside)
+        if self.high is not None:
+            areas -= self._too_high * jnp.diff(inside)
+        endless = jnp.isinf(areas)
+        below = jnp.diff(jnp.where(points < self.low, points, self.low))
+        return jnp.where(endless, jnp.inf, below + jnp.where(endless, 0.0, areas) / self._mass)
+
+    def _expect(self, function: Function, attachment: Array | None, limit: Array | None) -> Array:
+        """Every claim pays the `gap` up to `low`, and then a layer of X from there."""
+        attachment = jnp.zeros(()) if attachment is None else attachment
+        start = jnp.where(attachment < self.low, self.low, attachment)
+        gap = layer_part(start - attachment, None, limit)
+        width = None if limit is None else limit - gap
+        if self.high is not None:
+            width = layer_part(self.high, start, width)
+
+        def beyond_gap(paid: Array) -> Array:
+            return function(gap + paid) - function(gap)
+
+        expected = self.ground_up._expect(beyond_gap, start, width)
+        if self.high is not None and width is not None:
+            expected -= self._too_high * beyond_gap(width)
+        return function(gap) + expected / self._mass
+
+    def _excess_moment(self, attachment: Array, order: int) -> Array:
+        if self.high is not None:
+            return self._expect(lambda x: x**order, attachment, None)
+        start = jnp.where(attachment < self.low, self.low, attachment)
+        moments = [self.ground_up.layer(start)._moment(k) for k in range(1, order + 1)]
+        given = [jnp.where(jnp.isinf(each), 0.0, each) / self._mass for each in moments]
+        return jnp.where(jnp.isinf(moments[-1]), jnp.inf, shifted_moment(start - attachment, given))
+
+    def _moment(self, order: int) -> Array:
+        return self._excess_moment(jnp.zeros(()), order)
+
+    def _mgf_excess(self, r: Array) -> Array:
+        if self.high is not None:
+            return super()._mgf_excess(r)
+        of_excess = self.ground_up.layer(self.low)._mgf_excess(r)
+        finite = jnp.where(jnp.isinf(of_excess), 0.0, of_excess) / self._mass
+        value = jnp.expm1(r * self.low) + jnp.exp(r * self.low) * finite
+        return jnp.where(jnp.isinf(of_excess), jnp.inf, value)
+
+    @property
+    def _scale(self) -> Array:
+        return layer_part(self.low + self.ground_up._scale, None, self.high)
+
+    def _ceiling(self) -> Array | None:
+        return self.ground_up._ceiling()
+
+    def _atoms(self) -> Array | None:
+        return self.ground_up._atoms()
+
+    def _point_masses(self) -> tuple[Array, Array] | None:
+        masses = self.ground_up._point_masses()
+        if masses is None:
+            return None
+        amounts, weights = masses
+        is_kept = (amounts > self.low) & (amounts == self._clipped(amounts))
+        return jnp.maximum(amounts, 0.0), is_kept * weights / self._mass
+
+    @property
+    def _has_mgf(self) -> bool:
+        return self.high is not None or self.ground_up._has_mgf

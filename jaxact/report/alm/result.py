@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
+from jaxact.report.alm import several_risks
 from jaxact.report.document import Summary, TextTable, number
 from jaxact.studies.alm import AlmStudy
 
@@ -54,6 +53,7 @@ def record(study: AlmStudy) -> dict[str, Any]:
     found["risk_level"] = study.level
     found["shares"] = study.shares.reset_index().to_dict("records")
     found["allocations"] = study.allocations.reset_index().to_dict("records")
+    found |= several_risks.record(study)
     if study.best:
         found["optimum"] = study.best._asdict()
         del found["optimum"]["company"]
@@ -83,9 +83,9 @@ def _facts(study: AlmStudy, money: _Format, units: str) -> dict[str, str]:
     var, tvar = (study.allocations.iloc[0, column] for column in (VAR_COLUMN, TVAR_COLUMN))
     at_worst = f"the loss passes {money(var)}" if var >= 0 else f"the profit is below {money(-var)}"
     on_average = f"lose {money(tvar)}" if tvar >= 0 else f"gain {money(-tvar)}"
-    from_assets = shares.loc["asset", "tvar"].sum() / shares["tvar"].sum()
+    from_assets = shares.loc["asset", "tvar"].sum() / (shares["tvar"].sum() or 1.0)
     facts = {
-        "Amounts": f"in {units}, for one year",
+        "Amounts": f"in {units}" + ("" if study.by_year else ", for one year"),
         "Expected result": f"{money(result.expected_result)}, on a capital of {capital}",
         "A bad year": f"{once_in(study)}, {at_worst}; such years {on_average} on average",
         "Insolvency": _insolvency_in_words(float(result.insolvency_probability)),
@@ -93,6 +93,7 @@ def _facts(study: AlmStudy, money: _Format, units: str) -> dict[str, str]:
         "Method": f"{METHODS[study.method]}, {study.file.scenarios:,} scenarios",
         "Parameters": _parameters_in_words(study),
     }
+    facts |= several_risks.facts(study, money)
     best, optimise = study.best, study.file.optimise
     if best:
         show = "{:.2g}".format if optimise and optimise.measure == "insolvency" else money
@@ -104,14 +105,18 @@ def _facts(study: AlmStudy, money: _Format, units: str) -> dict[str, str]:
 def _income_table(study: AlmStudy, money: _Format) -> TextTable:
     company, result = study.company, study.result
     claims, invested = result.claims, result.investment
+    interest = 0.0 if result.interest is None else result.interest["mean"]
+    technical = result.expected_result - invested["mean"] + interest
     rows = [
         ["Earned premium", money(company.premium_earned), ""],
         ["Claims", money(-claims["mean"]), money(claims["sd"])],
         ["Expenses", money(-company.expenses), ""],
-        ["Technical result", money(result.expected_result - invested["mean"]), money(claims["sd"])],
+        ["Technical result", money(technical), money(claims["sd"])],
         ["Investment return", money(invested["mean"]), money(invested["sd"])],
-        ["Result", money(result.expected_result), money(np.hypot(claims["sd"], invested["sd"]))],
+        ["Result", money(result.expected_result), money(study.shares["sd"].sum())],
     ]
+    if result.interest is not None:
+        rows.insert(-1, ["Interest on reserves", money(-interest), ""])
     return TextTable("Income statement", ["", "expected", "s.d."], rows)
 
 
@@ -146,12 +151,18 @@ def _risk_table(study: AlmStudy, money: _Format) -> TextTable:
     if len(largest) > _SHOWN:
         parts.append(("All others", largest.iloc[_SHOWN:].sum()))
     parts.append(("Total", largest.sum()))
-    total = study.shares["tvar"].sum()
+    total = study.shares["tvar"].sum() or 1.0
     rows = [
         [name, money(row["var"]), money(row["tvar"]), f"{row['tvar'] / total:.1%}"]
         for name, row in parts
     ]
-    return TextTable(f"Capital at risk, {once_in(study)}", ["", "at VaR", "at TVaR", "share"], rows)
+    header = ["", "at VaR", "at TVaR", "share"]
+    if study.company._is_joint:
+        header.append("alone, at VaR")
+        rows = [
+            [*cells, money(row["var_alone"])] for cells, (_, row) in zip(rows, parts, strict=True)
+        ]
+    return TextTable(f"Capital at risk, {once_in(study)}", header, rows)
 
 
 def _allocation_table(study: AlmStudy, money: _Format) -> TextTable:
@@ -182,6 +193,7 @@ def summary(study: AlmStudy) -> Summary:
         _percentile_table(study, money),
         _risk_table(study, money),
         _allocation_table(study, money),
+        *several_risks.tables(study, money),
     ]
     if study.best and study.file.optimise and study.file.optimise.retentions:
         rows = [[name, f"{value:,.0f}"] for name, value in study.best.retentions.items()]
@@ -199,4 +211,5 @@ def frames(study: AlmStudy) -> dict[str, Any]:
         "shares": study.shares.reset_index(),
         "allocations": study.allocations.reset_index(),
         "frontier": study.frontier,
+        **several_risks.frames(study),
     }

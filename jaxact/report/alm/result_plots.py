@@ -1,5 +1,7 @@
 """The plots of an asset-liability report."""
 
+import itertools
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.ticker import PercentFormatter
@@ -26,21 +28,29 @@ def _distribution(study: AlmStudy) -> Plot:
         axis.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
         continuous(axis)
     axes[0].legend(frameon=False)
-    caption = "The scale stretches the bad tail, where the methods differ most."
+    methods = ", where the methods differ most" * (len(study.by_method) > 1)
+    caption = f"The scale stretches the bad tail{methods}."
     return Plot("How bad can the year be?", caption, figure)
 
 
 def _shares(study: AlmStudy) -> Plot:
     shares = study.shares["tvar"].sort_values().iloc[-_BARS:]
     figure, (axis,) = panels(height=1.2 + 0.22 * len(shares))
-    colours = [ORANGE if kind == "line" else BLUE for kind, _ in shares.index]
+    colours = [BLUE if kind == "asset" else ORANGE for kind, _ in shares.index]
     axis.barh(range(len(shares)), shares, color=colours)
+    alone = ""
+    if study.company._is_joint:
+        own = study.shares["tvar_alone"][shares.index]
+        axis.barh(range(len(shares)), own, fill=False, edgecolor=GREY)
+        alone = (
+            " The outline is what it would need alone: the gap is the benefit of diversification."
+        )
     axis.set_yticks(range(len(shares)), [plain(name) for _, name in shares.index])
     axis.set(xlabel="Capital at risk")
     continuous(axis)
     caption = (
         "What each asset (blue) and line (orange) loses beyond its expectation "
-        f"in the worst {once_in(study)}."
+        f"in the worst {once_in(study)}.{alone}"
     )
     return Plot("Where the risk comes from", caption, figure)
 
@@ -78,5 +88,35 @@ def _frontier(study: AlmStudy) -> Plot:
     return Plot("The efficient frontier", caption, figure)
 
 
+def _years(study: AlmStudy) -> Plot:
+    sheets, company = study.by_year["current"], study.company
+    years = np.append(0, sheets.years)
+    opening = float(company.capital / company.premium_written)
+    figure, (fan, ruin) = panels(2)
+    for level, ratios in zip(study.file.levels, np.asarray(sheets.solvency_ratio).T, strict=True):
+        fan.plot(years, np.append(opening, ratios), color=BLUE, linewidth=2 if level == 0.5 else 1)
+        fan.annotate(
+            f"{100 * level:g}%", (years[-1], ratios[-1]), xytext=(4, -3), textcoords="offset points"
+        )
+    fan.axhline(0, color=GREY, linewidth=0.8)
+    fan.set(xlabel="Year", ylabel="Solvency ratio")
+    fan.margins(x=0.1)
+    for colour, (name, each) in zip(itertools.cycle(COLOURS), study.by_year.items()):
+        chances = np.append(0, each.insolvency_probability)
+        ruin.plot(years, chances, "o-", color=colour, label=plain(name))
+    ruin.set(xlabel="Year", ylabel="Insolvent by then")
+    ruin.set_ylim(bottom=0)
+    ruin.legend(frameon=False)
+    for axis in (fan, ruin):
+        axis.yaxis.set_major_formatter(PercentFormatter(1))
+    caption = (
+        "Percentiles of the solvency ratio, and each allocation's chance that the capital has been "
+        "below zero at a year's end."
+    )
+    return Plot("The years ahead", caption, figure)
+
+
 def plots(study: AlmStudy) -> list[Plot]:
-    return [_distribution(study), _shares(study), _frontier(study)]
+    found = [_distribution(study), _shares(study)]
+    found += [_frontier(study)] if len(study.company.asset_names) > 1 else []
+    return [*found, _years(study)] if study.by_year else found

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.report.document import Summary, TextTable, amount, number
-from jaxact.studies.losses import AggregateStudy
+from jaxact.report.losses import treaties
+from jaxact.studies.aggregate import AggregateStudy
 
 
 def _moments(claims: AggregateClaims) -> dict[str, float]:
@@ -33,6 +34,7 @@ def record(study: AggregateStudy) -> dict[str, Any]:
         **figures,
         "errors": result.errors,
         "infinite": infinite,
+        **({"treaty": treaties.record(study, study.reinsured)} if study.reinsured else {}),
     }
 
 
@@ -70,6 +72,16 @@ def summary(study: AggregateStudy) -> Summary:
         "Standard deviation": amount(moments["sd"]),
         "Skewness": amount(moments["skewness"]),
     }
+    if study.reinsured:
+        del facts["Mean"], facts["Standard deviation"], facts["Skewness"]
+        facts |= treaties.facts(study, study.reinsured)
+    tables = treaties.tables(study, study.reinsured) if study.reinsured else _tables(result)
+    if len(study.names) > 1:
+        tables.append(_group_table(study))
+    return Summary(f"Aggregate claims: {study.subject}", facts, tables)
+
+
+def _tables(result: Any) -> list[TextTable]:
     tables = []
     amounts = [amount(total) for total in np.asarray(result.at)]
     if amounts:
@@ -79,11 +91,10 @@ def summary(study: AggregateStudy) -> Summary:
     if levels:
         headings = {"var": "VaR", "tvar": "TVaR"}
         tables.append(_figure_table(result, "Risk measures", "level", levels, headings))
-    if len(study.names) > 1:
-        tables.append(_group_table(study))
-    return Summary(f"Aggregate claims: {study.subject}", facts, tables)
+    return tables
 
 
 def frames(study: AggregateStudy) -> dict[str, Any]:
     """The CSV tables of `--out`, by file name."""
-    return {"figures": study.result.summary()}
+    of_treaties = treaties.frames(study, study.reinsured) if study.reinsured else {}
+    return {"figures": study.result.summary(), **of_treaties}

@@ -8,11 +8,16 @@ from jaxact.errors import FitWarning, InputError
 from jaxact.models.losses.approximations import METHODS
 from jaxact.report.document import Plot
 from jaxact.report.plots import COLOURS, INK, RED, continuous, panels
-from jaxact.studies.losses import AggregateStudy
+from jaxact.studies.aggregate import AggregateStudy
 from jaxact.workflows.losses.aggregate import aggregate
+from jaxact.workflows.losses.reinsure import Reinsured, simulated_totals
+from jaxact.workflows.losses.treaty_prices import simulation
 
 _POINTS = 120  # in the body, and half as many in the tail
 _NODES = 2**16
+_SIMULATED_CLAIMS = 2e7
+_PATHS = (1000, 200_000)  # the fewest and the most
+_FEWEST_BEYOND = 20  # paths
 _BODY_LEVELS = (0.001, 0.99)
 _HIGHEST_LEVEL = 1 - 1e-9
 
@@ -32,7 +37,34 @@ def _curves(study: AggregateStudy, level: float) -> tuple[np.ndarray, dict[str, 
     return x, curves
 
 
+def _sides(study: AggregateStudy, found: Reinsured) -> Plot:
+    """From a simulation, beside the computed values at risk, so that each checks the other."""
+    per_path = sum(float(count.mean) for count, _ in study.claims.groups)
+    paths = int(np.clip(_SIMULATED_CLAIMS / per_path, *_PATHS))
+    simulate = simulation(study.claims, list(study.treaties.values()), study.key, paths, True)
+    chances = np.geomspace(_FEWEST_BEYOND / paths, 1, _POINTS * 3)
+    figure, (axis,) = panels(height=4.2)
+    for colour, (side, totals) in zip(
+        (INK, *COLOURS), simulated_totals(simulate).items(), strict=False
+    ):
+        result = getattr(found, side)
+        axis.plot(np.quantile(totals, 1 - chances), chances, color=colour, label=side)
+        axis.plot(result.var, 1 - np.asarray(result.levels), "o", color=colour)
+    axis.set(xlabel="Total claims", ylabel="Probability of more", yscale="log")
+    continuous(axis)
+    axis.legend(frameon=False)
+    caption = (
+        f"The lines are from {paths:,} simulated years. The dots are the table's values at risk."
+    )
+    return Plot("Gross, ceded and net claims", caption, figure)
+
+
 def plots(study: AggregateStudy) -> list[Plot]:
+    of_treaties = [_sides(study, study.reinsured)] if study.reinsured else []
+    return [*of_treaties, _distribution(study)]
+
+
+def _distribution(study: AggregateStudy) -> Plot:
     result = study.result
     levels = np.asarray(result.levels)
     level = float(np.max(levels, initial=0.995))
@@ -54,4 +86,5 @@ def plots(study: AggregateStudy) -> list[Plot]:
     caption = (
         "The exact distribution, by FFT, beside those approximations whose moments are finite."
     )
-    return [Plot("Distribution and approximations", caption, figure)]
+    title = "Gross claims" if study.reinsured else "Distribution"
+    return Plot(f"{title} and approximations", caption, figure)

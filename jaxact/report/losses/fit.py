@@ -18,6 +18,15 @@ from jaxact.studies.losses import LossStudy
 from jaxact.workflows.losses.ranking import ranking
 
 
+def _observations(data: Any) -> Any:
+    is_weighted = getattr(data, "weights", None) is not None
+    return np.nansum(np.asarray(data.weights)) if is_weighted else np.sum(np.asarray(data.observed))
+
+
+def _settings(model: Any) -> dict[str, Any]:
+    return {name: getattr(model, name) for name in model._settings}
+
+
 def record(study: LossStudy) -> dict[str, Any]:
     """The keys of `--json`."""
     fit, found = study.fit, study.parameters
@@ -25,14 +34,16 @@ def record(study: LossStudy) -> dict[str, Any]:
     result = ranking(study.fits)[0] | {
         "status": study.status,
         "message": fit.message,
-        "parameters": fit.model.parameters if found else unknown,
+        "parameters": (fit.model.parameters if found else unknown) | _settings(fit.model),
         "standard_errors": found.standard_error if found else unknown,
-        "observations": np.sum(np.asarray(fit.data.observed)),
+        "observations": _observations(fit.data),
         "ranking": ranking(study.fits),
     }
     del result["aic_difference"]
     if isinstance(fit.data, Losses):
         result["zeros"] = fit.data.zeros
+    if hasattr(study.tests, "columns"):
+        result["goodness_of_fit"] = study.tests.reset_index().to_dict("records")
     if found:
         result["uncertainty"] = uncertainty_record(study.uncertainty, found, study.level)
     return result
@@ -46,10 +57,13 @@ def data_in_words(data: Any) -> str:
             return f"claims of {amount(counts)} in {rows:,} rows, exposure {amount(exposure)}"
         return f"{counts:,.0f} claims in {rows:,} rows, exposure {amount(exposure)}"
     amounts = np.asarray(data.amounts)
-    notes = [f"{len(amounts):,} claims", f"largest {amount(amounts.max())}"]
+    notes = [f"{_observations(data):,.10g} claims", f"largest {amount(amounts.max())}"]
+    if data.lower is not None:
+        notes = [f"{notes[0]} in {len(amounts):,} bands"]
     if data.truncation is not None:
-        notes.append("left-truncated")
-    if data.limit is not None:
+        point = "" if data.truncation.ndim else f" at {amount(float(data.truncation))}"
+        notes.append(f"left-truncated{point}")
+    if data.limit is not None and data.lower is None:
         notes.append(f"{np.sum(amounts >= np.asarray(data.limit)):,} censored")
     if data.zeros:
         notes.append(f"{int(data.zeros):,} zeros left out")
@@ -70,6 +84,8 @@ def _parameter_table(study: LossStudy, found: Estimate) -> TextTable:
         for index in range(value.size):
             label = f"{name}[{index}]" if value.ndim else name
             rows.append([label, *(amount(column[index]) for column in columns)])
+    for name, value in _settings(study.fit.model).items():
+        rows.append([name, amount(float(value)), *[""] * len(interval_header(study.level))])
     return TextTable("Parameters", ["", "estimate", *interval_header(study.level)], rows)
 
 
@@ -80,6 +96,16 @@ def _ranking_table(families: list[dict[str, Any]]) -> TextTable:
         rows.append([family["family"], in_words(family["status"]), *scores])
     header = ["family", "status", "log-likelihood", "AIC", "above the best"]
     return TextTable("Families by AIC", header, rows)
+
+
+def _test_table(tests: Any) -> TextTable:
+    rows = [
+        [name, number(row.statistic, ".4g"), number(row.p_value, ".3f")]
+        for name, row in tests.iterrows()
+    ]
+    replicates = tests.replicates.iloc[0]
+    title = f"Tests of the fit, against {replicates:,} refits" if replicates else "Test of the fit"
+    return TextTable(title, ["", "statistic", "p-value"], rows)
 
 
 def summary(study: LossStudy) -> Summary:
@@ -99,6 +125,10 @@ def summary(study: LossStudy) -> Summary:
             facts |= _moment_facts(fit.model)
         facts |= uncertainty_facts(study.uncertainty)
         tables.append(_parameter_table(study, study.parameters))
+    if isinstance(study.tests, str):
+        facts["Tests of the fit"] = f"none: {study.tests}"
+    elif study.tests is not None:
+        tables.append(_test_table(study.tests))
     if compared:
         tables.append(_ranking_table(families))
     return Summary(f"Loss distribution: {study.subject}", facts, tables)
@@ -109,7 +139,11 @@ def frames(study: LossStudy) -> dict[str, Any]:
     import pandas as pd
 
     source = study.fit if study.uncertainty is None else study.uncertainty
+    tests = {"tests": study.tests.reset_index()} if hasattr(study.tests, "columns") else {}
+    tail = {} if study.tail is None else {"thresholds": study.tail}
     return {
+        **tests,
+        **tail,
         "parameters": source.summary(study.level).reset_index(),
         "ranking": pd.DataFrame(ranking(study.fits)),
     }

@@ -8,12 +8,13 @@ import numpy as np
 from jaxact.models.losses.samples import Losses
 from jaxact.programs import program
 from jaxact.report.document import Plot
-from jaxact.report.plots import BLUE, COLOURS, GREY, INK, ORANGE, panels
+from jaxact.report.plots import BLUE, COLOURS, GREY, INK, ORANGE, amounts, band, continuous, panels
 from jaxact.studies.losses import LossStudy
 
 _MOST_POINTS = 3000
 _CURVE_POINTS = 200
 _SIMULATIONS = 20
+_Z = 1.645  # for a 90% interval
 _FAMILY_COLOURS = (*COLOURS, "#c9a400")
 
 
@@ -21,23 +22,32 @@ def product_limit(data: Losses) -> tuple[float, np.ndarray, np.ndarray]:
     """The lowest truncation, the distinct claims, and their survival given that truncation.
 
     It is the product of 1 - ties/(claims at risk), taken in the middle of each step. A claim is at
-    risk from its own truncation.
+    risk from its own truncation. For bands it is taken at their upper ends.
 
     Source: Kaplan and Meier (1958).
     """
-    amounts = np.asarray(data._sizes())
-    truncation = 0.0 if data.truncation is None else np.asarray(data.truncation)
-    entry = np.sort(np.broadcast_to(truncation, amounts.shape))
-    uncensored = amounts if data.limit is None else amounts[amounts < np.asarray(data.limit)]
-    sizes, ties = np.unique(uncensored, return_counts=True)
-    entered = np.searchsorted(entry, sizes, side="right")
-    at_risk = entered - np.searchsorted(np.sort(amounts), sizes)
+    seen = np.asarray(data.observed)
+    claims = np.asarray(data._sizes() if data.lower is None else data.amounts)[seen]
+    entry, limit, weights = (
+        np.broadcast_to(default if given is None else np.asarray(given), seen.shape)[seen]
+        for given, default in ((data.truncation, 0.0), (data.limit, np.inf), (data.weights, 1.0))
+    )
+
+    def weight_up_to(values: np.ndarray, side: Any) -> np.ndarray:
+        order = np.argsort(values)
+        return np.append(0.0, np.cumsum(weights[order]))[
+            np.searchsorted(values[order], sizes, side)
+        ]
+
+    sizes, which = np.unique(claims[claims < limit], return_inverse=True)
+    ties = np.bincount(which, weights[claims < limit])
+    at_risk = weight_up_to(entry, "right") - weight_up_to(claims, "left")
     after = np.cumprod(1 - ties / at_risk)
-    survival = (after + np.append(1.0, after[:-1])) / 2
+    survival = (after + np.append(1.0, after[:-1])) / 2 if data.lower is None else after
     # Every one of the largest claims, and fewer and fewer towards the smallest.
     shown = np.unique(len(sizes) - np.geomspace(1, len(sizes), _MOST_POINTS).round().astype(int))
-    shown = shown[survival[shown] > 0]
-    return float(entry[0]), sizes[shown], survival[shown]
+    shown = shown[survival[shown] > 1e-12]
+    return float(entry.min()), sizes[shown], survival[shown]
 
 
 def _tail(study: LossStudy, entry: float, sizes: np.ndarray, survival: np.ndarray) -> Plot:
@@ -75,9 +85,34 @@ def _quantiles(study: LossStudy, entry: float, sizes: np.ndarray, survival: np.n
     return Plot("Q-Q plot", caption, figure)
 
 
+def _by_threshold(study: LossStudy) -> Plot:
+    tail, figure, axes = study.tail, *panels(3)
+    chosen = float(getattr(study.fit.model, "threshold", np.nan))
+    labels = {
+        "mean_excess": "Mean excess",
+        "hill": "Hill's shape",
+        "shape": "Generalised Pareto shape",
+    }
+    for axis, (name, label) in zip(axes, labels.items(), strict=True):
+        margin = _Z * tail[f"{name}_error"]
+        band(axis, tail.threshold.to_numpy(), tail[name], tail[name] - margin, tail[name] + margin)
+        axis.set(xlabel="Threshold", ylabel=label)
+        continuous(axis)
+        if chosen >= tail.threshold.min():
+            axis.axvline(chosen, color=ORANGE, linewidth=1)
+    amounts(axes[0].yaxis)
+    caption = (
+        "With 90% intervals, and any threshold of the fit in orange. From a good threshold on, the "
+        "mean excess follows a straight line and the last shape is level. Hill's holds only for a "
+        "Pareto tail."
+    )
+    return Plot("Choosing a threshold", caption, figure)
+
+
 def _sizes(study: LossStudy) -> list[Plot]:
     observed = product_limit(study.fit.data)
-    return [_tail(study, *observed), _quantiles(study, *observed)]
+    of_fit = [_tail(study, *observed), _quantiles(study, *observed)] if len(observed[1]) else []
+    return of_fit if study.tail is None else [*of_fit, _by_threshold(study)]
 
 
 @program

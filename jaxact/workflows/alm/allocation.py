@@ -12,6 +12,7 @@ from jaxact.inference.status import Status
 from jaxact.models.alm.company import Company
 from jaxact.models.alm.figures import scenarios_of
 from jaxact.workflows.alm.checks import require_company, tail_level
+from jaxact.workflows.alm.joint_search import search_for
 from jaxact.workflows.alm.result import alm
 from jaxact.workflows.alm.search import AllocationSearch, Bounds, RiskAndReturn
 
@@ -22,6 +23,7 @@ MEASURES = ("var", "tvar", "insolvency")
 _FIELD_OF_MEASURE = {"var": "result", "tvar": "tail_mean", "insolvency": "insolvency_probability"}
 _MARGIN = 2.0  # Monte Carlo standard errors by which a limit is tightened
 _MARGIN_ROUNDS = 3  # the error depends on the allocation, so the search is repeated
+_FEWEST_JOINT = 2**17  # scenarios for a frontier whose claims are drawn too
 _HALF_SOBOL_CELL = 2.0**-31  # keeps a point of 30 bits off zero
 
 
@@ -88,6 +90,10 @@ def _best_with_margin(
     return x, binding, solved
 
 
+def _random_returns(company: Company, key: Array, scenarios: int) -> Array:
+    return scenarios_of(company, key, "exact", scenarios)
+
+
 def _status(solved: bool) -> Status:
     return Status.CONVERGED if solved else Status.NOT_CONVERGED
 
@@ -140,8 +146,8 @@ def optimise_allocation(
         largest_loss = limit
     search_key, check_key = jax.random.split(key)
     require_company(company, scenarios, nodes)
-    returns = scenarios_of(company, search_key, "exact", scenarios)
-    search = AllocationSearch(company, returns, measure, level, bounds, retentions, nodes)
+    arguments = (measure, level, bounds, retentions, nodes)
+    search = search_for(company, search_key, scenarios, _random_returns, *arguments)
     x, binding, solved = _best_with_margin(search, level, largest_loss)
     while search.refine_for(x):
         x, binding, solved = _best_with_margin(search, level, largest_loss)
@@ -221,7 +227,7 @@ def efficient_frontier(
     The columns are `risk`, `risk_error`, `expected_result`, `status` and each asset's weight. The
     arguments are those of `optimise_allocation`. The scenarios are scrambled Sobol points, rounded
     up to a power of two, so few are needed; `risk_error` is that of as many random ones, and
-    overstates their error.
+    overstates their error. With a dependence or a short rate they are random, and at least 2^17.
 
     Source: this project's own; it builds on the ALM thesis (undated).
     """
@@ -230,8 +236,10 @@ def efficient_frontier(
     require_choice("measure", measure, ("var", "tvar"))
     require_count("points", points, 2, 1000)
     require_company(company, scenarios, nodes)
-    returns = _sobol_returns(company, key, scenarios)
-    search = AllocationSearch(company, returns, measure, tail_level(level), bounds, None, nodes)
+    if company._is_joint:
+        scenarios = max(scenarios, _FEWEST_JOINT)
+    arguments = (measure, tail_level(level), bounds, None, nodes)
+    search = search_for(company, key, scenarios, _sobol_returns, *arguments)
     rows = [
         [figures.risk, figures.error, figures.mean, _status(solved), *weights]
         for weights, solved, figures in _frontier(search, points)

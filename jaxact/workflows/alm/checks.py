@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxact.errors import InputError, require_count
+from jaxact.errors import FitWarning, InputError, require_count, warn
+from jaxact.models.alm import tabulated
 from jaxact.models.alm.company import Company
 from jaxact.numerics.tracing import is_traced
 from jaxact.workflows.alm.lattices import MOST_NODES, summary_of
@@ -28,11 +29,24 @@ def require_company(company: Any, scenarios: int, nodes: int | None) -> None:
         raise InputError("a line's claims must not be negative")
     if is_traced(cumulants):
         return
+    for name, line in zip(company.line_names, company.lines, strict=True):
+        if tabulated.is_simulated(line.treaties):
+            warn(
+                f"{name!r} has several layers with aggregate terms, so its net claims are a table of "
+                f"{tabulated.SIMULATED_PATHS:,} simulated years. The standard errors leave out theirs",
+                FitWarning,
+            )
     for name, variance in zip(company.line_names, np.asarray(cumulants)[:, 1], strict=True):
         if not np.isfinite(variance):
             raise InputError(
                 f"the claims of {name!r} have an infinite variance; give the line a retention"
             )
+
+
+def require_levels(levels: Any) -> None:
+    if not is_traced(levels):
+        for level in np.ravel(levels):
+            tail_level(level)
 
 
 def tail_level(level: float) -> float:

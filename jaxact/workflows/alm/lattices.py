@@ -14,10 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxact.errors import FitWarning, warn
-from jaxact.models.alm import claims, nested
-from jaxact.models.alm.company import Line, line_cumulants
-from jaxact.models.alm.table import ClaimsTable, TablePair
-from jaxact.numerics.tracing import is_traced
+from jaxact.models.alm import claims, nested, tabulated
+from jaxact.models.alm.company import Company
+from jaxact.models.alm.line import Line, line_cumulants
+from jaxact.models.base import with_fields
+from jaxact.models.losses.table import ClaimsTable, TablePair
+from jaxact.numerics.tracing import is_traced, nan_unless, without_gradient
 from jaxact.programs import Effort, is_staged, program
 
 NODES = 2**17
@@ -63,7 +65,7 @@ def ladder(lines: Sequence[Line], nodes: int | None) -> list[Rung]:
     return rungs
 
 
-class _ByValue:
+class ByValue:
     """A pytree of concrete arrays as the key of a cache."""
 
     def __init__(self, tree: Any) -> None:
@@ -76,30 +78,32 @@ class _ByValue:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByValue) and self._key == other._key
+        return isinstance(other, ByValue) and self._key == other._key
 
 
 @lru_cache(_KEPT_TABLES)
-def _recent_tables(lattice: Rung, arguments: _ByValue) -> TablePair:
+def _recent_tables(lattice: Rung, arguments: ByValue) -> TablePair:
     """A study asks for one company's table again for each allocation, method and figure."""
     return lattice.tables(*arguments.tree)
 
 
 @lru_cache(_KEPT_TABLES)
-def _recent_summary(lines: _ByValue) -> tuple[bool, Array]:
+def _recent_summary(lines: ByValue) -> tuple[bool, Array]:
     return _summary(lines.tree)
 
 
 def _summary(lines: Sequence[Line]) -> tuple[bool, Array]:
     can_be_negative = any(line.severity._negative_part() is not None for line in lines)
-    return can_be_negative, line_cumulants(lines)
+    if can_be_negative:
+        return True, jnp.zeros((len(lines), 3))
+    return can_be_negative, line_cumulants(tuple(map(summed, lines)))
 
 
 def summary_of(lines: Sequence[Line]) -> tuple[bool, Array]:
     """Whether a claim can be negative, and `line_cumulants`. Every job asks, so it is kept."""
     if is_traced(lines) or is_staged():
         return _summary(lines)
-    return _recent_summary(_ByValue(tuple(lines)))
+    return _recent_summary(ByValue(tuple(lines)))
 
 
 def climb(
@@ -107,20 +111,62 @@ def climb(
 ) -> tuple[Rung, TablePair]:
     """The first lattice that is fine enough for concrete lines, or the last with a warning."""
     for lattice in rungs:
-        tables = _recent_tables(lattice, _ByValue((tuple(lines), window)))
+        tables = _recent_tables(lattice, ByValue((tuple(lines), window)))
         error = float(tables.error)
         if error <= TOLERANCE:
             return lattice, tables
-    if lattice.nodes < MOST_NODES:
+    warn_of_coarse(lattice.nodes, error)
+    return lattice, tables
+
+
+def warn_of_coarse(nodes: int, error: float) -> None:
+    if nodes < MOST_NODES:
         remedy = "Use more nodes"
     else:
         remedy = "That is the limit: give the line with the largest claims a retention"
     warn(
-        f"the lattice of {lattice.nodes:,} nodes is too coarse for these claims: its estimated "
+        f"the lattice of {nodes:,} nodes is too coarse for these claims: its estimated "
         f"relative error is {error:.1g}. {remedy}",
         FitWarning,
     )
-    return lattice, tables
+
+
+_summed = program(Line._summed, static_argnums=1)
+
+
+@lru_cache(4 * _KEPT_TABLES)
+def _recent_summed(line: ByValue, grid: Any) -> tuple[Line, Array]:
+    return _summed(line.tree, grid)
+
+
+def summed(line: Line) -> Line:
+    """A line in the form that lattices take: as a table, if its treaties have aggregate terms.
+
+    Under `jit` or `vmap` that table's grid cannot grow, and where it would have to it is NaN.
+    """
+    line = line._as_claims()
+    if not line._is_tabulated:
+        return line
+    known = without_gradient(line)
+    if is_traced(known):
+        found, error = _summed(line, tabulated.GRIDS[0])
+        return jax.tree.map(partial(nan_unless, error <= TOLERANCE), found)
+    with jax.core.eval_context():
+        for grid in tabulated.GRIDS:
+            found, error = _recent_summed(ByValue(known), grid)
+            if error <= TOLERANCE:
+                break
+        else:
+            warn(
+                f"the table of a line under aggregate terms has an estimated error of {error:.0%}. "
+                "Its layer has very many claims: compare with simulation in `reinsure`",
+                FitWarning,
+            )
+    return _summed(line, grid)[0] if is_traced(line) else found
+
+
+def for_lattices(company: Company) -> Company:
+    return with_fields(company, lines=tuple(map(summed, company.lines)))
 
 
 def exact_tables(lines: Sequence[Line], nodes: int | None) -> tuple[TablePair, Array | float]:

@@ -8,137 +8,48 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxact.data import examples, model_files
-from jaxact.data.alm.model_file import (
-    ClaimFile,
-    CompanyFile,
-    CountFile,
-    DataFile,
-    LineSection,
-    RunOffSection,
-)
+from jaxact.data import model_files
+from jaxact.data.alm.model_file import Asset, CompanyFile, InterestSection, RunOffSection
 from jaxact.data.alm.prices import read_prices
-from jaxact.data.losses.reader import counts_by_year, read_counts, read_losses
-from jaxact.data.model_files import checked, distribution
+from jaxact.data.losses.model_file import DataFile, treaties_of
+from jaxact.data.reserving.economy import read_yield_curve
 from jaxact.data.reserving.reader import read_triangle
 from jaxact.data.tables.record import readings, recording
-from jaxact.data.tables.source import ReadOptions
-from jaxact.data.tables.vocabulary import meaning_of
 from jaxact.errors import DataWarning, InputError, about, require_choice, warn
-from jaxact.inference import chunks
-from jaxact.inference.draws import Draws
-from jaxact.inference.fit import Fit, fit
-from jaxact.inference.laplace import laplace
-from jaxact.models.alm.company import Company, Line, require_weights
+from jaxact.models.alm.company import RUN_OFF, Company, require_weights
+from jaxact.models.alm.dependence import Dependence
+from jaxact.models.alm.interest import Bond, ShortRate
+from jaxact.models.alm.line import Line
 from jaxact.models.alm.market import Market
 from jaxact.models.base import as_float
+from jaxact.models.life.interest import YieldCurve
 from jaxact.models.losses.families.poisson import Poisson
-from jaxact.models.losses.samples import Losses
-from jaxact.models.parts import ON_BOUNDARY
 from jaxact.numerics.keys import fold_in
 from jaxact.plausible import check_share
 from jaxact.reading import with_reading
-from jaxact.registry import COUNT_FAMILIES, SIZE_FAMILIES
-from jaxact.workflows.losses.file_severity import severity_of
+from jaxact.workflows.losses.from_files import FromFile, frequency_of, located, severity_of
 from jaxact.workflows.reserving.chain_ladder import chain_ladder
+from jaxact.workflows.reserving.discounting import payment_times
 
 _DRAWS = 200
-
-
-def _located(section: DataFile, folder: Path) -> tuple[Any, dict[str, Any]]:
-    """The file or example that a section names, and the options for reading it."""
-    source = section.file if examples.is_example(section.file) else folder / section.file
-    return source, section.table_keys
-
-
-def _fitted_counts(section: CountFile, severity: dict[str, Any], folder: Path) -> Fit:
-    require_choice("family", section.family, COUNT_FAMILIES)
-    source, options = _located(section, folder)
-    if section.date is None:
-        counts = read_counts(source, section.column, exposure=section.exposure, **options)
-    else:
-        if section.exposure or meaning_of(section.column or "") == "counts":
-            raise InputError("counts come from either a date, or a column with its exposure")
-        # The sizes are fitted to the claims above zero, so only those may be counted.
-        has_sizes = "file" in severity and folder / str(severity["file"]) == folder / section.file
-        amounts = section.column
-        if has_sizes and amounts is None:
-            sizes = checked(ClaimFile, severity, "severity.")
-            amounts = sizes.column or (sizes.columns or {}).get("amount", "")
-        counts = counts_by_year(
-            source, section.date, amounts, section.day_first, ReadOptions(**options)
-        )
-    found = fit(COUNT_FAMILIES[section.family], counts)
-    if found.model._mixed and found.status_code >= ON_BOUNDARY:
-        # With no more than Poisson's variation the shape is infinite, and cannot be drawn.
-        return fit(Poisson, counts)
-    return found
-
-
-def _fitted_claims(section: ClaimFile, folder: Path) -> Fit:
-    require_choice("family", section.family, SIZE_FAMILIES)
-    source, options = _located(section, folder)
-    indexing = (section.date, section.inflation, section.index_to)
-    given = [value is not None for value in indexing]
-    if any(given) and not all(given):
-        raise InputError("indexing for inflation needs all of date, inflation and index_to")
-    index: Any = indexing if all(given) else None
-    losses: Losses = read_losses(
-        source, section.column, limit=section.limit, index=index, **options
-    )
-    return fit(SIZE_FAMILIES[section.family], losses)
-
-
-def _draws(model: Any, source: Fit | Draws | None, key: Array) -> Any:
-    """`_DRAWS` models that carry the error of `source`; with no source, copies of `model`."""
-    if source is None:
-        return chunks.stack([model] * _DRAWS)
-    draws = laplace(source, key=key, draws=_DRAWS) if isinstance(source, Fit) else source
-    evenly_spaced = np.arange(_DRAWS) * len(draws) // _DRAWS
-    return chunks.take(draws.draws, evenly_spaced)
-
-
-def _severity(table: dict[str, Any], folder: Path) -> tuple[Any, Any]:
-    """The distribution of a claim, and the fit or draws behind it, if any."""
-    if "file" not in table:
-        return severity_of("", table, folder)
-    found = _fitted_claims(checked(ClaimFile, table, "severity."), folder)
-    found._require_ok()
-    return found.model, found
+_OF_A_RUN_OFF = {"triangle", "reserve", "standard_error", "cash_flows", "times"}
+_ROUNDED = 0.005  # by which stated cash flows may miss their total
 
 
 def _line(
-    frequency: Any,
-    table: dict[str, Any],
-    retention: float | None,
-    exposure: float,
-    folder: Path,
-    key: Array | None,
+    count: FromFile, section: Any, retention: float | None, folder: Path, key: Array | None
 ) -> Line:
-    """`frequency` is a distribution or a fit. With a key, the error of any fit is carried along."""
-    count_fit = None
-    if isinstance(frequency, Fit):
-        count_fit = frequency
-        frequency = count_fit.model
-    severity, size_fit = _severity(table, folder)
+    """With a key, the error of any fit is carried along."""
+    # The retention is the line's own, so that it can be changed.
+    size = severity_of("", folder, section.model_copy(update={"retention": None}))
     draws = None
-    if key is not None and (count_fit is not None or size_fit is not None):
+    if key is not None and (count.source is not None or size.source is not None):
         count_key, size_key = jax.random.split(key)
-        count_draws = _draws(frequency, count_fit, count_key).scaled(exposure)
-        draws = (count_draws, _draws(severity, size_fit, size_key))
-    return Line(frequency.scaled(exposure), severity, retention, draws=draws)
-
-
-def _frequency(section: LineSection, folder: Path) -> Any:
-    """The distribution that a line states, or a fit to its file of counts."""
-    if "file" not in section.frequency:
-        return distribution("frequency", section.frequency, COUNT_FAMILIES)
-    counts = checked(CountFile, section.frequency, "frequency.")
-    if counts.exposure is not None and section.exposure is None:
-        raise InputError("counts with exposure need the key 'exposure': that of the coming year")
-    found = _fitted_counts(counts, section.severity, folder)
-    found._require_ok()
-    return found
+        draws = (count.draws(count_key, _DRAWS), size.draws(size_key, _DRAWS))
+    if any(terms.choose for terms in section.treaty_sections):
+        raise InputError("a treaty's terms can be chosen in a file for `jaxact aggregate` only")
+    cover = {"treaties": list(treaties_of(section).values()), "payments": section.payments}
+    return Line(count.value, size.value, retention, draws=draws, **cover)
 
 
 def _lines(file: CompanyFile, folder: Path, key: Array) -> dict[str, Line]:
@@ -148,27 +59,90 @@ def _lines(file: CompanyFile, folder: Path, key: Array) -> dict[str, Line]:
     lines = {}
     for number, section in enumerate(file.lines):
         with about(f"line {section.name!r}"):
-            frequency = _frequency(section, folder)
-            retention = section.retention or file.retention
-            exposure = section.exposure or 1.0
-            lines[section.name] = _line(
-                frequency, section.severity, retention, exposure, folder, key_of(number)
+            count, retention = (
+                frequency_of("", folder, section),
+                section.retention or file.retention,
             )
+            lines[section.name] = _line(count, section, retention, folder, key_of(number))
     event = file.catastrophe
     if event:
         with about("catastrophe"):
-            frequency = Poisson(as_float(1 / event.return_period))
-            lines["catastrophe"] = _line(
-                frequency, event.severity, event.retention, 1.0, folder, key_of(len(lines))
-            )
+            count = FromFile(Poisson(as_float(1 / event.return_period)), None, lambda model: model)
+            lines["catastrophe"] = _line(count, event, event.retention, folder, key_of(len(lines)))
     return lines
 
 
-def _values(file: CompanyFile) -> list[float]:
-    has_value = [asset.value is not None for asset in file.assets]
+def _curve(given: Any, folder: Path) -> Any:
+    """From one rate, a table of spot rates by term, or a file."""
+    if isinstance(given, str):
+        given = read_yield_curve(folder / given)
+    if given is None or type(given) in (int, float):
+        return given
+    try:
+        by_term = {float(term): float(rate) for term, rate in given.items() if float(term) != 0}
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(
+            'yield_curve is a rate, a file, or spot rates by term, as { "0.5" = 0.02, 10 = 0.03 }'
+        ) from None
+    return YieldCurve(sorted(by_term), [by_term[term] for term in sorted(by_term)])
+
+
+def _hull_white(curve: Any, rate: Any, mean: Any, **dynamics: Any) -> ShortRate:
+    if curve is None or rate is not None or mean is not None:
+        raise InputError("Hull and White's model takes a yield_curve, and no rate or mean")
+    return ShortRate(curve, **dynamics)
+
+
+_SHORT_RATES: dict[str, Any] = {"hull-white": _hull_white, "vasicek": ShortRate.vasicek}
+
+
+def _short_rate(section: InterestSection | None, folder: Path) -> ShortRate | None:
+    if section is None:
+        return None
+    with about("interest"):
+        parameters = section.model_dump(exclude={"model", "yield_curve"})
+        return _SHORT_RATES[section.model](_curve(section.yield_curve, folder), **parameters)
+
+
+def _bonds(file: CompanyFile) -> dict[str, Bond]:
+    bonds = {}
+    for asset in file.assets:
+        if not asset.is_bond:
+            continue
+        with about(f"asset {asset.name!r}"):
+            if file.interest is None or asset.log_mean is not None or asset.log_sd is not None:
+                raise InputError(
+                    "a bond takes its return from [interest], and no log_mean or log_sd"
+                )
+            bonds[asset.name] = Bond(asset.cash_flows, asset.times, duration=asset.duration)
+    return bonds
+
+
+def _dependence(file: CompanyFile) -> Dependence | None:
+    if file.dependence is None:
+        return None
+    given = file.dependence.model_dump(exclude_none=True)
+    with about("dependence"):
+        for name in given.keys() & {"correlation", "rank_correlation", "kendall_tau"}:
+            rows = given[name] if isinstance(given[name], list) else [[given[name]]]
+            are_rows = all(isinstance(row, list) for row in rows)
+            if not are_rows or not all(type(x) in (int, float) for row in rows for x in row):
+                raise InputError(f"{name} must be a number, or a matrix as a list of its rows")
+        return Dependence(**given)
+
+
+def _values(file: CompanyFile, bonds: dict[str, Bond], rate: ShortRate | None) -> list[float]:
+    """Cash flows with neither a value nor a weight are worth their present value."""
+    values = [
+        float(bonds[asset.name].value(rate))
+        if asset.cash_flows and asset.value is None and asset.weight is None
+        else asset.value
+        for asset in file.assets
+    ]
+    has_value = [value is not None for value in values]
     has_weight = [asset.weight is not None for asset in file.assets]
     if all(has_value) and not any(has_weight):
-        return [asset.value or 0.0 for asset in file.assets]
+        return [value or 0.0 for value in values]
     if any(has_value) or not all(has_weight):
         raise InputError("give every asset a value, or else every asset a weight")
     weights = [asset.weight or 0.0 for asset in file.assets]
@@ -178,17 +152,21 @@ def _values(file: CompanyFile) -> list[float]:
     return [weight * file.invested for weight in weights]
 
 
-def _market(file: CompanyFile, folder: Path) -> Market:
+def _market(file: CompanyFile, assets: list[Asset], folder: Path) -> Market | None:
     """With a file of prices, an asset that states its own parameters is independent of the rest."""
-    for asset in file.assets:
+    if not assets:
+        if file.prices or file.correlation or file.observations:
+            raise InputError("prices, correlation and observations need assets that are no bonds")
+        return None
+    for asset in assets:
         half_stated = (asset.log_mean is None) != (asset.log_sd is None)
         if half_stated or (asset.log_mean is None and file.prices is None):
             raise InputError(
                 f"the asset {asset.name!r} needs both log_mean and log_sd, or a column in the "
                 "prices"
             )
-    mean = np.array([asset.log_mean for asset in file.assets], float)
-    sd = np.array([asset.log_sd for asset in file.assets], float)
+    mean = np.array([asset.log_mean for asset in assets], float)
+    sd = np.array([asset.log_sd for asset in assets], float)
     if file.returns != "additive":
         check_share("mean log return", np.nan_to_num(mean))
         check_share("volatility", np.nan_to_num(sd))
@@ -203,8 +181,8 @@ def _market(file: CompanyFile, folder: Path) -> Market:
             )
         if "periods" not in file.model_fields_set:
             raise InputError("prices need the key 'periods': how many rows of them make a year")
-        source, options = _located(file.prices, folder)
-        names = [asset.name for asset in file.assets if asset.log_mean is None]
+        source, options = located(file.prices, folder)
+        names = [asset.name for asset in assets if asset.log_mean is None]
         roles = options.pop("columns") or {}
         for role in roles:
             require_choice("role in prices.columns", role, ["date", *names])
@@ -223,15 +201,9 @@ def _market(file: CompanyFile, folder: Path) -> Market:
     return Market(mean, sd, correlation, additive=additive, observations=observations)
 
 
-def _run_off(section: RunOffSection, folder: Path) -> tuple[float, float]:
-    """The reserve and its one-year standard error, as stated or by the chain ladder."""
-    if section.triangle is None and section.reserve and section.standard_error:
-        return section.reserve, section.standard_error
-    if section.triangle is None or section.reserve or section.standard_error:
-        raise InputError("run_off takes either a triangle, or a reserve and its standard_error")
-    source, _ = _located(DataFile(file=section.triangle), folder)
-    options = section.model_dump(exclude={"triangle", "reserve", "standard_error"})
-    triangle: Any = read_triangle(source, **options)
+def _from_triangle(section: RunOffSection, folder: Path) -> dict[str, Any]:
+    source, _ = located(DataFile(file=str(section.triangle)), folder)
+    triangle: Any = read_triangle(source, **section.model_dump(exclude=_OF_A_RUN_OFF))
     if triangle.basis is not None:
         warn(
             f"{section.triangle} holds incurred claims, so the run-off is of IBNR alone, without "
@@ -239,11 +211,41 @@ def _run_off(section: RunOffSection, folder: Path) -> tuple[float, float]:
             DataWarning,
         )
     found: Any = chain_ladder(triangle)
-    return float(found.reserve), float(found.one_year_standard_error)
+    run_off, flows = (float(found.reserve), float(found.one_year_standard_error)), found.cash_flow
+    if triangle.basis is not None or not run_off[0] > 0:
+        return {"run_off": run_off}
+    return {
+        "run_off": run_off,
+        "reserve_payments": Bond(flows, payment_times(triangle, len(flows))),
+    }
+
+
+def _run_off(section: RunOffSection | None, folder: Path) -> dict[str, Any]:
+    """The reserve with its one-year standard error, and its payments: stated, or by chain ladder."""
+    if section is None:
+        return {}
+    stated = section.model_fields_set & _OF_A_RUN_OFF
+    if stated == {"triangle"}:
+        return _from_triangle(section, folder)
+    flows, reserve, error = section.cash_flows, section.reserve, section.standard_error
+    if section.triangle or not (flows or (reserve and error and not section.times)):
+        raise InputError(
+            "run_off takes either a triangle, or a reserve and its standard_error, or cash_flows"
+        )
+    if flows is None:
+        return {"run_off": (reserve, error)}
+    with about("run_off"):
+        total = float(Bond(flows, section.times).cash_flows.sum())
+    if reserve and abs(total - 1) > _ROUNDED and abs(total / reserve - 1) > _ROUNDED:
+        raise InputError(
+            f"the run-off's cash_flows add up to {total:g}: neither to its reserve nor to 1"
+        )
+    payments = Bond(np.array(flows) * (reserve or total) / total, section.times)
+    return {"run_off": error and (reserve or total, error), "reserve_payments": payments}
 
 
 def _require_distinct(kind: str, names: list[str]) -> None:
-    commonest, count = Counter(names).most_common(1)[0]
+    commonest, count = Counter(names or [""]).most_common(1)[0]
     if count > 1:
         raise InputError(f"there is more than one {kind} named {commonest!r}")
 
@@ -253,12 +255,13 @@ def company_of(file: CompanyFile, folder: Path, key: Array) -> Company:
     if file.catastrophe:
         line_names.append("catastrophe")
     if file.run_off:
-        line_names.append("run-off")
+        line_names.append(RUN_OFF)
     asset_names = [asset.name for asset in file.assets]
     _require_distinct("line", line_names)
     _require_distinct("asset", asset_names)
-    assets = dict(zip(asset_names, _values(file), strict=True))
-    market = _market(file, folder)
+    rate, bonds, dependence = _short_rate(file.interest, folder), _bonds(file), _dependence(file)
+    assets = dict(zip(asset_names, _values(file, bonds, rate) if file.assets else [], strict=True))
+    market = _market(file, [asset for asset in file.assets if not asset.is_bond], folder)
     return Company(
         _lines(file, folder, key),
         assets,
@@ -269,7 +272,10 @@ def company_of(file: CompanyFile, folder: Path, key: Array) -> Company:
         capital=file.capital,
         periods=file.periods,
         reinsurance_loading=file.reinsurance_loading or 0.0,
-        run_off=_run_off(file.run_off, folder) if file.run_off else None,
+        dependence=dependence,
+        short_rate=rate,
+        bonds=bonds,
+        **_run_off(file.run_off, folder),
     )
 
 

@@ -14,17 +14,26 @@ from jaxact.display import as_html
 from jaxact.errors import FitWarning, InputError, require_choice, require_count, warn
 from jaxact.inference import chunks
 from jaxact.models.alm import claims
-from jaxact.models.alm.company import Company, line_cumulants, require_weights
+from jaxact.models.alm.company import Company, require_weights
 from jaxact.models.alm.figures import AllocationFigures, of_allocations, scenarios_of
+from jaxact.models.alm.line import line_cumulants
 from jaxact.models.alm.result import Outcomes, euler_parts
-from jaxact.models.alm.table import ClaimsTable, quantile_of
 from jaxact.models.base import as_float
+from jaxact.models.losses.table import ClaimsTable, quantile_of
 from jaxact.numerics import samplers
 from jaxact.numerics.padding import pad
 from jaxact.numerics.tracing import array_library, is_traced, on_device, on_host
 from jaxact.programs import Effort, program
-from jaxact.workflows.alm.checks import FEWEST_SCENARIOS, MAX_VALUES, require_company, tail_level
-from jaxact.workflows.alm.lattices import NODES, Rung, climb, exact_tables, ladder
+from jaxact.workflows.alm import scenarios as joint
+from jaxact.workflows.alm.checks import (
+    FEWEST_SCENARIOS,
+    MAX_VALUES,
+    require_company,
+    require_levels,
+    tail_level,
+)
+from jaxact.workflows.alm.lattices import NODES, Rung, climb, exact_tables, for_lattices, ladder
+from jaxact.workflows.alm.scenarios import FirstYear
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +56,11 @@ class Alm(eqx.Module):
         insolvency_probability: that the capital ends below zero.
         errors: the lattice's for `technical_result`; Monte Carlo standard errors for `result`,
             `tail_mean` and `insolvency_probability`. They leave out the error of an approximate
-            method.
+            method. With a dependence or a short rate, all are standard errors.
+        interest: with a short rate, the `mean` cost of the reserves' interest, and the `sd` of the
+            bonds' return less that cost; the discounted `reserve`, the `reserve_duration` and
+            `asset_duration`; and the `duration_gap`, the assets' less the reserve's for each unit of
+            assets.
     """
 
     method: str = eqx.field(static=True)
@@ -62,6 +75,7 @@ class Alm(eqx.Module):
     solvency_ratio: Array
     insolvency_probability: Array
     errors: dict[str, Array]
+    interest: dict[str, Array] | None = None
 
     @property
     def var(self) -> Array:
@@ -168,7 +182,7 @@ def _labelled(
     )
 
 
-def _weights(company: Company, weights: Any) -> Array:
+def weights_of(company: Company, weights: Any) -> Array:
     if weights is None:
         return company.weights
     require_weights(weights, len(company.values))
@@ -199,7 +213,8 @@ def alm(
 
     With claims S and a result G before them, P(result < x) is the mean of P(S > G - x) over
     scenarios of the assets. Wilkinson's approximation takes the portfolio's final value as one
-    lognormal with its mean m and variance v, so that its log has the variance log(1 + v/m²).
+    lognormal with its mean m and variance v, so that its log has the variance log(1 + v/m²). With a
+    dependence or a short rate the claims are drawn too, each line from its own exact distribution.
 
     Source: ALM thesis (undated), section 4.1, for "normal-power" and "normal". The "exact" method
     is this project's own; it builds on the same model.
@@ -219,11 +234,15 @@ def alm(
     """
     require_choice("method", method, METHODS)
     require_company(company, scenarios, nodes)
-    if not is_traced(levels):
-        for level in np.ravel(levels):
-            tail_level(level)
+    require_levels(levels)
     levels = as_float(levels)
-    weights = _weights(company, weights)
+    weights = weights_of(company, weights)
+    if company._is_joint:
+        if method != "exact":
+            raise InputError(f"the method {method} has no dependence and no interest; use exact")
+        year = FirstYear.of(company, key, scenarios, nodes)
+        return Alm(method, levels, **on_device(joint.figures(company, year, levels, weights)))
+    company = for_lattices(company)
     cumulants = line_cumulants(company.lines)
     if (
         method == "normal-power"
@@ -279,9 +298,15 @@ def simulate_result(
 ) -> Array:
     """Draws of the result; for several allocations, allocations x scenarios on common scenarios."""
     require_company(company, scenarios, nodes)
-    weights = _weights(company, weights)
+    weights = weights_of(company, weights)
     most = MAX_VALUES * weights.shape[-1] // weights.size
     require_count("scenarios", scenarios, FEWEST_SCENARIOS, most)
+    if company._is_joint:
+        year = FirstYear.of(company, key, scenarios, nodes)
+        earned = (on_host(weights) * on_host(company.values).sum()) @ year.returns
+        before = year.before_returns(company)[0]
+        return as_float(earned + before.reshape((1,) * (earned.ndim - 1) + (-1,)))
+    company = for_lattices(company)
     tables, one_or_nan = exact_tables(company.lines, nodes)
     returns = scenarios_of(company, key, "exact", scenarios)
     return _joint_draws(
@@ -327,7 +352,9 @@ def risk_shares(
     For a loss L within the total loss T, `expected` is E L, `sd` is Cov(L, T)/sd(T), `var` is
     E[L | T = VaR] - E L, and `tvar` is E[L | T > VaR] - E L. So `sd` adds up to the result's
     standard deviation. `var` and `tvar` add up to the capital at risk: the expected result plus the
-    value at risk, or plus the tail value at risk.
+    value at risk, or plus the tail value at risk. With a dependence or a short rate, `var_alone` and
+    `tvar_alone` are each loss's own capital at risk. Their sums less those of `var` and `tvar` are
+    the benefit of diversification.
 
     Source: Tasche (2008).
     """
@@ -335,13 +362,19 @@ def risk_shares(
 
     require_company(company, scenarios, nodes)
     level = tail_level(level)
+    labels = [("line", name) for name in company.line_names]
+    labels += [("interest", "reserves")] * (company.short_rate is not None)
+    labels += [("asset", name) for name in company.asset_names]
+    index = pd.MultiIndex.from_tuples(labels, names=["kind", "name"])
+    columns = ["expected", "sd", "var", "tvar"]
+    if company._is_joint:
+        found = joint.shares(company, FirstYear.of(company, key, scenarios, nodes), level)
+        return pd.DataFrame(found, index, [*columns, "var_alone", "tvar_alone"])
+    company = for_lattices(company)
     lattice, tables = climb(ladder(company.lines, nodes), company.lines)
     returns = scenarios_of(company, key, "exact", scenarios)
     cumulants = line_cumulants(company.lines)
     shares = np.array(_shares(lattice, company, cumulants, tables.fine, returns, level))
     # Any run-off is the last line, and the reserve pays for its expected claims.
     shares[len(company.lines) - 1, 0] -= float(company.reserve)
-    labels = [("line", name) for name in company.line_names]
-    labels += [("asset", name) for name in company.asset_names]
-    index = pd.MultiIndex.from_tuples(labels, names=["kind", "name"])
-    return pd.DataFrame(shares, index, ["expected", "sd", "var", "tvar"])
+    return pd.DataFrame(shares, index, columns)

@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array
 
 from jaxact.errors import InputError, require_choice
-from jaxact.models.alm.company import Company, line_cumulants
+from jaxact.models.alm.company import Company
+from jaxact.models.alm.line import line_cumulants
 from jaxact.models.alm.result import BINS, Outcomes
-from jaxact.models.alm.table import ClaimsTable
+from jaxact.models.losses.table import ClaimsTable
 from jaxact.programs import Effort, program
-from jaxact.workflows.alm.lattices import Rung, climb, ladder, summary_of, window_of
+from jaxact.workflows.alm.lattices import Rung, climb, ladder, summary_of, summed, window_of
 
 _SUM_ROUNDING = 1e-12
 _BOUND_ROUNDING = 1e-9  # a weight this close to its lower bound is put on it
@@ -42,6 +43,10 @@ class RiskAndReturn(NamedTuple):
     error: float
     mean_slope: np.ndarray
     risk_slope: np.ndarray
+
+
+def _lines(company: Company) -> tuple[Any, ...]:
+    return tuple(map(summed, company.lines))
 
 
 _with_areas = program(ClaimsTable.with_areas, effort=Effort.LEAST)
@@ -73,7 +78,7 @@ def _figures(
         if not len(log_retentions):
             return own_income, fixed
         changed = company.replace(retentions=jnp.exp(log_retentions))
-        return changed._income, lattice.tables(changed.lines, fixed).fine
+        return changed._income, lattice.tables(_lines(changed), fixed).fine
 
     def risk_and_error(gross: Array, table: ClaimsTable) -> tuple[Array, Array]:
         tail, errors = Outcomes.of(gross, table, most_unbinned=BINS).at_level(level)
@@ -122,19 +127,16 @@ def _weight_bounds(company: Company, bounds: Bounds) -> tuple[np.ndarray, np.nda
     return lower, upper
 
 
-def _whitening(company: Company, size: int) -> tuple[np.ndarray, float]:
+def _whitening(
+    weights: np.ndarray, covariance: np.ndarray, of_claims: float, size: int
+) -> tuple[np.ndarray, float]:
     """A basis B for x in which the risk is nearly a sphere, and the result's variance at the start.
 
     The risk's curvature H in the weights is about the assets' covariance over that variance. With
     H = L L', the basis B = (L⁻¹)' gives B'H B = I.
     """
-    assets = len(company.values)
-    weights = np.asarray(company.weights)
-    _, unit_covariance = company.market.moments(company.periods)
-    covariance = np.asarray(np.asarray(company.values).sum() ** 2 * np.asarray(unit_covariance))
-    _, cumulants = summary_of(company.lines)
-    line_variances = np.asarray(cumulants)[:, 1]
-    variance = line_variances.sum() + weights @ covariance @ weights
+    assets = len(weights)
+    variance = max(of_claims + weights @ covariance @ weights, np.max(covariance) * _SUM_ROUNDING)
     curvature = np.eye(size)
     curvature[:assets, :assets] = covariance / variance + _LEAST_WEIGHT_CURVATURE * np.eye(assets)
     curvature[assets:, assets:] *= _RETENTION_CURVATURE
@@ -153,7 +155,7 @@ class AllocationSearch:
     def __init__(
         self,
         company: Company,
-        returns: Array,
+        returns: Any,
         measure: str,
         level: float,
         bounds: Bounds,
@@ -164,42 +166,63 @@ class AllocationSearch:
         self.lower, self.upper = _weight_bounds(company, bounds)
         self.start = np.asarray(company.weights)
         self._company = company
-        self._rungs = ladder(company.lines, nodes)
-        if retentions is None:
-            self._lattice, tables = climb(self._rungs, company.lines)
-            self._fixed: Any = _with_areas(tables.fine)
-        else:
+        if retentions is not None:
             if np.shape(retentions) != (2,) or not 0 < retentions[0] < retentions[1] < np.inf:
                 raise InputError(
                     f"retentions must be the least and the greatest allowed, not {retentions!r}"
                 )
-            # On a common lattice one window serves every retention, so that the risk is smooth.
-            widest = company.replace(retentions=float(retentions[1])).lines
-            self._lattice = self._rungs[0]
-            self._fixed = window_of(
-                widest, line_cumulants(widest), self._lattice.nodes, from_zero=True
-            )
+            company._with_retentions(retentions[1])  # refuses a company that has none
             log_least, log_greatest = np.log(retentions)
             count = len(company.retentions)
             self.lower = np.append(self.lower, np.full(count, log_least))
             self.upper = np.append(self.upper, np.full(count, log_greatest))
             self.start = np.append(self.start, np.log(company.retentions))
-        self._searched = None if retentions is None else company
         self._is_tvar = measure == "tvar"
+        self._last_point: Any = None
+        self._prepare(returns, level, nodes)
+        self.basis, variance = _whitening(
+            self.start[: self.assets], *self._spreads(), len(self.start)
+        )
+        self.unit = max(-NormalDist().inv_cdf(level), 1.0) * np.sqrt(variance)
+
+    def _prepare(self, returns: Any, level: float, nodes: int | None) -> None:
+        company = self._company
+        self._rungs = ladder(company.lines, nodes)
+        self._searched = company if len(self.start) > self.assets else None
+        if self._searched is None:
+            self._lattice, tables = climb(self._rungs, _lines(company))
+            self._fixed: Any = _with_areas(tables.fine)
+        else:
+            # On a common lattice one window serves every retention, so that the risk is smooth.
+            widest = _lines(company.replace(retentions=float(np.exp(self.upper[-1]))))
+            self._lattice = self._rungs[0]
+            self._fixed = window_of(
+                widest, line_cumulants(widest), self._lattice.nodes, from_zero=True
+            )
         self._returns = returns
         expected_returns, _ = company.market.moments(company.periods)
         scalars = np.array([level, np.sum(np.asarray(company.values)), company._income])
         self._constants = jax.device_put(np.append(scalars, expected_returns))
-        self._last_point: Any = None
         self.refine_for(np.clip(self.start, self.lower, self.upper))
-        self.basis, variance = _whitening(company, len(self.start))
-        self.unit = max(-NormalDist().inv_cdf(level), 1.0) * np.sqrt(variance)
+
+    def _spreads(self) -> tuple[np.ndarray, float]:
+        """The covariance of the returns on all the assets held in each, and the claims' variance."""
+        company = self._company
+        _, covariance = company.market.moments(company.periods)
+        _, cumulants = summary_of(company.lines)
+        invested = np.asarray(company.values).sum()
+        return invested**2 * np.asarray(covariance), np.asarray(cumulants)[:, 1].sum()
+
+    def _evaluate(self, x: np.ndarray) -> RiskAndReturn:
+        problem = (self._searched, self._fixed, self._returns, self._constants)
+        found = np.asarray(_figures(self._is_tvar, self._lattice, *problem, x))
+        return RiskAndReturn(*found[:3], *found[3:].reshape(2, -1))
 
     def refine_for(self, x: np.ndarray) -> bool:
         """Take a finer lattice if the retentions at x need one, and say whether they did."""
         if len(x) == self.assets:
             return False
-        lines = self._company.replace(retentions=np.exp(x[self.assets :])).lines
+        lines = _lines(self._company.replace(retentions=np.exp(x[self.assets :])))
         before = self._lattice
         self._lattice, _ = climb(self._rungs[self._rungs.index(before) :], lines, self._fixed)
         self._last_point = None
@@ -208,10 +231,8 @@ class AllocationSearch:
     def at(self, x: np.ndarray) -> RiskAndReturn:
         """The figures at x. The optimiser asks for each in turn, so the last point's are kept."""
         if x.tobytes() != self._last_point:
-            problem = (self._searched, self._fixed, self._returns, self._constants)
-            found = np.asarray(_figures(self._is_tvar, self._lattice, *problem, x))
+            self._last = self._evaluate(x)
             self._last_point = x.tobytes()
-            self._last = RiskAndReturn(*found[:3], *found[3:].reshape(2, -1))
         return self._last
 
     def price(self, safer: RiskAndReturn, richer: RiskAndReturn) -> float:

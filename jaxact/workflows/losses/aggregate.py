@@ -35,7 +35,7 @@ _MOMENT_NAMES = ("mean", "variance", "third moment", "fourth moment", "fifth mom
 
 # Values and their errors. Each has a row for each argument, and two columns: `cdf` and `stop_loss`
 # for amounts, or `var` and `tvar` for levels. Every method gives those by amount, then by level.
-_Figures = tuple[Any, Any]
+Figures = tuple[Any, Any]
 
 
 class Aggregate(eqx.Module):
@@ -85,7 +85,7 @@ class Aggregate(eqx.Module):
 @program(static_argnums=(0, 1))
 def _from_cumulants(
     method: str, order: float, cumulants: Array, at: Array, levels: Array
-) -> list[_Figures]:
+) -> list[Figures]:
     """The figures of the standardised total, scaled back. They have no estimate of error."""
     law = approximations.approximation(method, order, cumulants)
     mean, sd = cumulants[0], jnp.sqrt(cumulants[1])
@@ -117,7 +117,7 @@ def _check_cumulants(claims: AggregateClaims, method: str, cumulants: Array) -> 
 
 def _approximated(
     claims: AggregateClaims, at: Array, levels: Array, method: str, order: float
-) -> list[_Figures]:
+) -> list[Figures]:
     if order not in approximations.ORDERS:
         raise InputError(f"order must be 0.5, 1 or 1.5, not {order!r}")
     cumulants = claims.cumulants(approximations.cumulants_needed(method, order))
@@ -177,7 +177,7 @@ def simulate_aggregate(
 
 
 @program
-def _from_totals(totals: Array, mean: Array, at: Array, levels: Array) -> list[_Figures]:
+def _from_totals(totals: Array, mean: Array, at: Array, levels: Array) -> list[Figures]:
     """The figures of a sample. Within, each is an array of a value and its standard error."""
     count = len(totals)
     ordered = jnp.sort(totals)
@@ -207,7 +207,7 @@ def _from_totals(totals: Array, mean: Array, at: Array, levels: Array) -> list[_
     return [(part[:, 0], part[:, 1]) for part in parts]
 
 
-def _require_arguments(at: Any, levels: Any) -> None:
+def require_arguments(at: Any, levels: Any) -> None:
     if not is_traced(at) and not np.isfinite(np.asarray(at, float)).all():
         raise InputError(f"the amounts in `at` must be finite, not {at}")
     if not is_traced(levels):
@@ -257,7 +257,7 @@ def aggregate(
         raise InputError(f"aggregate takes AggregateClaims(frequency, severity), not {given}")
     claims._require_single()
     require_choice("method", method, METHODS)
-    _require_arguments(at, levels)
+    require_arguments(at, levels)
     at, levels = as_float(at), as_float(levels)
     if method in LATTICES:
         parts = on_lattice(claims, at.ravel(), levels.ravel(), method, nodes)
@@ -268,13 +268,13 @@ def aggregate(
     else:
         totals = simulate_aggregate(claims, key=key, paths=paths, progress=progress)
         parts = _from_totals(totals, claims.mean, at.ravel(), levels.ravel())
-        found = _labelled(method, at, levels, parts)
+        found = labelled(method, at, levels, parts)
         return dataclasses.replace(found, cdf=jumping_with((claims, at), found.cdf))
-    return _labelled(method, at, levels, parts)
+    return labelled(method, at, levels, parts)
 
 
 @program(static_argnums=0)
-def _labelled(method: str, at: Array, levels: Array, parts: list[_Figures]) -> Aggregate:
+def labelled(method: str, at: Array, levels: Array, parts: list[Figures]) -> Aggregate:
     def named(by_amount: Array, by_level: Array) -> dict[str, Array]:
         return {
             "cdf": by_amount[:, 0].reshape(at.shape),

@@ -38,14 +38,15 @@ def _series_terms(claims: AggregateClaims) -> int:
     That takes nine standard deviations for a count that is near normal, and 35 times the scale of
     the tail for one that is near geometric.
     """
-    counts = [frequency for frequency, _ in claims.groups]
+    counts = [frequency._base for frequency, _ in claims.groups]
     if is_traced(counts):
         raise InputError(
             "the convolution series needs its counts outside jit and grad, "
             "to choose its length; use fft"
         )
     terms = max(
-        float(n.mean + 9 * np.sqrt(n.variance) + 35 * (1 + n.mean * n._contagion)) for n in counts
+        float(n.mean + 9 * np.sqrt(abs(n.variance)) + 35 * (1 + n.mean * n._widest_contagion))
+        for n in counts
     )
     if terms > _MOST_TERMS:
         raise InputError(
@@ -123,6 +124,9 @@ def on_lattice(
         grids.require_nodes(nodes, LATTICES[method])
     if claims._signed and method != "fft":
         raise InputError(f"the method {method} cannot take negative claims; use fft")
+    if method == "panjer":
+        for frequency, _ in claims.groups:
+            frequency._require_recursion()
     terms = _series_terms(claims) if method == "convolution" else 0
     ladders = [SIZES[method].ladder(partial(Plan, method, terms=terms), nodes)]
     span, is_exact = np.zeros(()), False

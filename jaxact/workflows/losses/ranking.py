@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxact.errors import FitWarning
+from jaxact.errors import FitWarning, require_choice
 from jaxact.inference.chunks import side_by_side
 from jaxact.inference.fit import Fit, fit
 from jaxact.models.losses.samples import Counts, Losses
@@ -35,9 +35,10 @@ def _fit_and_count(family: Any, data: Any) -> Fit:
 def fit_all(data: Any, families: Iterable[Any] | None = None) -> dict[str, Fit]:
     """Fits by family name, best first. Their statuses stand in for warnings."""
     data = data if isinstance(data, Counts | Losses) else Losses(data)
-    if families is None:
+    if families is None or isinstance(families, str):
+        require_choice("ranking", families or "all", ["all"])
         registry = COUNT_FAMILIES if isinstance(data, Counts) else SIZE_FAMILIES
-        families = registry.values()
+        families = registry.ranked(everything=families is not None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         families = list(families)
@@ -69,7 +70,8 @@ def ranking(fits: Mapping[str, Fit]) -> list[dict[str, Any]]:
 def rank_families(data: Any, families: Iterable[Any] | None = None) -> "pd.DataFrame":
     """Fit families to `Losses`, an array of claims or `Counts`, and rank them by AIC, best first.
 
-    By default every built-in family of that kind is tried. The column `fit` holds each `Fit`.
+    By default the usual families of that kind are tried, and with "all" those for tails too. The
+    column `fit` holds each `Fit`.
     """
     import pandas as pd
 

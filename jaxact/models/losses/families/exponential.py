@@ -6,11 +6,13 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from jaxact.models.base import parameter
 from jaxact.models.losses.continuous import PositiveFamily, finite_below, log_prior, typical
 from jaxact.models.losses.samples import Losses
+from jaxact.models.validation import require
 from jaxact.numerics.special import positive_log
 
 
@@ -62,6 +64,16 @@ class Exponential(PositiveFamily):
 
     def _tilted(self, r: Array) -> Self:
         return self.replace(rate=self.rate - r)
+
+    @classmethod
+    def from_moments(cls, mean: ArrayLike, sd: ArrayLike | None = None) -> Self:
+        """The mean alone is enough."""
+        return super().from_moments(mean, mean if sd is None else sd)
+
+    @classmethod
+    def _of_variation(cls, ratio: Array) -> Self:
+        require(cls, "sd over the mean", ratio, lambda x: abs(x - 1) < 1e-9, "1")
+        return cls(jnp.ones(()))
 
     def _with_mean(self, mean: Array) -> Self:
         return self.replace(rate=1 / mean)

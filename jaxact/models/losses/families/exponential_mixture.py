@@ -71,7 +71,7 @@ class ExponentialMixture(Family, coordinates=OrderedComponents()):
         def em_step(_: int, model: Self) -> Self:
             log_densities = model._terms(x) + jnp.log(model.rates)[None, :]
             shares = jnp.exp(log_densities - logsumexp(log_densities, 1, keepdims=True))
-            shares = data.observed[:, None] * shares + _LEAST_SHARE
+            shares = data._counts()[:, None] * shares + _LEAST_SHARE
             counts = jnp.sum(shares, 0)
             return with_fields(model, weights=counts / jnp.sum(shares), rates=counts / (x @ shares))
 

@@ -93,5 +93,9 @@ class Gamma(PositiveFamily):
     def _tilted(self, r: Array) -> Self:
         return self.replace(rate=self.rate - r)
 
+    @classmethod
+    def _of_variation(cls, ratio: Array) -> Self:
+        return cls(ratio**-2, jnp.ones(()))
+
     def _with_mean(self, mean: Array) -> Self:
         return self.replace(rate=self.shape / mean)

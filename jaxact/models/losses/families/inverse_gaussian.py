@@ -7,15 +7,17 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import log_ndtr
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from jaxact.models.base import parameter
+from jaxact.models.base import as_float, parameter
 from jaxact.models.losses.continuous import (
     HALF_LOG_TAU,
     PositiveFamily,
     finite_below,
     log_prior,
     typical,
+    variation,
 )
 from jaxact.models.losses.samples import Losses
 from jaxact.numerics import samplers
@@ -48,6 +50,11 @@ class InverseGaussian(PositiveFamily):
         mean = data._mean(data._sizes())
         dispersion = jnp.maximum(data._mean(mean / data._sizes()) - 1, 1e-12)
         return cls(mean, mean / dispersion)
+
+    @classmethod
+    def from_moments(cls, mean: ArrayLike, sd: ArrayLike) -> Self:
+        """The variance is mean³/shape."""
+        return cls(as_float(mean), as_float(mean) / variation(cls, mean, sd) ** 2)
 
     @classmethod
     def priors(cls, data: Losses) -> dict[str, dist.Distribution]:

@@ -83,5 +83,9 @@ class Lognormal(Family):
     def _scale(self) -> Array:
         return jnp.exp(self.meanlog)
 
+    @classmethod
+    def _of_variation(cls, ratio: Array) -> Self:
+        return cls(jnp.zeros(()), jnp.sqrt(jnp.log1p(ratio**2)))
+
     def _with_mean(self, mean: Array) -> Self:
         return self.replace(meanlog=jnp.log(mean) - self.sdlog**2 / 2)

@@ -17,6 +17,7 @@ from jaxact.models.losses.continuous import (
     typical,
 )
 from jaxact.models.losses.samples import Losses
+from jaxact.models.validation import require
 from jaxact.numerics.special import exprel, positive_log
 
 _LEAST_START_SHAPE = 1.5  # where the mean has a formula
@@ -104,6 +105,12 @@ class Lomax(PositiveFamily):
     @property
     def _scale(self) -> Array:
         return self.scale / self.shape
+
+    @classmethod
+    def _of_variation(cls, ratio: Array) -> Self:
+        """ratio² = shape/(shape - 2)."""
+        require(cls, "sd over the mean", ratio, lambda x: x > 1, "above 1")
+        return cls(2 * ratio**2 / (ratio**2 - 1), jnp.ones(()))
 
     def _with_mean(self, mean: Array) -> Self:
         """A shape of 1 or less has no mean, and the NaN turns an optimiser back."""

@@ -5,13 +5,15 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from jaxact.models.base import parameter
+from jaxact.models.base import as_float, parameter
 from jaxact.models.losses.continuous import log_prior
 from jaxact.models.losses.frequency import Frequency, claim_rate
 from jaxact.models.losses.samples import Counts
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, Diagnosis
+from jaxact.models.validation import require, require_positive
 from jaxact.numerics import samplers
 from jaxact.numerics.special import log_factorial, ratio
 
@@ -58,9 +60,21 @@ class NegativeBinomial(Frequency, diagnosis=DispersionDiagnosis()):
     Source: Klugman, Panjer and Willmot (2012).
     """
 
+    mean: Array = parameter(constraints.positive)
     shape: Array = parameter(constraints.positive)
 
+    _is_poisson: ClassVar[bool] = True
     _mixed: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        require_positive(self, **self.parameters)
+
+    @classmethod
+    def from_moments(cls, mean: ArrayLike, sd: ArrayLike) -> Self:
+        require_positive(cls, mean=mean, sd=sd)
+        extra = as_float(sd) ** 2 - as_float(mean)
+        require(cls, "variance less the mean", extra, lambda x: x > 0, "positive")
+        return cls(as_float(mean), as_float(mean) ** 2 / extra)
 
     @classmethod
     def start(cls, data: Counts) -> Self:

@@ -9,12 +9,14 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
+from numpyro.distributions import constraints
 
-from jaxact.models.base import as_float
+from jaxact.models.base import as_float, parameter
 from jaxact.models.losses.continuous import log_prior
 from jaxact.models.losses.frequency import Frequency, claim_rate
 from jaxact.models.losses.samples import Counts
 from jaxact.models.parts import Diagnosis
+from jaxact.models.validation import require_positive
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PANELS = 360
@@ -35,6 +37,13 @@ class Poisson(Frequency, diagnosis=PoissonDiagnosis()):
 
     Source: Sverdrup (1969), section I.1.
     """
+
+    mean: Array = parameter(constraints.positive)
+
+    _is_poisson: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        require_positive(self, mean=self.mean)
 
     @classmethod
     def from_intensity(cls, intensity: Callable[[Array], Array], period: ArrayLike) -> Self:

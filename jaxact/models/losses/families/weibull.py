@@ -13,6 +13,7 @@ from jaxact.models.losses.continuous import (
     PositiveFamily,
     log_prior,
     log_spread,
+    shape_of_variation,
     typical,
     upper_gamma,
 )
@@ -75,6 +76,10 @@ class Weibull(PositiveFamily):
 
     def _inverse_survival(self, level: Array) -> Array:
         return self.scale * (-jnp.log(level)) ** (1 / self.shape)
+
+    @classmethod
+    def _of_variation(cls, ratio: Array) -> Self:
+        return cls(shape_of_variation(lambda shape: cls(shape, jnp.ones(())), ratio), jnp.ones(()))
 
     def _with_mean(self, mean: Array) -> Self:
         return self.replace(scale=mean * jnp.exp(-lax.lgamma(1 + 1 / self.shape)))

@@ -1,4 +1,4 @@
-"""The distribution of a company's total claims S as a table, and how far it can be trusted."""
+"""The distribution of total claims S as a table, and how far it can be trusted."""
 
 from typing import Any, NamedTuple
 

@@ -1,0 +1,99 @@
+"""Percentiles of a sample that have a useful gradient.
+
+A single order statistic moves with one draw, so its slope is mostly noise. Here a percentile is a
+mean of the order statistics around it, with triangular weights. It is continuous in the draws and
+of degree one in them, so that Euler's shares add up to it exactly.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxact.numerics.tracing import array_library, is_traced, on_host, without_gradient
+
+# With m draws beyond a percentile, the weights reach m to this power on either side. In an
+# exponential tail the bias is then m^-0.1/12 standard errors.
+_REACH = 0.7
+
+
+class RankWeights(NamedTuple):
+    """Weights on the sorted draws in `ranks`, for one level."""
+
+    ranks: slice
+    percentile: Any
+    error: Any  # gives the standard error: the slope by rank, times the rank's own deviation
+    below: Any  # gives the sum of the draws below, with those before `ranks` at a weight of 1
+
+
+def rank_weights(level: Any, count: int) -> RankWeights:
+    library = array_library(level)
+    centre = level * count - 0.5
+    beyond = count * library.minimum(level, 1 - level)
+    reach = library.maximum(beyond**_REACH, 1.5)
+    ranks = slice(0, count)
+    if library is np:
+        ranks = slice(max(int(centre - reach), 0), min(int(centre + reach) + 2, count))
+    offsets = library.arange(ranks.start, ranks.stop) - centre
+    weights = library.maximum(1 - library.abs(offsets) / reach, 0.0)
+    weights = weights / weights.sum()
+    centred = offsets - weights @ offsets
+    deviation = library.sqrt(count * level * (1 - level))
+    error = deviation * weights * centred / (weights @ centred**2)
+    return RankWeights(ranks, weights, error, library.clip(0.5 - offsets, 0.0, 1.0))
+
+
+def in_order(draws: Any) -> Any:
+    """Sorted along the last axis. NumPy is some thirty times as quick at it as XLA on the CPU."""
+    return jnp.sort(draws) if is_traced(draws) else np.sort(on_host(draws))
+
+
+def percentiles(ordered: Any, levels: Any) -> tuple[Any, Any]:
+    """Those of sorted draws, and their standard errors, with the levels along the last axis.
+
+    A NaN among the draws, which sorts last, makes them NaN.
+    """
+    library = array_library(ordered, levels)
+    values, errors = [library.zeros((*ordered.shape[:-1], 0))], []
+    for level in on_host(levels):
+        weights = rank_weights(level, ordered.shape[-1])
+        near = ordered[..., weights.ranks]
+        values.append((near @ weights.percentile + 0 * ordered[..., -1])[..., None])
+        errors.append(library.abs(without_gradient(near) @ weights.error)[..., None])
+    return library.concatenate(values, -1), library.concatenate([values[0], *errors], -1)
+
+
+def means_below(ordered: Any, levels: Any) -> tuple[Any, Any]:
+    """Likewise the means of the draws below each percentile."""
+    library, count = array_library(ordered, levels), len(ordered)
+    values, errors = [], []
+    for level in on_host(levels):
+        weights = rank_weights(level, count)
+        near = ordered[weights.ranks]
+        values.append(
+            (ordered[: weights.ranks.start].sum() + near @ weights.below) / (level * count)
+        )
+        shortfalls = library.maximum(near @ weights.percentile - ordered[: weights.ranks.stop], 0.0)
+        variance = shortfalls @ shortfalls / count - (shortfalls.sum() / count) ** 2
+        errors.append(library.sqrt(without_gradient(variance) / count) / level)
+    return library.array(values, float) + 0 * ordered[-1], library.array(errors, float)
+
+
+def share_below(draws: Any, bound: Any) -> tuple[Any, Any]:
+    """The share of the draws below a bound, along the last axis, and its standard error.
+
+    Its slope is that of a share with a soft edge, as wide as the draws nearest to the bound.
+    """
+    library, count = array_library(draws, bound), draws.shape[-1]
+    draws, bound = on_host((draws, bound))
+    share = library.where(library.isnan(draws).any(-1), np.nan, (draws < bound).mean(-1))
+    error = library.sqrt(share * (1 - share) / count)
+    if library is np:
+        return share, error
+    gaps = bound - draws
+    nearest = jnp.maximum((count * jnp.minimum(share, 1 - share)) ** _REACH, 1.0)
+    distances = jnp.sort(lax.stop_gradient(jnp.abs(gaps)))
+    width = jnp.take_along_axis(distances, (2 * nearest[..., None]).astype(int), -1, mode="clip")
+    soft: Array = jnp.clip(gaps / jnp.maximum(2 * width, 1e-300), -0.5, 0.5).mean(-1)
+    return share + (share > 0) * (soft - lax.stop_gradient(soft)), error
