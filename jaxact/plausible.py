@@ -11,6 +11,8 @@ _PER_CENT_FROM = {
     "interest rate": 0.3,
     "rate of inflation": 1.5,
     "loss ratio": 5.0,
+    "error of the loss ratio": 1.0,
+    "tail factor": 20.0,
     "trend": 0.5,
     "loading": 5.0,
     "reinstatement rate": 5.0,
@@ -18,6 +20,7 @@ _PER_CENT_FROM = {
     "volatility": 3.0,
     "mean log return": 1.0,
 }
+_LEAST_TAIL = 0.5
 _FASTEST_AGEING = 0.5
 
 
@@ -29,6 +32,17 @@ def check_share(name: str, values: Any) -> None:
         value = suspect[0]
         warn(
             f"the {name} {value:g} means {value:,.0%}; for {value:g}% write {value / 100:g}",
+            DataWarning,
+        )
+
+
+def check_tail(factor: float) -> None:
+    """Warn of a tail that seems to be given in per cent, or as the share that it adds."""
+    check_share("tail factor", factor)
+    if factor < _LEAST_TAIL:
+        warn(
+            f"the tail is a factor, so {factor:g} takes {1 - factor:.0%} off the ultimate; to add "
+            f"{factor:.1%} write {1 + factor:g}",
             DataWarning,
         )
 

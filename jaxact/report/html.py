@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import io
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextvars import ContextVar
@@ -14,6 +15,7 @@ import jinja2
 
 from jaxact import __version__
 from jaxact.data import files
+from jaxact.errors import DataWarning, warn
 from jaxact.reading import Reading
 from jaxact.report.document import Plot, Summary
 
@@ -84,6 +86,16 @@ def _csv(frame: Any) -> str:
     return frame.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n")
 
 
+def _earlier_tables(folder: Path) -> list[str]:
+    """The files that an earlier report in the folder links to."""
+    try:
+        page = (folder / "report.html").read_text(encoding="utf-8", errors="replace")
+    except OSError:
+        return []
+    names = re.findall(r'<a href="([\w-]+\.(?:csv|toml))">', page)
+    return [name for name in names if (folder / name).exists()]
+
+
 def write(
     folder: Path,
     summary: Summary,
@@ -96,6 +108,9 @@ def write(
     """Write each DataFrame as CSV, any `others`, and `report.html`, once all is rendered."""
     texts = {f"{name}.csv": _csv(frame) for name, frame in frames.items()} | dict(others or {})
     texts["report.html"] = render(summary, plots, warnings, list(texts), read)
+    stale = [name for name in _earlier_tables(folder) if name not in texts]
     for name, text in texts.items():
         files.write_text(folder / name, text)
+    if stale:
+        warn(f"{folder} still holds an earlier run's {', '.join(stale)}", DataWarning)
     return folder / "report.html"

@@ -43,7 +43,11 @@ from jaxact.workflows.reserving.from_fit import reserve
 from jaxact.workflows.reserving.method import Job, Segment
 from jaxact.workflows.reserving.residual_bootstrap import require_same_shape
 from jaxact.workflows.reserving.result import Reserve
-from jaxact.workflows.reserving.segment_options import filed_selections, options_by_segment
+from jaxact.workflows.reserving.segment_options import (
+    filed_selections,
+    keys_to_file,
+    options_by_segment,
+)
 from jaxact.workflows.reserving.total import ReserveTotal, correlation_matrix, total_reserve
 from jaxact.workflows.segments import each_segment
 
@@ -259,7 +263,8 @@ def reserve_study(
     data = _read(paid, method.needs_counts, options, flags)
     if flags["same_cells"]:
         require_same_shape(usable(data))
-    filed = filed_selections(flags["selections"], data, (*method.engines[engine], *beside))
+    accepted = keys_to_file((*method.engines[engine], *beside), options)
+    filed = filed_selections(flags["selections"], data, accepted)
     by_segment = options_by_segment(usable(data), options, filed)
     idle = set(beside) - set(method.engines[engine])
     own = {name: _without(each, idle) for name, each in by_segment.items()}

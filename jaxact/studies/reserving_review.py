@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxact.errors import FitError, InputError
+from jaxact.errors import DataWarning, FitError, InputError, warn
 from jaxact.models.base import with_fields
 from jaxact.registry import RESERVING_METHODS
 from jaxact.workflows.reserving.exhibits import actual_versus_expected, link_table, sensitivity
@@ -39,23 +39,26 @@ def _taken(options: Mapping[str, Any], names: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name in names}
 
 
-def _side_by_side(model: str, own: Reserve, options: Mapping[str, Any]) -> Any:
+def _side_by_side(model: str, own: Reserve, options: Mapping[str, Any]) -> tuple[Any, str]:
     """The ultimates of every method that the inputs allow without a fit, with the same selections.
 
-    A method that cannot take one of those is left out.
+    A method that cannot take one of those is left out, as the second result says.
     """
     import pandas as pd
 
-    results = {model: own}
+    results, left_out = {model: own}, {}
     for name, method in RESERVING_METHODS.items():
         taken = _taken(options, method.engines[method.default_engine])
         is_possible = method.model is None and method.point and taken.keys() >= {*method.required}
-        takes_all = taken.keys() >= _taken(options, (*SELECTIONS, *INFLATION)).keys()
-        if name not in results and is_possible and takes_all:
-            try:
-                results[name] = method.point(own.triangle, **taken)
-            except (InputError, FitError):
-                continue
+        if name in results or not is_possible:
+            continue
+        lacking = _taken(options, (*SELECTIONS, *INFLATION)).keys() - taken.keys()
+        try:
+            if lacking:
+                raise InputError(f"it takes no {min(lacking).replace('_', ' ')}")
+            results[name] = method.point(own.triangle, **taken)
+        except (InputError, FitError) as error:
+            left_out[RESERVING_METHODS.title(name)] = str(error)
     columns = {}
     for name, result in results.items():
         found, title = result._columns(), RESERVING_METHODS.title(name)
@@ -63,7 +66,8 @@ def _side_by_side(model: str, own: Reserve, options: Mapping[str, Any]) -> Any:
             columns[title] = found["ultimate"]
             if "incurred_ultimate" in found:
                 columns[f"{title}, incurred"] = found["incurred_ultimate"]
-    return pd.DataFrame(columns, pd.Index([*own.triangle.origins, "total"], name="origin"))
+    table = pd.DataFrame(columns, pd.Index([*own.triangle.origins, "total"], name="origin"))
+    return table, "; ".join(f"{title}, as {cause}" for title, cause in left_out.items())
 
 
 def _sensitivity(model: str, engine: Any, data: Any, own: Reserve, options: Any) -> Any:
@@ -89,8 +93,8 @@ def reviews_of(
     options: Mapping[str, Mapping[str, Any]],
     is_pooled: bool,
 ) -> dict[str, Review]:
-    """For each segment that has a reserve and a link. The run itself has given every warning."""
-    reviews, in_full = {}, largest(reserves)
+    """For each segment that has a reserve and a link. The run has given their warnings."""
+    reviews, left_out, in_full = {}, {}, largest(reserves)
     with warnings.catch_warnings(action="ignore"):
         for name, own in reserves.items():
             if len(own.triangle.developments) < 2:
@@ -107,7 +111,11 @@ def reviews_of(
                     if is_pooled
                     else _sensitivity(model, engine, data[name], own, options[name])
                 )
-                ultimates = _side_by_side(model, own, options[name])
+                ultimates, left_out[name] = _side_by_side(model, own, options[name])
                 review = dataclasses.replace(review, ultimates=ultimates, sensitivity=gradient)
             reviews[name] = review
+    for name, causes in left_out.items():
+        if causes:
+            segment = f"segment {name}: " * bool(name)
+            warn(f"{segment}the ultimates by method leave out {causes}", DataWarning)
     return reviews

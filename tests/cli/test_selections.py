@@ -181,3 +181,57 @@ def test_a_price_index_may_be_given_as_rates(jaxact):
 def test_flags_that_do_not_go_together(jaxact, line, words):
     Path("y.csv").write_text("term,rate\n1,2.5\n2,2.7\n")
     assert words in jaxact(line, status=2).stderr
+
+
+def test_blank_premiums_and_a_key_that_cannot_apply_spare_the_other_segments(jaxact):
+    table = rows()
+    table.loc[table.line == "motor", "premium"] = np.nan
+    table.to_csv("t.csv", index=False)
+    run = jaxact("reserve fit t.csv --by line --model cape-cod --premium premium --json", 3)
+    assert "segment motor: there is no premium for origin" in run.stderr
+    assert run.json["segments"]["property"]["status"] == "converged"
+    Path("s.toml").write_text("[segments.motor]\nincurred_tail = 1.01\ninflation = 0.03")
+    assert "no use of incurred_tail" in jaxact(f"{LINES} --selections s.toml").stderr
+    run = jaxact(f"{LINES} --selections s.toml --incurred incurred --json", 3)
+    assert "segment motor: inflation applies to payments alone" in run.stderr
+    assert run.json["segments"]["property"]["status"] == "converged"
+
+
+def test_future_rates_need_no_base_and_slips_of_unit_are_named(jaxact):
+    last = int(rows().iloc[:, 1].max())
+    Path("f.csv").write_text(f"year,inflation %\n{last + 1},4\n{last + 2},4")
+    by_file, by_rate = (
+        jaxact(f"{MOTOR} --future-inflation {given} --json").json for given in ("f.csv", 0.04)
+    )
+    assert by_file["reserve"] == pytest.approx(by_rate["reserve"], rel=1e-12)
+    assert "to add 5.0% write 1.05" in jaxact(f"{MOTOR} --tail 0.05").stderr
+    assert "for 105% write 1.05" in jaxact(f"{MOTOR} --tail 105").stderr
+    motor = ja.read_triangle("three-lines", by="line")["motor"]
+    premium = np.array([*ja.read_premiums("three-lines", by="line")["motor"].values()])
+    with pytest.warns(ja.DataWarning, match="in the same unit"):
+        ja.bornhuetter_ferguson(motor, premium / 1000, 0.7)
+    with pytest.warns(ja.DataWarning, match="for 5% write 0.05"):
+        ja.bornhuetter_ferguson(motor, premium, 0.7, loss_ratio_error=5)
+
+
+def test_an_error_that_rests_on_increments_near_zero_is_doubted():
+    noise = np.random.default_rng(0).normal(size=(10, 10)) * 0.01
+    noise[:, 4:] -= [noise[: 10 - j, j].mean() for j in range(4, 10)]
+    steps = 2e4 * (np.array([0.88, 0.08, 0.03, 0.01, *[1e-4] * 6]) + noise)
+    known = np.add.outer(range(10), range(10)) < 10
+    incurred = ja.Triangle(cumulative=np.where(known, steps.cumsum(1), np.nan), basis="incurred")
+    with pytest.warns(ja.FitWarning, match="times too large"):
+        ja.bornhuetter_ferguson(incurred, np.full(10, 3e4), 0.7)
+
+
+def test_what_a_run_leaves_out_or_leaves_behind_is_said(jaxact):
+    beside = "--premium premium --loss-ratio 0.7 --inflation 0.03 --exhibits"
+    assert "Cape Cod, as it takes no inflation" in jaxact(f"{MOTOR} {beside}").stderr
+    cells = [(2020 + i, 3 * j, 100 * j**0.5) for i in range(3) for j in range(1, 12 - 4 * i)]
+    pd.DataFrame(cells, columns=["origin", "development", "paid"]).to_csv("q.csv", index=False)
+    Path("o").mkdir()
+    Path("o/total.csv").write_text("reserve\n1")
+    Path("o/report.html").write_text('<a href="total.csv">total.csv</a>')
+    run = jaxact("reserve fit q.csv --cumulative --out o")
+    assert "accidents yet to happen" in " ".join(run.stdout.split())
+    assert "an earlier run's total.csv" in run.stderr

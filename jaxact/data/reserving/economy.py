@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxact.data.reserving.diagonals import spans_of
+from jaxact.data.reserving.diagonals import name_of_month, spans_of
 from jaxact.data.tables.source import Kind, ReadOptions, read_table
 from jaxact.data.tables.table import Table
 from jaxact.data.tables.words import quoted, simplify
@@ -124,7 +124,20 @@ def read_price_index(source: Any) -> dict[str, float]:
         _require_shares(table, column, values, _HIGHEST_INFLATION)
     table.record.assume("each rate is the rise in prices since the period before", "give an index")
     order = spans_of(tuple(labels), 1).starts.argsort()
-    return dict(zip(np.array(labels)[order].tolist(), np.cumprod(1 + values[order]), strict=True))
+    labels = np.array(labels)[order].tolist()
+    return _base_period(labels) | dict(zip(labels, np.cumprod(1 + values[order]), strict=True))
+
+
+def _base_period(labels: list[str]) -> dict[str, float]:
+    """The period before the first, at a level of 1, if it can be named as the others are."""
+    spans = spans_of(tuple(labels), 1)
+    start = int(spans.starts[0]) - spans.months
+    name = name_of_month(start, spans.months, spans)
+    try:
+        longer = spans_of((name, *labels), 1)
+    except InputError:
+        return {}
+    return {name: 1.0} if longer.starts.tolist() == [start, *spans.starts] else {}
 
 
 def read_correlation(source: Any) -> dict[str, dict[str, float]]:

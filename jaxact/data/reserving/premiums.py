@@ -31,10 +31,9 @@ def _by_origin(table: Table, segments: list[int], column: int, role: str) -> ByS
     for name, rows in grouped(*table.segment_codes(segments)).items():
         own = result.setdefault(name, {})
         for row, label, value in zip(rows, origins[rows], values[rows].tolist(), strict=True):
-            # NaN equals nothing, so this catches a missing value too.
-            if own.setdefault(label, value) != value:
-                cause = f"the {role} of origin {label} is missing, or differs from"
-                raise table.error(row, f"{cause} an earlier row")
+            # An origin with only blanks is left out, and so fails in its own segment alone.
+            if not np.isnan(value) and own.setdefault(label, value) != value:
+                raise table.error(row, f"the {role} of origin {label} differs from an earlier row")
     return result
 
 

@@ -76,6 +76,12 @@ def _require_counts(table: Table, parts: Mapping[str, Mapping[str, Any]]) -> Non
             )
 
 
+def _ends_within_an_origin(triangle: Triangle) -> bool:
+    """As where years of accidents develop by quarters, and the valuation is in September."""
+    elapsed = np.asarray(triangle.elapsed)
+    return len(elapsed) > 1 and elapsed[-1] + 1 < np.median(-np.diff(elapsed))
+
+
 def _warn_if_complete(source: str, triangles: Sequence[Triangle]) -> None:
     is_full = [not np.isnan(np.asarray(triangle.cumulative)[:, -1]).any() for triangle in triangles]
     if all(is_full) and min(triangles[0].cumulative.shape) > 1:
@@ -136,6 +142,11 @@ def read_segments(
         }
         doubts.warn_of_empty_diagonals(amounts)
         _warn_if_complete(paid.source, list(amounts.values()))
+        if any(map(_ends_within_an_origin, amounts.values())):
+            paid.record.assume(
+                "the last origin has not run its whole period. It is reserved for all of it, with "
+                "the accidents yet to happen, so give it a whole period's premium"
+            )
     record = readings(table.record for table in tables.values())
     for result in usable(results).values():
         with_reading(result, record)

@@ -12,7 +12,7 @@ from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED
 from jaxact.models.reserving.averages import Selection
 from jaxact.models.reserving.base import RunOff
 from jaxact.models.reserving.expected_loss import PriorLoss, expected_loss
-from jaxact.models.reserving.odp_bootstrap import prepare
+from jaxact.models.reserving.odp_bootstrap import Resampling, prepare
 from jaxact.numerics.special import ratio
 from jaxact.numerics.tracing import array_library, is_traced, on_device, on_host
 from jaxact.plausible import check_share
@@ -29,6 +29,16 @@ _CAPE_COD = (*SELECTIONS, *INCURRED, "premium", "trend")
 _WITH_LOSS_RATIO = (*_CAPE_COD, "loss_ratio", "loss_ratio_error")
 _BENKTANDER = (*_WITH_LOSS_RATIO, "iterations")
 _MOST_ITERATIONS = 1000
+_LEAST_LEVEL, _MOST_LEVEL = 0.005, 50.0
+_MOST_EXCESS = 5.0  # of the dispersion of all cells over that of the large ones
+
+
+def _dispersion_of_large_cells(setup: Resampling) -> Array:
+    """φ from the cells that are fitted at or above the mean of all."""
+    counted, sizes = ~jnp.isnan(setup.residuals), jnp.abs(setup.fitted)
+    is_large = counted & (sizes * jnp.sum(counted) >= jnp.sum(counted * sizes))
+    squares = jnp.where(is_large, setup.residuals, 0.0) ** 2
+    return setup.scale**2 * ratio(jnp.sum(squares), 1.0 * jnp.sum(is_large))
 
 
 @program(static_argnames="iterations", effort=Effort.LEAST)
@@ -40,8 +50,11 @@ def _figures(
     ratios: Array,
     error: Array,
     iterations: int | None,
-) -> tuple[Array, Array, Array, dict[str, Array]]:
-    """A `Reserve`'s status, future, errors and details. No `iterations` is Cape Cod."""
+) -> tuple[Array, Array, Array, dict[str, Array], Array]:
+    """A `Reserve`'s status, future, errors and details, and the signs for `_warn_of_doubts`.
+
+    No `iterations` is Cape Cod.
+    """
     setup = prepare(triangle, selection)
     mean_ratio = ratio(premium @ ratios, jnp.sum(premium))
     prior = PriorLoss(premium * ratios, iterations, ratio(error, mean_ratio), ratios)
@@ -54,9 +67,10 @@ def _figures(
         details |= {"loss_ratios": ratios, "loss_ratio_error": found.level_error * mean_ratio}
         details["origin_spread"] = found.origin_spread
     details["dispersion"] = setup.dispersion
+    signs = jnp.stack([found.level, _dispersion_of_large_cells(setup)])
     code = jnp.where(jnp.all(jnp.isfinite(found.future)), code, NOT_IDENTIFIED)
     future, errors = (jnp.where(code == CONVERGED, x, jnp.nan) for x in (found.future, errors))
-    return code, future, errors, details
+    return code, future, errors, details, signs
 
 
 def _loss_ratios(triangle: RunOff, loss_ratio: Any) -> Any:
@@ -116,7 +130,9 @@ def _reserve(
     error = np.nan if loss_ratio_error is None else loss_ratio_error
     if not is_traced(error) and (error < 0 or error == np.inf):
         raise InputError(f"the error of the loss ratio must be 0 or more, not {error}")
-    code, future, errors, details = _figures(
+    if not is_traced(error):
+        check_share("error of the loss ratio", error)
+    code, future, errors, details, signs = _figures(
         *(triangle._unlabelled(), selection, point.status_code, premiums),
         ratios * _trend_factors(triangle, trend),
         array_library(error).asarray(error, float),
@@ -128,7 +144,25 @@ def _reserve(
     result = Reserve(method, triangle, code, future, errors, None, details)
     if not is_traced(result):
         _warn_if_lacking(point, result)
+        _warn_of_doubts(result, *np.asarray(signs))
     return result
+
+
+def _warn_of_doubts(result: Reserve, level: float, of_large_cells: float) -> None:
+    """`level` is the claims so far over what the premiums and loss ratios lead one to expect."""
+    if level > _MOST_LEVEL or 0 < level < _LEAST_LEVEL:
+        warn(
+            f"the claims so far are {level:,.3g} times what the premiums lead one to expect. Check "
+            "that premiums and claims are in the same unit",
+            DataWarning,
+        )
+    if 0 < of_large_cells < float(result.dispersion) / _MOST_EXCESS:
+        warn(
+            "the standard error may be several times too large. Its model ties an "
+            "increment's variance to its mean, but here increments near zero vary much more, as "
+            "incurred ones do. Compare it with the chain ladder's",
+            FitWarning,
+        )
 
 
 def _warn_if_lacking(point: Reserve, result: Reserve) -> None:

@@ -63,7 +63,7 @@ def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str,
     for_paid = {name: value for name, value in options.items() if name not in INCURRED}
     for_incurred = {name: value for name, value in for_paid.items() if name != "select"}
     if options.get("incurred") is not None and any(options.get(k) is not None for k in INFLATION):
-        raise InputError("inflation applies to payments alone, and so not beside incurred claims")
+        raise SegmentError("inflation applies to payments alone, and so not beside incurred claims")
     if options.get("incurred_tail") is not None:
         if options.get("incurred") is None:
             raise InputError("incurred_tail applies only beside an incurred triangle")

@@ -46,7 +46,9 @@ def _goes_by_segment(name: str, value: Any, segments: Collection[str]) -> bool:
 def _warn_of_strangers(source: Any, named: Collection[str], segments: Collection[str]) -> None:
     strangers = [name for name in named if name not in segments]
     if strangers:
-        known = "it is not split" if "" in segments else f"it has {quoted(segments)}"
+        known = f"it has {quoted(segments)}"
+        if "" in segments:
+            known = "it is not split. For a segment's own to apply, give --by too"
         warn(
             f"{source} names the segment(s) {quoted(strangers)}, which the data lacks; {known}",
             DataWarning,
@@ -55,6 +57,11 @@ def _warn_of_strangers(source: Any, named: Collection[str], segments: Collection
 
 def _with_indices_read(options: Options) -> dict[str, Any]:
     return {k: as_rate_or_index(v) if k in INFLATION else v for k, v in options.items()}
+
+
+def keys_to_file(accepted: Collection[str], given: Options) -> set[str]:
+    """The keywords of a method that a file can set: a tail for incurred claims needs those."""
+    return set(accepted) - ({"incurred_tail"} if given.get("incurred") is None else set())
 
 
 def filed_selections(
@@ -71,7 +78,7 @@ def filed_selections(
         name: 0 for layer in (shared, *own.values()) for name in layer if name not in accepted
     }
     if unused:
-        warn(f"{source}: this method makes no use of {quoted(unused)}", DataWarning)
+        warn(f"{source}: this run makes no use of {quoted(unused)}", DataWarning)
 
     def taken(layer: Options) -> Options:
         return _with_indices_read({key: layer[key] for key in layer if key in accepted})
@@ -147,7 +154,9 @@ def by_segment(
             given = dict(signature.bind_partial(triangle, *arguments).arguments) | keywords
             del given["triangle"]
             triangles = triangle if isinstance(triangle, Mapping) else {"": triangle}
-            filed = filed_selections(given.pop("selections", None), triangles, known)
+            filed = filed_selections(
+                given.pop("selections", None), triangles, keys_to_file(known, given)
+            )
             own = options_by_segment(triangles, given, filed)
             run: Callable[..., Reserve] = method
             if not isinstance(triangle, Mapping):

@@ -20,6 +20,7 @@ from jaxact.models.reserving.averages import ALPHA, Selection
 from jaxact.models.reserving.base import RunOff
 from jaxact.models.reserving.tails import CURVES, PERIODS
 from jaxact.numerics.tracing import array_library, is_traced
+from jaxact.plausible import check_tail
 from jaxact.workflows.reserving.inflation import price_levels
 
 Excluded = Iterable[tuple[Any, Any]]
@@ -162,6 +163,8 @@ def selection_of(
     curve = tail if isinstance(tail, str) else None
     if curve is None:
         _require_factor(tail)
+        if not is_traced(tail):
+            check_tail(float(tail))
     elif curve not in CURVES:
         raise InputError(f"unknown tail {tail!r}; give a factor, or one of {', '.join(CURVES)}")
     columns = links + 1 + (PERIODS if curve else 1)

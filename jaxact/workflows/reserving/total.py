@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxact.data.reserving.economy import read_correlation
 from jaxact.data.tables.words import quoted
-from jaxact.errors import InputError, about
+from jaxact.errors import DataWarning, InputError, about, warn
 from jaxact.models.validation import require_correlation
 from jaxact.numerics.tracing import array_library, is_traced, on_host
 from jaxact.workflows.reserving.percentiles import (
@@ -218,4 +218,11 @@ def total_reserve(
             raise InputError(
                 f"the segment(s) {quoted(lacking)} have no prediction error, so the total has none"
             )
+    incurred = [name for name, own in reserves.items() if own.triangle.basis is not None]
+    if 0 < len(incurred) < len(reserves):
+        warn(
+            f"the segment(s) {quoted(incurred)} are of incurred claims, so the total has their "
+            "IBNR and lacks their case reserves",
+            DataWarning,
+        )
     return _of_joint_draws(reserves) if matrix is None else ReserveTotal(reserves, matrix, key)
