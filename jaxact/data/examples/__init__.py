@@ -12,6 +12,8 @@ CREDITS = {
     "vnj-motor": "Verrall, Nielsen and Jessen (2010)",
     "three-lines": "simulated data",
     "simulated-claims": "simulated data",
+    "fire-claims": "simulated data",
+    "index-prices": "simulated data",
 }
 MODELS = (
     "fire-portfolio",

@@ -33,7 +33,7 @@ _LAYER_RANGE = 0.75  # the share of that lattice that is read
 _SPARE = 4  # nodes at either end of a window
 _LEAST_MASS = 1e-40
 _FAR_SDS, _FAR_CLAIMS = 40.0, 6.0  # T never passes its mean by these and as many full limits
-_SCOUT_ROUNDS, _SCOUT_HEADROOM = 3, 0.15
+_SCOUT_ROUNDS, _SCOUT_HEADROOM, _SCOUT_BLURS = 3, 0.15, 7.0
 
 
 class JointGrid(NamedTuple):
@@ -383,7 +383,10 @@ def top_for_level(total: TreatyTotal, lefts: Array, level: Array) -> Array:
     least = 1e-6 * sum(severity._scale for _, severity in total.claims.groups)
 
     def narrow(_: int, top: Array) -> Array:
-        scout = table(total, lefts, top, _SCOUT)
+        # Spreading many small claims over so coarse a lattice moves mass below the left ends.
+        step = (top - jnp.min(lefts)) / (_SCOUT.nodes / 2)
+        blur = jnp.sqrt(sum(count.mean * size._scale for count, size in total.claims.groups) * step)
+        scout = table(total, jnp.maximum(lefts - _SCOUT_BLURS * blur, 0.0), top, _SCOUT)
         reached = scout.cumulative >= level
         node = jnp.where(reached.any(), jnp.argmax(reached), len(reached))
         found = scout.origin + (1 + _SCOUT_HEADROOM) * scout.step * (node + 2)

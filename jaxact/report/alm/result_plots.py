@@ -60,10 +60,11 @@ def _frontier(study: AlmStudy) -> Plot:
     figure, (curve, mix) = panels(2, height=4.2)
     curve.plot(frontier["risk"], frontier["expected_result"], color=BLUE)
     measure, risk_column = ("TVaR", TVAR_COLUMN) if study.measure == "tvar" else ("VaR", VAR_COLUMN)
-    for name, row in study.allocations.iterrows():
+    for place, (name, row) in enumerate(study.allocations.iterrows()):
         point = (row.iloc[risk_column], row.iloc[EXPECTED_COLUMN])
         curve.plot(*point, "o", color=ORANGE)
-        curve.annotate(plain(name), point, xytext=(5, -10), textcoords="offset points")
+        offset = (5, 3 if place % 2 else -10)  # so that neighbours keep apart
+        curve.annotate(plain(name), point, xytext=offset, textcoords="offset points")
     curve.set(ylabel="Expected result")
     curve.margins(x=0.12)
     amounts(curve.yaxis)

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _TESTS = ("Kolmogorov-Smirnov", "Anderson-Darling")
 _LEAST_EXPECTED = 5.0  # claims in a band, for the chi-square distribution to hold
+_ON_TRUNCATION = 1e-14
 _THRESHOLDS = 24
 _FEWEST_ABOVE, _MOST_ABOVE = 15, 20_000  # claims, at the highest threshold and at the lowest
 
@@ -44,10 +45,10 @@ def _statistics(model: Any, data: Losses, key: Array) -> Array:
     if data.truncation is not None:
         survival /= model.survival(data.truncation)
     count, rank = jnp.sum(seen), jnp.arange(1, len(sizes) + 1)
-    # A claim right on the truncation would give a logarithm of zero.
-    u = jnp.sort(jnp.where(seen, jnp.clip(1 - survival, count**-2.0, 1 - 1e-16), jnp.inf))
+    u = jnp.sort(jnp.where(seen, jnp.minimum(1 - survival, 1 - 1e-16), jnp.inf))
     is_claim = rank <= count
-    u = jnp.where(is_claim, u, 0.5)
+    # Claims that were rounded onto the truncation would give a logarithm of zero.
+    u = jnp.where(is_claim, jnp.where(u > _ON_TRUNCATION, u, (rank - 0.5) / count), 0.5)
     distance = jnp.max(is_claim * jnp.maximum(rank / count - u, u - (rank - 1) / count))
     terms = (2 * rank - 1) * jnp.log(u) + (2 * (count - rank) + 1) * jnp.log1p(-u)
     return jnp.stack([distance, -count - jnp.sum(is_claim * terms) / count])
@@ -168,7 +169,7 @@ def tail_table(losses: Any, thresholds: Any = None) -> "pd.DataFrame":
     line and `shape` is level. A censored claim adds to the sums behind the means, and not to their
     count. A fit that fails gives NaN.
 
-    Source: Embrechts, Klüppelberg and Mikosch (1997), chapter 6; Hill (1975).
+    Source: Embrechts, Klüppelberg and Mikosch (1997); Hill (1975).
     """
     import pandas as pd
 

@@ -209,7 +209,7 @@ class _Search:
 def _best(search: _Search, limit: float, measure: str) -> tuple[np.ndarray, bool, bool]:
     """The best point, whether the limit binds there, and whether the search converged."""
     least, most = np.zeros(len(search.terms)), np.ones(len(search.terms))
-    (cost, risk), error = search.at(most)
+    (cost, risk), _ = search.at(most)
     if not np.isfinite(cost):
         raise InputError("the expected ceded claims are infinite; give each claim a limit")
     if not risk <= limit:

@@ -1,5 +1,7 @@
 """The families for tails, weights and bands in fits, and the counts of a fixed or modified kind."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +48,7 @@ X, LEVELS = np.array([0.01, 1.0, 7.0, 12.0, 40.0]), np.array([1e-4, 0.3, 0.999])
 
 def integral(function, lower, upper):
     edges = [lower, *(x for x in (0.5, 2, 6, 13.5) if lower < x < upper), upper]
-    pairs = zip(edges, edges[1:], strict=False)
+    pairs = itertools.pairwise(edges)
     return sum(integrate.quad(function, *pair, epsabs=1e-15, epsrel=1e-12)[0] for pair in pairs)
 
 

@@ -173,7 +173,7 @@ class GeneralisedPareto(ParetoTail, diagnosis=TailDiagnosis()):
     below 1/shape are finite. A fit takes the truncation as its threshold, so fit it to
     `losses.above(threshold)`. Its standard errors need a shape above -1/2.
 
-    Source: Embrechts, Klüppelberg and Mikosch (1997), section 6.5.
+    Source: Embrechts, Klüppelberg and Mikosch (1997).
 
     >>> float(GeneralisedPareto(shape=0.5, scale=7.0, threshold=10.0).mean)
     24.0

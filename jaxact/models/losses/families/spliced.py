@@ -78,7 +78,7 @@ class Spliced(Family, diagnosis=SplicedDiagnosis()):
     takes the truncation as its minimum, so it describes the recorded claims, and its `tail_share`
     is the one observed. Its option `threshold` is by default the claim with a tenth above it.
 
-    Source: Klugman, Panjer and Willmot (2012), section 5.2.6.
+    Source: Klugman, Panjer and Willmot (2012).
     """
 
     tail_shape: eqx.AbstractVar[Array]
@@ -194,7 +194,7 @@ def spliced(body: type[Family]) -> type[Spliced]:
     truncation as its minimum, and the option `threshold`: by default the claim with a tenth above
     it.
 
-    Source: Klugman, Panjer and Willmot (2012), section 5.2.6.
+    Source: Klugman, Panjer and Willmot (2012).
 
     >>> size = spliced(Exponential)(1.0, tail_shape=0.5, tail_scale=7, tail_share=0.05, threshold=10)
     >>> round(float(size.survival(24.0)), 6)

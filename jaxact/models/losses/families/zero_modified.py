@@ -173,7 +173,7 @@ class ZeroModified(Frequency, diagnosis=ZeroDiagnosis()):
 class ZeroModifiedPoisson(ZeroModified):
     """`Poisson(base_mean).zero_modified(p0)`.
 
-    Source: Klugman, Panjer and Willmot (2012), section 6.6.
+    Source: Klugman, Panjer and Willmot (2012).
     """
 
     base_mean: Array = parameter(constraints.positive)
@@ -185,7 +185,7 @@ class ZeroModifiedPoisson(ZeroModified):
 class ZeroModifiedNegativeBinomial(ZeroModified):
     """`NegativeBinomial(base_mean, shape).zero_modified(p0)`.
 
-    Source: Klugman, Panjer and Willmot (2012), section 6.6.
+    Source: Klugman, Panjer and Willmot (2012).
     """
 
     base_mean: Array = parameter(constraints.positive)
@@ -198,7 +198,7 @@ class ZeroModifiedNegativeBinomial(ZeroModified):
 class ZeroModifiedBinomial(ZeroModified):
     """`Binomial(size, prob).zero_modified(p0)`.
 
-    Source: Klugman, Panjer and Willmot (2012), section 6.6.
+    Source: Klugman, Panjer and Willmot (2012).
     """
 
     size: Array = eqx.field(converter=as_float)
