@@ -42,7 +42,8 @@ def fit(
     file: Annotated[
         str,
         Argument(
-            metavar="FILE", help="A table of claims or counts, or the example simulated-claims or fire-claims."
+            metavar="FILE",
+            help="A table of claims or counts, or the example simulated-claims or fire-claims.",
         ),
     ],
     column: Annotated[str | None, Option(metavar="C", help="The column to fit.")] = None,

@@ -33,6 +33,14 @@ def cases(models, usual=(ja.Gompertz, ja.Exponential)):
     return [pytest.param(m, id=m.__name__, marks=() if m in usual else slow) for m in models]
 
 
+def sizes_for(model, rng):
+    """A spliced family needs a body of its own kind, and enough claims in its tail."""
+    if not hasattr(model, "_body_family"):
+        return 1000 * rng.pareto(2.5, 200)
+    body = ja.fit(model._body_family, rng.gamma(0.9, 1000, 800) * rng.lognormal(0, 0.8, 800)).model
+    return np.asarray(body.sample(KEY, 1500))
+
+
 @functools.cache
 def data_for(model):
     rng = np.random.default_rng(0)
@@ -58,7 +66,12 @@ def data_for(model):
             "denmark", sex="male", **curve if traits_of(model).by_year else surface
         )
     if model in registry.SIZE_FAMILIES.values():
-        return ja.Losses(1000 * rng.pareto(2.5, 200))
+        return ja.Losses(sizes_for(model, rng))
+    if "p0" in constraints_of(model):
+        counts = rng.negative_binomial(4, 0.5, 300) * (rng.random(300) > 0.3)
+        return ja.Counts(counts)
+    if "prob" in constraints_of(model):
+        return ja.Counts(rng.binomial(20, 0.3, 60), 20.0)
     if model in registry.COUNT_FAMILIES.values():
         exposure = rng.uniform(1, 3, 60)
         return ja.Counts(rng.poisson(rng.gamma(4 * exposure, 2.0)), exposure)

@@ -21,7 +21,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxact as ja
 from jaxact import registry
-from jaxact.models.base import constraints_of
+from jaxact.models.base import constraints_of, options_of
 from jaxact.models.mortality.base import traits_of
 from jaxact.models.mortality.curve import AgeCurve
 
@@ -35,14 +35,15 @@ DRAWS = "random draws with jumps, whose figures have standard errors and no grad
 SEARCH = "an optimum that SciPy finds, for plain calls"
 NOT_FIGURES = {
     ENGINE: "bootstrap embed fit fit_batch forecast laplace parameter pool propagate regress "
-    "sample sample_batch with_common_trend",
+    "sample sample_batch spliced with_common_trend",
     FILE: "load save read_claims read_company read_counts read_life_table read_losses "
     "read_mortality read_premiums read_prices read_squares read_triangle use_cache",
     TABLE: "actual_versus_expected backtest backtest_ages compare dus life_table link_ratios "
-    "mack_tests makeham_trend mortality_bases rank_families reserve_backtest risk_shares",
+    "goodness_of_fit mack_tests makeham_trend mortality_bases rank_families reserve_backtest "
+    "risk_shares tail_table",
     DRAWS: "bayes_reserve odp_bootstrap simulate_aggregate simulate_claims simulate_result "
     "simulate_ruin",
-    SEARCH: "efficient_frontier optimise_allocation",
+    SEARCH: "efficient_frontier optimise_allocation optimise_programme",
 }
 
 
@@ -99,7 +100,12 @@ def fitted(model, data):
 
 @functools.cache
 def claim_size(name):
-    return jax.jit(registry.SIZE_FAMILIES[name].start)(ja.read_losses("simulated-claims"))
+    """The start value, with a tail that is light enough to have a mean."""
+    losses = ja.read_losses("simulated-claims")
+    size = jax.jit(registry.SIZE_FAMILIES[name].start)(losses)
+    if np.isinf(size.mean):
+        size = jax.jit(registry.SIZE_FAMILIES[name].start)(losses.above(60_000))
+    return size
 
 
 def size_figures(name):
@@ -128,20 +134,28 @@ def book_figures(name):
 def count_figures(name):
     def figures(p):
         count = moved(start, p)
-        claims = ja.AggregateClaims(count.scaled(1000.0), ja.Gamma(2.0, jnp.exp(p[-1])))
+        book = count if hasattr(count, "p0") else count.scaled(1000.0)
+        claims = ja.AggregateClaims(book, ja.Gamma(2.0, jnp.exp(p[-1])))
         total = ja.aggregate(claims, levels=0.995, method="normal-power")
         return count.probability(90), count.variance, claims.skewness, total.var, total.tvar
 
     counts = ja.Counts(np.random.default_rng(0).negative_binomial(20, 1 / 6, 15))
-    start = jax.jit(registry.COUNT_FAMILIES[name].start)(counts)
+    family = registry.COUNT_FAMILIES[name]
+    options = {"size": 400} if "size" in options_of(family) else {}
+    start = jax.jit(functools.partial(family.start, **options))(counts)
+    start = start.replace(p0=0.4) if hasattr(start, "p0") else start
     return figures
+
+
+def is_rare(name):
+    return registry.COUNT_FAMILIES.entries[name].ranked == "never"
 
 
 for name in registry.SIZE_FAMILIES:
     add(f"size-{name}", functools.partial(size_figures, name), slow=name != "lomax", heavy=True)
     add(f"book-{name}", functools.partial(book_figures, name), "aggregate ruin", **LATTICE)
 for name in registry.COUNT_FAMILIES:
-    add(f"count-{name}", functools.partial(count_figures, name), "aggregate", slow=False)
+    add(f"count-{name}", functools.partial(count_figures, name), "aggregate", slow=is_rare(name))
 
 
 @case("aggregate", **LATTICE)
@@ -157,6 +171,24 @@ def var_of_a_layer_at_zero_on_atoms_and_between(count, scale, attachment, limit,
     claims = ja.AggregateClaims(ja.NegativeBinomial(0.1 * count, 2.0), layer)
     total = ja.aggregate(claims, levels=[0.9, 0.96, 0.995, 0.9995])
     return total.var, total.tvar
+
+
+def reinstated(shape, attachment, limit, deductible, share):
+    claims = ja.AggregateClaims(ja.Poisson(4.0), ja.GeneralisedPareto(0.3 * shape, 7.0, 10.0))
+    terms = {"aggregate_deductible": 4 * deductible, "share": 0.8 * share}
+    return claims, ja.Treaty(20 * attachment, 15 * limit, reinstatements=[1.0], **terms)
+
+
+@case("price_treaty", **LATTICE)
+def treaty_price(*factors):
+    price = ja.price_treaty(*reinstated(*factors[:5]))
+    return price.premium, price.expected_ceded, price.expected_net
+
+
+@case("reinsure", **LATTICE)
+def net_claims_under_reinstatements(*factors):
+    found = ja.reinsure(*reinstated(*factors[:5]), levels=[0.9, 0.995], nodes=2**14)
+    return found.net.var, found.net.tvar, found.ceded.tvar
 
 
 @case("credibility")
@@ -330,6 +362,25 @@ def company_result(count, retention, drift, volatility, *_):
     company = ja.Company(lines, assets, market, premium_earned=6500, expenses=1200, capital=1500)
     result = ja.alm(company, key=KEY, levels=[0.005], scenarios=10_000)
     return result.var, result.tvar, result.insolvency_probability
+
+
+@case("alm roll_forward", heavy=True, rtol=1e-8, step=1e-7)
+def company_with_dependence_and_interest(count, retention, theta, volatility, weight, inflation):
+    size = ja.Lomax(2.5, 1.5)
+    motor = ja.Line(ja.Poisson(500 * count), size, 20 * retention, payments=[0.6, 0.4])
+    company = ja.Company(
+        {"motor": motor},
+        {"shares": 300 * weight, "bonds": 700},
+        ja.Market(0.06, 0.18),
+        dependence=ja.Dependence("gumbel", ["motor", "shares"], theta=1.5 * theta),
+        short_rate=ja.ShortRate(0.02, speed=0.1, volatility=0.01 * volatility),
+        bonds={"bonds": ja.Bond(duration=5)},
+        **{"premium_earned": 650, "expenses": 120, "capital": 150},
+    )
+    options = {"key": KEY, "levels": 0.01, "nodes": 2**13}
+    result = ja.alm(company, scenarios=20_000, **options)
+    sheets = ja.roll_forward(company, 3, paths=20_000, inflation=0.03 * inflation, **options)
+    return result.var, result.tvar, sheets.capital[-1], sheets.expected_capital[-1]
 
 
 class Position(ja.Model):

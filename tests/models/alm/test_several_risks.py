@@ -171,7 +171,9 @@ def test_a_matched_book_has_no_interest_risk_and_the_optimiser_finds_one(key):
     matched = bond_book({"match": ja.Bond(FLOWS)}, [1.0])
     found = ja.alm(matched, key=key, **SMALL)
     np.testing.assert_allclose(
-        np.array([*found.result, found.interest["sd"], found.interest["duration_gap"]]), 0, atol=1e-9
+        np.array([*found.result, found.interest["sd"], found.interest["duration_gap"]]),
+        0,
+        atol=1e-9,
     )
     held = ja.roll_forward(matched, 6, key=key, rebalance=False, paths=5000, nodes=2**13)
     np.testing.assert_allclose(held.capital, 40, atol=1e-8)
@@ -182,7 +184,9 @@ def test_a_matched_book_has_no_interest_risk_and_the_optimiser_finds_one(key):
     exposure = (FLOWS * prices / prices[0]) @ (-np.expm1(-0.1 * (times - 1)) / 0.1)
     assert gap["sd"] == pytest.approx(exposure * 0.015 * np.sqrt(-np.expm1(-0.2) / 0.2), rel=0.01)
     safest = ja.efficient_frontier(book, key=key, points=2, nodes=2**13).iloc[0]
-    assert safest["long"] == pytest.approx(exposure * prices[0] / float(gap["reserve"]) / 3.9347, abs=0.01)
+    assert safest["long"] == pytest.approx(
+        exposure * prices[0] / float(gap["reserve"]) / 3.9347, abs=0.01
+    )
     assert abs(safest["risk"]) < 0.02 * gap["sd"]
 
 

@@ -57,6 +57,7 @@ def everything(size, key):
     moments = size.mean, size.moment(3), size.limited_moment(9.0, 2), size.layer(7.0).moment(2)
     curves = size.density(X), size.survival(X), size.cdf(size.quantile(LEVELS))
     others = size.stop_loss(np.array([1.0, 7.0])), size.layer(1.0, 8.0).mean, size.mgf(-0.3)
+    others += (size._areas(jnp.append(X, jnp.inf)),)
     return (*curves, jnp.stack(moments), *others), size.sample(key, 20_000)
 
 
@@ -77,6 +78,7 @@ def test_every_family_against_scipy(key, name):
         [integral(law.sf, x, np.inf) for x in (1, 7)],
         integral(law.sf, 1, 9),
         1 - 0.3 * integral(lambda x: np.exp(-0.3 * x) * law.sf(x), 0, np.inf),
+        [integral(law.sf, *pair) for pair in itertools.pairwise([*X, np.inf])],
     )
     for value, truth in zip(ours, expected, strict=True):
         np.testing.assert_allclose(value, truth, rtol=1e-8)

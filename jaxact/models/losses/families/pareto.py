@@ -58,10 +58,10 @@ class Excess(NamedTuple):
 
     def moment(self, order: int) -> Array:
         """E Y^k = Π jσ/(1 - jξ) over j ≤ k, if kξ < 1."""
-        orders = np.arange(1, order + 1)
-        finite = order * self.shape < 1
-        factors = orders * self.scale / jnp.where(finite, 1 - orders * self.shape, 1.0)
-        return jnp.where(finite, jnp.prod(factors), jnp.inf)
+        finite, moment = order * self.shape < 1, jnp.ones(())
+        for j in range(1, order + 1):
+            moment *= j * self.scale / jnp.where(finite, 1 - j * self.shape, 1.0)
+        return jnp.where(finite, moment, jnp.inf)
 
     def limited_mean(self, y: Array) -> Array:
         """E min(Y, y) = σ H(y) exprel((ξ - 1) H(y)), so that ξ = 0 and 1 are no special cases."""
