@@ -1,5 +1,7 @@
 import json
 import os
+import zlib
+from collections import Counter
 from pathlib import Path
 
 import jax
@@ -10,6 +12,17 @@ from jaxact import programs
 from jaxact.executables import Kept
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """CI takes every fourth slow case of a sampled test, and each test starts at its own model."""
+    seen = Counter()
+    for item in items:
+        if item.get_closest_marker("sampled") and item.get_closest_marker("slow"):
+            seen[item.originalname] += 1
+            if (seen[item.originalname] + zlib.crc32(item.originalname.encode())) % 4:
+                item.add_marker(pytest.mark.exhaustive)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,7 +1,7 @@
-"""gemact's pure premiums for layers of the Danish fire tail. It may run in an environment of its own.
+"""gemact's pure premiums for layers of a fire tail. It may run in an environment of its own.
 
-Usage: treaties_gemact.py STRUCTURES NODES, where STRUCTURES is a JSON list of the attachment, limit,
-aggregate deductible and reinstatement rates of each.
+Usage: treaties_gemact.py STRUCTURES NODES, where STRUCTURES is a JSON list of the attachment,
+limit, aggregate deductible and reinstatement rates of each.
 """
 
 import json

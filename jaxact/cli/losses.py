@@ -83,7 +83,7 @@ def fit(
         bool, Option("--test", help="Test the fit of claim sizes, as a report does unasked.")
     ] = False,
     size: Annotated[
-        int | None, Option(metavar="N", help="Of a binomial: trials per exposure.  [default: 1]")
+        int | None, Option(metavar="N", help="Of a binomial: the trials per exposure.")
     ] = None,
     components: Annotated[
         int | None, Option(metavar="N", help="Of an exponential-mixture.  [default: 2]")

@@ -120,7 +120,7 @@ def distribution(
     settings, make = getattr(family, "_settings", ()), family
     if hasattr(family, "from_moments") and _is_by_moments(family, values):
         make = family.from_moments
-    signature = inspect.signature(make.__init__ if isinstance(make, type) else make)
+    signature = inspect.signature(family.__init__ if inspect.isclass(make) else make)
     expected = {
         name: part
         for name, part in signature.parameters.items()

@@ -67,6 +67,11 @@ def parameter(constraint: Any = constraints.real) -> Any:
     )
 
 
+def setting(**options: Any) -> Any:
+    """Declare a number that no engine moves, such as a threshold."""
+    return eqx.field(converter=as_float, **options)
+
+
 class Step(NamedTuple):
     """One proposal of a damped Newton method.
 

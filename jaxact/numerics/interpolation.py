@@ -26,7 +26,7 @@ def cubic(position: Array) -> tuple[Array, Array]:
 
 
 def on_even_grid(x: Array, grid: np.ndarray) -> tuple[Array, Array]:
-    """The node at or below each x, and the fraction of a step past it. An x outside is at the end."""
+    """The node at or below each x, held within the grid, and the fraction of a step past it."""
     position = (jnp.clip(x, grid[0], grid[-1]) - grid[0]) * (1 / (grid[1] - grid[0]))
     node = jnp.clip(position.astype(jnp.int32), 0, len(grid) - 2)
     return node, position - node

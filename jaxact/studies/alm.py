@@ -109,12 +109,12 @@ class AlmStudy(Computed):
         if self.file.years is None:
             return {}
         options = self.file.model_dump(include={*OF_SEVERAL_YEARS, "years", "levels", "nodes"})
-        run = partial(roll_forward, key=self.key, **options)
+        run: Any = partial(roll_forward, key=self.key, **options)
         return {name: run(company) for name, company in self._companies.items()}
 
     @property
     def diversification(self) -> dict[str, dict[str, float]]:
-        """The capital at risk by VaR and TVaR: the sum of each risk's own, that of all, and the gap."""
+        """Capital at risk by VaR and TVaR: the sum of each risk's, that of all, and the gap."""
         sums = self.shares.sum()
         pairs = {name: (sums[f"{name}_alone"], sums[name]) for name in ("var", "tvar")}
         return {

@@ -146,7 +146,7 @@ class LossRequest:
         if self.family in TOTAL_FAMILIES:
             return read_totals(table, self.exposure)
         low, high = _number_or_column(self.truncation), _number_or_column(self.limit)
-        columns = {"censored": self.censored, "weights": self.weights, "lower": self.lower}
+        columns: Any = {"censored": self.censored, "weights": self.weights, "lower": self.lower}
         return read_losses(table, truncation=low, limit=high, **columns)
 
     def to_fit(self, losses: Any, table: Table) -> Any:

@@ -114,7 +114,7 @@ def regression_study(
     *, formula: list[str], errors: str, uncertainty: str, draws: int | None, seed: int, **flags: Any
 ) -> RegressionStudy:
     request = LossRequest(**flags)
-    if request.model is None:
+    if not request.family or request.model is None:
         raise InputError("--formula needs one --family, such as poisson, gamma or tweedie")
     table = request.open()
     response = table.header[table.mapped[request.role]]

@@ -38,7 +38,7 @@ def test_from_a_loss_fit_to_ruin_with_an_interval(jaxact):
         [result["adjustment_coefficient"], *result["target"]["value"]],
         [0.2 * rate, 5 * np.log(100) / rate],
     )
-    assert (images("fit"), images("ruin")) == (2, 2)
+    assert (images("fit"), images("ruin")) == (3, 2)
 
 
 @pytest.mark.slow

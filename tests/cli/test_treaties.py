@@ -129,10 +129,14 @@ SIZE = 'severity = { family = "pareto", shape = 3, minimum = 1 }\n'
 COMPANY = """premium_earned = 9
 expenses = 1
 capital = 5
-lines = [
-  { name = "a", frequency = { family = "poisson", mean = 3 }, severity = { family = "fixed", amount = 1 } },
-  { name = "b", frequency = { family = "fixed", count = 2 }, severity = { family = "fixed", amount = 1 } },
-]
+[[lines]]
+name = "a"
+frequency = { family = "poisson", mean = 3 }
+severity = { family = "fixed", amount = 1 }
+[[lines]]
+name = "b"
+frequency = { family = "fixed", count = 2 }
+severity = { family = "fixed", amount = 1 }
 """
 
 
@@ -154,5 +158,5 @@ lines = [
     ],
 )
 def test_bad_files(jaxact, command, text, cause):
-    Path("m.toml").write_text((COMPANY if command == "alm" else COUNT + SIZE) + text)
+    Path("m.toml").write_text(text + "\n" + (COMPANY if command == "alm" else COUNT + SIZE))
     assert cause in jaxact(f"{command} m.toml", 2).stderr

@@ -1,6 +1,6 @@
 """Every model in the registries with every engine. A new model joins by its line there.
 
-The usual tier fits, saves and loads them all, and takes one or two through each of the other tests.
+The usual tier fits, saves and loads them, and takes one or two through each of the other tests.
 """
 
 import functools
@@ -25,11 +25,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxact.FitWarning")
 KEY = jax.random.key(0)
 MODELS = registry.model_classes()
 MORTALITY = [model for model in MODELS if traits_of(model).by_year or traits_of(model).trend]
+# Those that join two other families.
+VARIANTS = [m for m in MODELS if hasattr(m, "_body_family") or hasattr(m, "_base_family")]
 SHORT = {"draws": 150, "chains": 1, "warmup": 150}
 
 
 def cases(models, usual=(ja.Gompertz, ja.Exponential)):
-    slow = pytest.mark.slow
+    slow = [pytest.mark.slow, pytest.mark.sampled]
     return [pytest.param(m, id=m.__name__, marks=() if m in usual else slow) for m in models]
 
 
@@ -107,7 +109,7 @@ def moved_directly(fit):
 
 
 @pytest.mark.stack
-@pytest.mark.parametrize("model", cases(MODELS, MODELS))
+@pytest.mark.parametrize("model", cases(MODELS, [m for m in MODELS if m not in VARIANTS]))
 def test_a_fit_is_saved_whole(model, tmp_path):
     fit = fitted(model)
     assert fit.ok

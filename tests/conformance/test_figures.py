@@ -402,7 +402,9 @@ def position():
 
 
 def marked(name):
-    return pytest.param(name, marks=[pytest.mark.slow] if CASES[name].slow else [])
+    """A case from a registry has a hyphen in its name."""
+    marks = [pytest.mark.slow] * CASES[name].slow + [pytest.mark.sampled] * ("-" in name)
+    return pytest.param(name, marks=marks)
 
 
 @pytest.mark.parametrize("name", [marked(name) for name in CASES])

@@ -138,6 +138,7 @@ def test_the_check_sees_a_host_callback():
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 @pytest.mark.parametrize("model", MODELS)
 def test_every_bootstrap_lowers_for_cuda_as_one_batch(model, small, motor, key):
     """Its kernel simulates and fits, as that of `fit_batch` fits."""

@@ -15,6 +15,7 @@ from jaxact.data.model_files import (
     require_numbers,
 )
 from jaxact.errors import InputError, about, require_choice
+from jaxact.models.base import as_float
 from jaxact.models.losses.discrete import Empirical, Fixed
 from jaxact.models.losses.families.binomial import Binomial
 from jaxact.models.losses.treaty import TERMS, Treaty
@@ -121,7 +122,7 @@ class AggregateFile(ClaimGroup, Reinsurance):
 
 
 def _fixed_count(count: float) -> Binomial:
-    return Binomial(count, 1.0)
+    return Binomial(as_float(count), as_float(1.0))
 
 
 def stated_count(key: str, table: dict[str, Any] | None) -> Any:

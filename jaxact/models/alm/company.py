@@ -87,7 +87,8 @@ class Company(eqx.Module, WasRead):
         lines: `Line`s by name. Without a `dependence` they are independent, of each other and of
             the assets.
         assets: the value of each asset by name, in the order of the `market`. There may be none.
-        market, periods: the returns of the assets that are no `bonds`, and the number of their periods in the year.
+        market, periods: the returns of the assets that are no `bonds`, and the number of their
+            periods in the year.
         premium_earned, premium_written: net of reinsurance at the lines' retentions and
             treaties.
         expenses, capital: for the year, and at its start.
@@ -199,8 +200,8 @@ class Company(eqx.Module, WasRead):
         names = [name for name in members if name not in self.line_names and name != INTEREST]
         if len(names) > 1:
             raise InputError(
-                f"the assets keep their own correlations, so only one of {', '.join(names)} can be a "
-                f"member. Name one, or {ASSETS!r} for the whole portfolio"
+                f"the assets keep their own correlations, so only one of {', '.join(names)} can "
+                f"be a member. Name one, or {ASSETS!r} for the whole portfolio"
             )
         if not names or names[0] not in self.asset_names:
             return self.values if names else None

@@ -87,7 +87,7 @@ def _elliptical_measures(correlation: float, freedom: float | None) -> dict[str,
         gap = np.sqrt((freedom + 1) * max(1 - correlation, 0) / (1 + correlation))
         tail = 2 * stdtr(freedom + 1, -gap)
     return {
-        "rank_correlation": 6 / np.pi * weights @ np.arcsin(correlation * shrinkages),
+        "rank_correlation": 6 / np.pi * float(weights @ np.arcsin(correlation * shrinkages)),
         "kendall_tau": 2 / np.pi * np.arcsin(correlation),
         "tail_dependence": tail,
     }
@@ -175,7 +175,8 @@ class Dependence(eqx.Module):
         members: the names of lines, "run-off", "interest", and either one asset or "assets" for the
             company's portfolio. By default they are all the lines, with any run-off for a copula.
         correlation: a Gaussian or t copula's own: one for all pairs, or a matrix over the members.
-        rank_correlation, kendall_tau: Spearman's and Kendall's, likewise. Gumbel's takes one number.
+        rank_correlation, kendall_tau: Spearman's and Kendall's, likewise. Gumbel's takes one
+            number.
         theta, tail_dependence: Gumbel's own parameter, and its chance that one member is extreme
             given that another is.
         degrees_of_freedom: of the t copula. The fewer, the more the extremes coincide.

@@ -38,8 +38,9 @@ class RatePaths(NamedTuple):
 class ShortRate(eqx.Module):
     """Hull and White's short rate r = m(t) + x, where dx = -speed x dt + volatility dW from x = 0.
 
-    The mean m(t) is the one that gives today's yield `curve`: a `YieldCurve`, or an effective yearly
-    rate. With B(t) = (1 - exp(-speed t))/speed and V(t) = volatility² ∫ B² up to t, a bond is worth
+    The mean m(t) is the one that gives today's yield `curve`: a `YieldCurve`, or an effective
+    yearly rate. With B(t) = (1 - exp(-speed t))/speed and V(t) = volatility² ∫ B² up to t, a bond
+    is worth
 
         P(t, T) = P(0, T)/P(0, t) exp(-B(T - t) x + (V(T - t) - V(T) + V(t))/2).
 
@@ -75,8 +76,8 @@ class ShortRate(eqx.Module):
     ) -> "ShortRate":
         """Vasicek's dr = speed (mean - r) dt + volatility dW, from r = `rate`.
 
-        Those two are forces of interest. Given a `curve` instead, they are the pair whose spot rates
-        are nearest to its own, by least squares.
+        Those two are forces of interest. Given a `curve` instead, they are the pair whose spot
+        rates are nearest to its own, by least squares.
         """
         require_positive(cls, speed=speed)
         if (curve is None) == (rate is None) or (rate is None) != (mean is None):
@@ -99,8 +100,8 @@ class ShortRate(eqx.Module):
         misfit = jnp.max(jnp.abs(mean + gap * weight - target))
         if not is_traced(misfit) and misfit > _MISFIT:
             warn(
-                f"Vasicek's curve is up to {misfit:.2%} from the given spot rates. Hull and White's "
-                "model follows them exactly",
+                f"Vasicek's curve is up to {misfit:.2%} from the given spot rates. Hull and "
+                "White's model follows them exactly",
                 FitWarning,
             )
         return jnp.stack([mean + gap, mean])
@@ -123,7 +124,7 @@ class ShortRate(eqx.Module):
     def bond_price(
         self, maturity: ArrayLike, time: ArrayLike = 0.0, deviation: ArrayLike = 0.0
     ) -> Array:
-        """P(time, maturity), the value of 1 paid at `maturity`, given the short rate's deviation."""
+        """P(time, maturity), the value of 1 paid then, given the short rate's deviation."""
         maturity, time = jnp.broadcast_arrays(as_float(maturity), as_float(time))
         term = maturity - time
         convexity = (self._variance(term) - self._variance(maturity) + self._variance(time)) / 2
@@ -168,7 +169,7 @@ def prices(rate: ShortRate | None, maturities: Array, time: Array, deviation: Ar
 
 
 class YearOfFlows(NamedTuple):
-    """By path: the value at the year's start and end, and what was paid, with interest to the end."""
+    """By path: the value at the year's start and end, and what was paid, with its interest."""
 
     start: Array
     end: Array
@@ -232,7 +233,7 @@ class Bond(eqx.Module):
         return YearOfFlows((due + later) @ at_start[:-1], later @ at_end, paid)
 
     def _return(
-        self, rate: ShortRate, start: Array, before: Array, after: Array
+        self, rate: ShortRate | None, start: Array, before: Array, after: Array
     ) -> tuple[Array, Array]:
         """The year's return on 1, and the cash that it pays out. Once repaid, it is a deposit."""
         year = self._in_year(rate, start, before, after)

@@ -13,13 +13,13 @@ from jax.typing import ArrayLike
 from jaxact.errors import InputError
 from jaxact.models.alm import tabulated
 from jaxact.models.base import as_float, with_fields
-from jaxact.models.losses.broken_line import Part
+from jaxact.models.losses.broken_line import ClaimPart
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.models.losses.families.lognormal import Lognormal
 from jaxact.models.losses.frequency import Frequency
 from jaxact.models.losses.joint import JointGrid
 from jaxact.models.losses.severity import Severity
-from jaxact.models.losses.treaty import Stack, Treaty, as_treaties, split
+from jaxact.models.losses.treaty import Cessions, Treaty, as_treaties, split
 from jaxact.models.validation import require, require_positive
 from jaxact.programs import Effort, program
 
@@ -87,7 +87,7 @@ class Line(eqx.Module):
         """One claim after the retention and the treaties, were there no aggregate terms."""
         before, _ = split(self.treaties)
         retained = self._retained(severity)
-        return Part(retained, Stack.of(before).net) if before else retained
+        return ClaimPart(retained, Cessions.of(before).net) if before else retained
 
     def _as_claims(self) -> "Line":
         """Without what has no bearing on its total, so that more lines share a compiled loop."""

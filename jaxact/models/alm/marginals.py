@@ -27,7 +27,8 @@ class Marginals(NamedTuple):
     """The lines' totals.
 
     Attributes:
-        quantiles: as lines x values of the common factor x `SCORES`. With no factor it has one value.
+        quantiles: as lines x values of the common factor x `SCORES`. With no factor it has one
+            value.
         means: of each line.
         lasting: the share of each line's variance that is due to the error of its parameters.
         blur: by how much the lattices may move a total of claims that take only a few amounts.

@@ -19,7 +19,7 @@ from jaxact.models.losses.compound import AggregateClaims
 from jaxact.models.losses.joint import JointGrid, TreatyTotal
 from jaxact.models.losses.severity import Severity
 from jaxact.models.losses.treaty import (
-    Stack,
+    Cessions,
     Treaty,
     excess_totals,
     layers_with_terms,
@@ -91,7 +91,7 @@ class Histogram(Severity):
 
 
 def _tops(total: TreatyTotal, lefts: Array) -> Array:
-    """The ends of three windows, whose widths grow by equal factors from the body to the far tail."""
+    """The ends of three windows, which widen by equal factors from the body to the far tail."""
     total = lax.stop_gradient(total)
     start = jnp.min(lefts)
     scale = sum(severity._scale for _, severity in total.claims.groups)
@@ -136,7 +136,7 @@ def _on_lattices(
     def total_of(row: Any) -> TreatyTotal:
         claims = AggregateClaims(*jax.tree.map(lambda leaf: leaf[row], groups))
         total = TreatyTotal.net(claims, before).within_reach()
-        return total if before else total._replace(base=Stack.of(before).net)
+        return total if before else total._replace(base=Cessions.of(before).net)
 
     lefts = joint.left_ends(total_of(0)) * (count == 1)
     tops = _tops(total_of(0), lefts)
@@ -169,7 +169,7 @@ def _on_lattices(
 
 def _simulated(groups: Any, treaties: Sequence[Treaty]) -> Histogram:
     """From a fixed stream of random numbers. Each block of paths takes the next of `groups`."""
-    count, knots = len(jax.tree.leaves(groups)[0]), Stack.of(split(treaties)[0]).net.knots
+    count, knots = len(jax.tree.leaves(groups)[0]), Cessions.of(split(treaties)[0]).net.knots
 
     def block(number: Array) -> Any:
         row = jnp.minimum(1 + number % max(count - 1, 1), count - 1)

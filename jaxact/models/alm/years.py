@@ -20,7 +20,7 @@ from jaxact.numerics.special import ratio, root
 _LASTING_STREAM = 1000  # past any year's
 
 
-class Year(NamedTuple):
+class CompanyYear(NamedTuple):
     """What happens in a year, whatever the assets that are held. The last axis is that of paths.
 
     Attributes:
@@ -86,7 +86,7 @@ def _scores(company: Company, seed: Array, paths: Array) -> Array:
         elif name == INTEREST:
             rows[lines + assets] = score
         elif name == ASSETS or name in company.asset_names:
-            direction = -company.joined_weights @ _asset_factor(company)[1]
+            direction = -jnp.asarray(company.joined_weights) @ _asset_factor(company)[1]
             direction = ratio(direction, root(direction @ direction))
             own = scores[lines : lines + assets]
             rows[lines : lines + assets] = own + jnp.outer(direction, score - direction @ own)
@@ -94,7 +94,7 @@ def _scores(company: Company, seed: Array, paths: Array) -> Array:
 
 
 def _lasting_shares(company: Company, marginals: Marginals) -> Array | None:
-    """For the lines and the assets, the share of a score's variance that lasts; None if none does."""
+    """For each line and asset, the share of its variance that lasts; None if none does."""
     observations = company.market.observations
     if observations is None and all(line.draws is None for line in company.lines):
         return None
@@ -159,7 +159,7 @@ def _year(
     number: Array,
     price_level: Array,
     carried: _Carried,
-) -> tuple[Year, _Carried]:
+) -> tuple[CompanyYear, _Carried]:
     """The year with this `number`, from 0."""
     lines, assets, rate = len(company.lines), len(company.values), company.short_rate
     scores, lasting = _scores(company, samplers.substream(seed, number), paths), carried.lasting
@@ -184,7 +184,7 @@ def _year(
     result, unwinding, old_paid, run_off = _opening_reserve(company, outcome, start, carried, after)
     claims = claims.at[-1].set(result) if company._has_run_off else claims
     returns = _returns(company, scores[lines : lines + assets], start, before, after)
-    year = Year(claims, interest + unwinding, paid + old_paid, *returns)
+    year = CompanyYear(claims, interest + unwinding, paid + old_paid, *returns)
     return year, _Carried(after, unpaid, unpaid_value, run_off, lasting)
 
 
@@ -220,13 +220,13 @@ def _dividend(policy: Policy, capital: Array, result: Array) -> Array:
     return jnp.maximum(dividend, capital - policy.capital_ceiling)
 
 
-def _rebalanced(assets: Array, weights: Array, year: Year) -> tuple[Array, Any]:
-    """The return on assets as strategies x paths, and a function from new cash to the next assets."""
+def _rebalanced(assets: Array, weights: Array, year: CompanyYear) -> tuple[Array, Any]:
+    """The return on assets as strategies x paths, and the next assets given new cash."""
     earned = jnp.maximum(assets, 0.0) * (weights @ year.returns)
     return earned, lambda cash: assets + earned + cash
 
 
-def _held(holdings: Array, weights: Array, year: Year) -> tuple[Array, Any]:
+def _held(holdings: Array, weights: Array, year: CompanyYear) -> tuple[Array, Any]:
     """Likewise for holdings as strategies x assets x paths, that only new cash changes.
 
     Cash that comes in is invested at the weights. What goes out is taken from all in proportion.

@@ -43,7 +43,7 @@ class BrokenLine(NamedTuple):
         """y = x."""
         return cls(jnp.zeros(1), jnp.ones(1))
 
-    def times(self, factor: ArrayLike) -> "BrokenLine":
+    def times(self, factor: Array) -> "BrokenLine":
         return BrokenLine(self.knots, factor * self.bends)
 
     def plus(self, other: "BrokenLine", factor: ArrayLike = 1.0) -> "BrokenLine":
@@ -100,7 +100,7 @@ class BrokenLine(NamedTuple):
         return above if limit is None else above.plus(above._above(limit), -1.0)
 
 
-class Part(Severity):
+class ClaimPart(Severity):
     """The part Y = line(X) of a `ground_up` claim X that is not negative.
 
     On each piece of the line, Y rises by the piece's slope times a layer of X.

@@ -21,12 +21,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxact.models.losses import bounds
-from jaxact.models.losses.broken_line import BrokenLine, Part
+from jaxact.models.losses.broken_line import BrokenLine, ClaimPart
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.models.losses.lattice import TILT, Claim, sharpened_excess
 from jaxact.models.losses.severity import Severity, layer_part
 from jaxact.models.losses.table import ClaimsTable
-from jaxact.models.losses.treaty import Stack, Treaty, through
+from jaxact.models.losses.treaty import Cessions, Treaty, through
 
 _LAYER_TILT = 14.0  # as TILT, for the lattice of T
 _LAYER_RANGE = 0.75  # the share of that lattice that is read
@@ -68,7 +68,7 @@ class TreatyTotal(NamedTuple):
         """After treaties that include no stop-loss, and at most one with aggregate terms."""
         if not treaties:
             return cls(claims)
-        stack = Stack.of(treaties)
+        stack = Cessions.of(treaties)
         for treaty, layer, kept in zip(treaties, stack.layers, stack.kept, strict=True):
             if treaty._has_aggregate_terms:
                 share = kept * treaty.share
@@ -200,7 +200,7 @@ class _LayerLattice(NamedTuple):
         def transforms(severity: Severity) -> tuple[Array, Array]:
             cells = _Cells.of(severity, [*self.amounts, line.knots])
             parts = cells.masses * line(cells.means)
-            mean = Part(severity, line)._moment(1)
+            mean = ClaimPart(severity, line)._moment(1)
             of_rest = jnp.where(jnp.isinf(mean), 0.0, mean - jnp.sum(parts))
             terms = (cells.masses, parts.at[-1].add(of_rest))
             spread = [_onto_nodes(each, *self.place(cells), nodes) for each in terms]
@@ -216,7 +216,7 @@ class _LayerLattice(NamedTuple):
         return jax.jvp(probabilities, (list(excesses),), (list(weighted),))
 
 
-class _Term(NamedTuple):
+class _Region(NamedTuple):
     """whole P(S + shift ≤ x) + part P(S + shift ≤ x, T ≤ bound), where S adds up the `line`."""
 
     line: BrokenLine
@@ -226,25 +226,28 @@ class _Term(NamedTuple):
     part: float
 
 
-def _terms(total: TreatyTotal) -> list[_Term]:
+def _terms(total: TreatyTotal) -> list[_Region]:
     zero, recovery = jnp.zeros(()), total.recovery
     if recovery is None:
-        return [_Term(total.base, zero, zero, 1.0, 0.0)]
+        return [_Region(total.base, zero, zero, 1.0, 0.0)]
     middle = total.middle
     base = total.base.plus(middle, 0.0)
     deductible = zero if recovery.deductible is None else recovery.deductible
     shift = -recovery.factor * deductible
     terms = []
     if recovery.deductible is not None:
-        terms += [_Term(base, zero, deductible, 0.0, 1.0), _Term(middle, shift, deductible, 0, -1)]
+        terms += [
+            _Region(base, zero, deductible, 0.0, 1.0),
+            _Region(middle, shift, deductible, 0, -1),
+        ]
     if recovery.cover is None:
-        return [*terms, _Term(middle, shift, deductible, 1.0, 0.0)]
+        return [*terms, _Region(middle, shift, deductible, 1.0, 0.0)]
     used_up = deductible + recovery.cover
-    terms.append(_Term(middle, shift, used_up, 0.0, 1.0))
-    return [*terms, _Term(base, recovery.factor * recovery.cover, used_up, 1.0, -1.0)]
+    terms.append(_Region(middle, shift, used_up, 0.0, 1.0))
+    return [*terms, _Region(base, recovery.factor * recovery.cover, used_up, 1.0, -1.0)]
 
 
-def _stacked(terms: list[_Term]) -> Any:
+def _stacked(terms: list[_Region]) -> Any:
     return jax.tree.map(lambda *leaves: jnp.array(leaves, float), *terms)
 
 
@@ -293,7 +296,7 @@ def _given_bound(
 
 def _term_table(
     total: TreatyTotal,
-    term: _Term,
+    term: _Region,
     left: Array,
     start: Array,
     top: Array,
@@ -368,7 +371,7 @@ def table(
     points = start + step * (jnp.arange(grid.nodes // 2) - _SPARE - 0.5)
     end = points[-1]
 
-    def at_points(one: tuple[_Term, Array]) -> Array:
+    def at_points(one: tuple[_Region, Array]) -> Array:
         own = _term_table(total, *one, start, end, grid, stretch)
         return 1 - own.read(points).survival
 
@@ -399,7 +402,8 @@ def top_for_level(total: TreatyTotal, lefts: Array, level: Array) -> Array:
 def variance(total: TreatyTotal, nodes: int, stretch: Array | float) -> Array:
     """Var Z = Var R + 2 Cov(R, φ) + Var φ, where R is `far` and φ(T) = Z - R.
 
-    A constant is taken from φ that makes it zero for large T. So T's lattice alone gives both terms.
+    A constant is taken from φ that makes it zero for large T. So T's lattice alone gives both
+    terms.
     """
     recovery = total.recovery
     mean, own = total.far.cumulants(2)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxact.errors import DataWarning, InputError, warn
 from jaxact.models.base import as_float, with_fields
-from jaxact.models.losses.broken_line import BrokenLine, Part
+from jaxact.models.losses.broken_line import BrokenLine, ClaimPart
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.models.validation import require, require_amount, require_positive
 from jaxact.numerics import samplers
@@ -68,7 +68,7 @@ class Treaty(eqx.Module):
         tower: bool | None = None,
     ) -> None:
         limit, aggregate_limit = _finite_or_none(limit), _finite_or_none(aggregate_limit)
-        given = (attachment, limit, aggregate_deductible, aggregate_limit, share)
+        given: Any = (attachment, limit, aggregate_deductible, aggregate_limit, share)
         for name, value in zip(TERMS, given, strict=True):
             if np.ndim(value):
                 raise InputError(
@@ -110,8 +110,8 @@ class Treaty(eqx.Module):
             implied = None if is_traced(self) else (len(rates) + 1) * float(self.limit)
             if implied is None or abs(float(self.aggregate_limit) / implied - 1) > _ROUNDING:
                 raise InputError(
-                    f"{len(rates)} reinstatement(s) make the aggregate limit {len(rates) + 1} times "
-                    "the limit; leave aggregate_limit out"
+                    f"{len(rates)} reinstatement(s) make the aggregate limit {len(rates) + 1} "
+                    "times the limit; leave aggregate_limit out"
                 )
 
     def replace(self, **terms: Any) -> "Treaty":
@@ -157,8 +157,8 @@ def as_treaties(treaties: Any) -> tuple[Treaty, ...]:
     for number, treaty in enumerate(listed, 1):
         if treaty._is_layer and any(earlier._is_stop_loss for earlier in listed[:number]):
             raise InputError(
-                f"treaty {number} has terms for each claim, but a stop-loss before it leaves only a "
-                "total. Put the stop-loss after it"
+                f"treaty {number} has terms for each claim, but a stop-loss before it leaves "
+                "only a total. Put the stop-loss after it"
             )
         if treaty.tower and not tower:
             raise InputError(f"treaty {number} is in a tower, but no layer comes just before it")
@@ -193,7 +193,7 @@ def _check_stacking(number: int, treaty: Treaty, tower: list[Treaty]) -> None:
         )
 
 
-class Stack(NamedTuple):
+class Cessions(NamedTuple):
     """A programme up to its first stop-loss, as functions of one claim.
 
     What a layer's aggregate terms leave unpaid belongs to no one claim. So a later layer sees the
@@ -210,7 +210,7 @@ class Stack(NamedTuple):
     kept: list[Array]
 
     @classmethod
-    def of(cls, treaties: Sequence[Treaty]) -> "Stack":
+    def of(cls, treaties: Sequence[Treaty]) -> "Cessions":
         net = subject = BrokenLine.whole()
         layers: list[BrokenLine] = []
         kept: list[Array] = []
@@ -241,14 +241,14 @@ def of_total(treaties: Sequence[Treaty]) -> tuple[list[BrokenLine], BrokenLine]:
 
 def through(claims: AggregateClaims, line: BrokenLine) -> AggregateClaims:
     """The total of each claim's part."""
-    groups = tuple((count, Part(size, line)) for count, size in claims.groups)
+    groups = tuple((count, ClaimPart(size, line)) for count, size in claims.groups)
     return with_fields(claims, groups=groups)
 
 
 def in_layer(claims: AggregateClaims, treaties: Sequence[Treaty], place: int) -> AggregateClaims:
     """One treaty's total T. The first's is of a plain layer, which is quicker."""
     if place:
-        return through(claims, Stack.of(treaties[: place + 1]).layers[-1])
+        return through(claims, Cessions.of(treaties[: place + 1]).layers[-1])
     terms = (treaties[0].attachment, treaties[0].limit)
     groups = tuple((count, size.layer(*terms)) for count, size in claims.groups)
     return with_fields(claims, groups=groups)
@@ -263,7 +263,7 @@ def layers_with_terms(treaties: Sequence[Treaty]) -> list[int]:
 
 def slopes_far_out(treaties: Sequence[Treaty]) -> dict[str, Array]:
     """How the gross, ceded and net totals rise with one claim that is past every limit."""
-    stack, net = Stack.of(split(treaties)[0]), jnp.ones(())
+    stack, net = Cessions.of(split(treaties)[0]), jnp.ones(())
     for place, treaty in enumerate(treaties):
         slope = stack.layers[place].pieces.slopes[-1] if treaty._is_layer else net
         net -= treaty.share * slope * (treaty._cover is None)
@@ -287,7 +287,7 @@ def excess_totals(claims: AggregateClaims, knots: Array, key: Array, paths: Arra
 
 def settled(treaties: Sequence[Treaty], excesses: Array, numbers: Array) -> tuple[Array, Array]:
     """Each path's gross claims, and what each treaty cedes, as treaties x paths."""
-    stack = Stack.of(split(treaties)[0])
+    stack = Cessions.of(split(treaties)[0])
     knots = stack.net.knots
     # This is the same value, with its slope in each knot.
     excesses = excesses - numbers * (knots - lax.stop_gradient(knots))[None, :]

@@ -1,4 +1,4 @@
-"""What a programme of treaties adds to the record, the summary and the tables of aggregate claims."""
+"""What treaties add to the record, the summary and the tables of aggregate claims."""
 
 from typing import Any
 
@@ -72,7 +72,9 @@ def record(study: AggregateStudy, found: Reinsured) -> dict[str, Any]:
         }
         for (name, treaty), row in zip(study.treaties.items(), each, strict=True)
     ]
-    result = total | {"treaties": treaties} | {side: _side(found, side) for side in SIDES}
+    result: dict[str, Any] = (
+        total | {"treaties": treaties} | {side: _side(found, side) for side in SIDES}
+    )
     if study.price_draws:
         result["level"] = INTERVAL
     if study.best:
@@ -91,8 +93,8 @@ def facts(study: AggregateStudy, found: Reinsured) -> dict[str, str]:
     if study.best and study.file and study.file.optimise:
         wish = study.file.optimise
         lines["Optimised"] = (
-            f"a net {_MEASURES[wish.measure]} at {100 * wish.level:g}% of {amount(study.best.risk)} "
-            f"within {amount(wish.limit)}, for a loading of {amount(study.best.cost)}"
+            f"a net {_MEASURES[wish.measure]} at {100 * wish.level:g}% of "
+            f"{amount(study.best.risk)} within {amount(wish.limit)}, for a loading of {amount(study.best.cost)}"
         )
     return lines
 

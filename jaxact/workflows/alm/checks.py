@@ -32,8 +32,9 @@ def require_company(company: Any, scenarios: int, nodes: int | None) -> None:
     for name, line in zip(company.line_names, company.lines, strict=True):
         if tabulated.is_simulated(line.treaties):
             warn(
-                f"{name!r} has several layers with aggregate terms, so its net claims are a table of "
-                f"{tabulated.SIMULATED_PATHS:,} simulated years. The standard errors leave out theirs",
+                f"{name!r} has several layers with aggregate terms, so its net claims are a "
+                f"table of {tabulated.SIMULATED_PATHS:,} simulated years. The standard errors "
+                "leave out theirs",
                 FitWarning,
             )
     for name, variance in zip(company.line_names, np.asarray(cumulants)[:, 1], strict=True):

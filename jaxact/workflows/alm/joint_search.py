@@ -14,7 +14,7 @@ from jaxact.workflows.alm.search import AllocationSearch, RiskAndReturn
 
 
 class JointSearch(AllocationSearch):
-    """A percentile is a weighted sum of the scenarios in order, and its gradient the same sum of theirs.
+    """A percentile is a weighted sum of the ordered scenarios, and so is its gradient.
 
     In place of the assets' returns it takes a key and a number of scenarios.
     """

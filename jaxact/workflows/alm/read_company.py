@@ -221,7 +221,7 @@ def _from_triangle(section: RunOffSection, folder: Path) -> dict[str, Any]:
 
 
 def _run_off(section: RunOffSection | None, folder: Path) -> dict[str, Any]:
-    """The reserve with its one-year standard error, and its payments: stated, or by chain ladder."""
+    """The reserve with its one-year standard error, and its payments."""
     if section is None:
         return {}
     stated = section.model_fields_set & _OF_A_RUN_OFF

@@ -59,8 +59,8 @@ class Alm(eqx.Module):
             method. With a dependence or a short rate, all are standard errors.
         interest: with a short rate, the `mean` cost of the reserves' interest, and the `sd` of the
             bonds' return less that cost; the discounted `reserve`, the `reserve_duration` and
-            `asset_duration`; and the `duration_gap`, the assets' less the reserve's for each unit of
-            assets.
+            `asset_duration`; and the `duration_gap`, the assets' less the reserve's for each unit
+            of assets.
     """
 
     method: str = eqx.field(static=True)
@@ -352,9 +352,9 @@ def risk_shares(
     For a loss L within the total loss T, `expected` is E L, `sd` is Cov(L, T)/sd(T), `var` is
     E[L | T = VaR] - E L, and `tvar` is E[L | T > VaR] - E L. So `sd` adds up to the result's
     standard deviation. `var` and `tvar` add up to the capital at risk: the expected result plus the
-    value at risk, or plus the tail value at risk. With a dependence or a short rate, `var_alone` and
-    `tvar_alone` are each loss's own capital at risk. Their sums less those of `var` and `tvar` are
-    the benefit of diversification.
+    value at risk, or plus the tail value at risk. With a dependence or a short rate, `var_alone`
+    and `tvar_alone` are each loss's own capital at risk. Their sums less those of `var` and `tvar`
+    are the benefit of diversification.
 
     Source: Tasche (2008).
     """

@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 
 
 class BalanceSheets(eqx.Module):
-    """The figures at each year's end, along an axis of `years`. Several strategies add a first axis.
+    """The figures along an axis of `years`, at each one's end. Strategies add a first axis.
 
     Attributes:
         capital, solvency_ratio: percentiles after dividends, with a last axis of `levels`. The
@@ -96,7 +96,7 @@ _capitals = program(model.capitals, static_argnums=(0, 1), effort=Effort.FULL)
 def _policy(inflation: Any, premium_growth: Any, dividend_share: Any, ceiling: Any) -> Policy:
     premium_growth = inflation if premium_growth is None else premium_growth
     policy = Policy(*jax.tree.map(as_float, (inflation, premium_growth, dividend_share, ceiling)))
-    if any(np.ndim(value) for value in policy):
+    if any(value.ndim for value in jax.tree.leaves(policy)):
         raise InputError("inflation, growth and dividends are each one number for all years")
     for name, rate in (("inflation", inflation), ("premium_growth", premium_growth)):
         if not is_traced(rate):
@@ -113,7 +113,8 @@ def _policy(inflation: Any, premium_growth: Any, dividend_share: Any, ceiling: A
 def _figures(capital: Any, blur: Any, levels: Any) -> dict[str, Any]:
     """Of one strategy's capital, as years x paths.
 
-    Claims of a few amounts can leave a capital of exactly zero, which their `blur` must not tip over.
+    Claims of a few amounts can leave a capital of exactly zero, which their `blur` must not tip
+    over.
     """
     library = array_library(capital, blur, levels)
     lowest, shares = capital[0] + blur, []

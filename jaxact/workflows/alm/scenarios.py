@@ -42,8 +42,9 @@ def _recent(arguments: ByValue, nodes: int) -> Marginals:
 
 
 def marginals_of(company: Company, nodes: int | None) -> Marginals:
-    """From the first lattice that is fine enough. Under `jit` or `vmap` it cannot grow, and where it
-    would have to the totals are NaN.
+    """From the first lattice that is fine enough.
+
+    Under `jit` or `vmap` it cannot grow, and where it would have to the totals are NaN.
     """
     inputs = marginals.inputs_of(company)
     sizes = (nodes,) if nodes else _NODES if inputs[2] is None else _FACTOR_NODES
@@ -88,7 +89,7 @@ def in_blocks(
 
 
 class FirstYear(NamedTuple):
-    """Scenarios of the year, along the last axis, as in `Year`; and the means of the claims."""
+    """Scenarios of the year, along the last axis, as in `CompanyYear`; and the means of the claims."""
 
     claims: Any
     interest: Any
@@ -101,10 +102,12 @@ class FirstYear(NamedTuple):
         require_count("scenarios", scenarios, FEWEST_SCENARIOS, MAX_VALUES // rows)
         tables = marginals_of(company, nodes)
         traced = is_traced(company, key) or is_hidden(key)
-        drawn = in_blocks(partial(_first_year, company, tables, key), scenarios, traced)
+        claims, interest, returns = in_blocks(
+            partial(_first_year, company, tables, key), scenarios, traced
+        )
         is_run_off = np.arange(len(company.lines)) == len(company.lines) - company._has_run_off
         means, reserve = on_host((tables.means, company.reserve))
-        return cls(*drawn, means - is_run_off * reserve)
+        return cls(claims, interest, returns, means - is_run_off * reserve)
 
     def before_returns(self, company: Company) -> tuple[Any, Any]:
         """The result without the return on the assets, and its mean."""
@@ -209,12 +212,12 @@ def shares(company: Company, year: FirstYear, level: float) -> np.ndarray:
         *(-v * row for v, row in zip(values, year.returns, strict=True)),
     ]
     expected = [*year.claim_means, *map(np.mean, interest), *(-values * year.mean_returns(company))]
-    total, levels = sum(losses), np.array([level])
+    total, levels = np.sum(losses, 0), np.array([level])
     weights = percentiles.rank_weights(level, len(total))
     worst_first = np.argsort(-total)[: weights.ranks.stop]
     standard = (total - total.mean()) / (total.std() or 1.0)
 
-    def of_loss(row: int) -> list[float]:
+    def of_loss(row: int) -> list[Any]:
         loss, mean = losses[row], expected[row]
         before, near = np.split(loss[worst_first], [weights.ranks.start])
         in_tail = (before.sum() + near @ weights.below) / (level * len(total))

@@ -206,7 +206,7 @@ class AllocationSearch:
         self.refine_for(np.clip(self.start, self.lower, self.upper))
 
     def _spreads(self) -> tuple[np.ndarray, float]:
-        """The covariance of the returns on all the assets held in each, and the claims' variance."""
+        """The covariance of the returns with all held in one asset, and the claims' variance."""
         company = self._company
         _, covariance = company.market.moments(company.periods)
         _, cumulants = summary_of(company.lines)

@@ -91,7 +91,7 @@ def _of_claims(section: ClaimFile, folder: Path) -> tuple[Severity, Fit | None, 
     source, options = located(section, folder)
     options |= section.model_dump(include={"truncation", "limit", "censored", "weights", "lower"})
     losses = read_losses(source, section.column, index=_indexing(section), **options)
-    settings = {}
+    settings: dict[str, Any] = {}
     if section.threshold is not None:
         with about(source):
             tail = losses.above(section.threshold)
@@ -136,8 +136,8 @@ def _recorded_from(key: str, size: Severity, truncation: Any, counted: str | Non
         )
     elif counted is None:
         warn(
-            f"{key}severity is truncated at {most:g}, and {1 - share:.1%} of its claims are smaller. "
-            'The count is taken to include those. Say counted = "ground-up" if it does, or '
+            f"{key}severity is truncated at {most:g}, and {1 - share:.1%} of its claims are "
+            'smaller. The count is taken to include those. Say counted = "ground-up" if so, or '
             'counted = "recorded" if it is of the recorded claims',
             DataWarning,
         )

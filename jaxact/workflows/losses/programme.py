@@ -65,7 +65,7 @@ class Programme(NamedTuple):
         return as_html(self)
 
 
-class _Term(NamedTuple):
+class _ChosenTerm(NamedTuple):
     """One that the search moves. A coordinate runs from 0 at the least cover to 1 at the most."""
 
     place: int
@@ -80,7 +80,7 @@ class _Term(NamedTuple):
         return self.least * (self.most / self.least) ** coordinate
 
 
-def _terms(treaties: Sequence[Treaty], bounds: Any) -> list[_Term]:
+def _terms(treaties: Sequence[Treaty], bounds: Any) -> list[_ChosenTerm]:
     by_treaty = [bounds] if isinstance(bounds, Mapping) else list(bounds)
     if len(by_treaty) != len(treaties):
         raise InputError(
@@ -99,7 +99,7 @@ def _terms(treaties: Sequence[Treaty], bounds: Any) -> list[_Term]:
                 _require_room(treaties, place, name)
             low, high = map(float, pair)
             ends = (high, low) if name in ("attachment", "aggregate_deductible") else (low, high)
-            terms.append(_Term(place, name, *ends))
+            terms.append(_ChosenTerm(place, name, *ends))
     if not terms:
         raise InputError("bounds must name a term to choose, such as {'attachment': (5, 50)}")
     return terms
@@ -115,14 +115,14 @@ def _require_room(treaties: Sequence[Treaty], place: int, name: str) -> None:
         )
 
 
-class _Search:
+class _TermSearch:
     """The cost and the risk at a point of the unit cube, with their gradients."""
 
     def __init__(
         self,
         claims: AggregateClaims,
         treaties: Sequence[Treaty],
-        terms: list[_Term],
+        terms: list[_ChosenTerm],
         loadings: np.ndarray,
         settings: Mapping[str, Any],
     ) -> None:
@@ -206,7 +206,7 @@ class _Search:
         return np.clip(found.x, 0, 1), bool(found.success)
 
 
-def _best(search: _Search, limit: float, measure: str) -> tuple[np.ndarray, bool, bool]:
+def _best(search: _TermSearch, limit: float, measure: str) -> tuple[np.ndarray, bool, bool]:
     """The best point, whether the limit binds there, and whether the search converged."""
     least, most = np.zeros(len(search.terms)), np.ones(len(search.terms))
     (cost, risk), _ = search.at(most)
@@ -268,7 +268,7 @@ def optimise_programme(
     search_key, check_key = (None, None) if key is None else jax.random.split(key)
     settings = {"measure": measure, "levels": np.array([level]), "key": search_key, "paths": paths}
     loadings = np.broadcast_to(np.asarray(loading, float), len(listed))
-    search = _Search(claims, listed, _terms(listed, bounds), loadings, settings)
+    search = _TermSearch(claims, listed, _terms(listed, bounds), loadings, settings)
     point, binding, solved = _best(search, limit, measure)
     if not solved:
         warn(

@@ -110,13 +110,13 @@ def _far_cumulants(total: TreatyTotal) -> Array:
     return total.far.cumulants(2)
 
 
-def lattice_figures(law: OnLattices, at: Array, levels: Array, nodes: int | None) -> list[Figures]:
+def lattice_figures(law: OnLattices, at: Any, levels: Any, nodes: int | None) -> list[Figures]:
     if law.then is not None:
         require_finite_mean(_far_cumulants(law.total)[0])
     return law.figures(at, levels, nodes)
 
 
-def sample_figures(totals: Any, mean: Array, at: Array, levels: Array) -> list[Figures]:
+def sample_figures(totals: Any, mean: Array, at: Any, levels: Any) -> list[Figures]:
     """Those of simulated totals, each with its standard error. An infinite `mean` carries over."""
     library = array_library(totals, mean, at, levels)
     totals, mean, at, levels = on_host((totals, mean, at, levels))
@@ -208,4 +208,5 @@ def reinsure(
     found = [job() for job in jobs] if is_abstract else side_by_side(jobs)
     sds = {side: as_float(on_host(each[1]) ** 0.5) for side, each in zip(SIDES, found, strict=True)}
     price = of_one(price) if isinstance(treaties, Treaty) else price
-    return Reinsured(price, *(each[0] for each in found), means, sds)
+    (gross, _), (ceded, _), (net, _) = found
+    return Reinsured(price, gross, ceded, net, means, sds)

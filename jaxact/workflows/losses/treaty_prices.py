@@ -15,7 +15,7 @@ from jaxact.models.losses import readings
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.models.losses.joint import TreatyTotal
 from jaxact.models.losses.treaty import (
-    Stack,
+    Cessions,
     Treaty,
     as_treaties,
     in_layer,
@@ -64,7 +64,7 @@ class TreatyPrice(eqx.Module):
         return pd.DataFrame({"treaty": np.arange(self.premium.size) + 1} | figures | errors)
 
 
-class _Plan(NamedTuple):
+class _PricePlan(NamedTuple):
     """A lattice for the treaty at this `place` in the programme."""
 
     nodes: int
@@ -90,7 +90,7 @@ def _graded(pairs: Array, floor: Array) -> Graded:
 
 
 def _layer_figures(
-    plan: _Plan, inputs: tuple[AggregateClaims, Sequence[Treaty]], _: Array
+    plan: _PricePlan, inputs: tuple[AggregateClaims, Sequence[Treaty]], _: Array
 ) -> Graded:
     """For a whole share: the mean paid, the pure premium, and the mean of T that is left unpaid.
 
@@ -98,7 +98,7 @@ def _layer_figures(
 
     Source: Sundt (1991).
     """
-    treaty = inputs[1][plan.place]
+    treaty: Any = inputs[1][plan.place]
     total = in_layer(*inputs, plan.place)
     deductible, rates, mean = treaty.aggregate_deductible, treaty.reinstatements, total.mean
     tops = jnp.zeros(0) if treaty._cover is None else treaty._cover[None]
@@ -119,7 +119,7 @@ def _layer_figures(
     return found._replace(relative=found.relative.at[2].set(found.relative[0]))
 
 
-def _stop_loss_figures(plan: _Plan, inputs: tuple[AggregateClaims, Any], _: Array) -> Graded:
+def _stop_loss_figures(plan: _PricePlan, inputs: tuple[AggregateClaims, Any], _: Array) -> Graded:
     """The means of broken lines of a total S: slope E S - Σ bend E min(S, knot)."""
     total, (ceded, net) = inputs[0], of_total(inputs[1])
     limited, mean = _limited_means(total, plan.nodes, net.knots), total.mean
@@ -133,7 +133,7 @@ def _stop_loss_figures(plan: _Plan, inputs: tuple[AggregateClaims, Any], _: Arra
 
 
 def _refined(compute: grids.Compute, inputs: Any, place: int = 0) -> tuple[Array, Array]:
-    ladder = _SIZES.ladder(lambda nodes: _Plan(nodes, place))
+    ladder = _SIZES.ladder(lambda nodes: _PricePlan(nodes, place))
     return grids.refine(compute, (ladder,), 0, inputs, jnp.zeros(()))
 
 
@@ -153,7 +153,7 @@ def _before_stop_loss(
     """
 
     def net_mean(count: int) -> Array:
-        stack = Stack.of(treaties[:count])
+        stack = Cessions.of(treaties[:count])
         unpaid = [
             _times(stack.kept[place] * treaties[place].share, figures[2])
             for place, (figures, _) in found.items()
@@ -200,7 +200,7 @@ lines_of_total = program(of_total, effort=Effort.LEAST)
 def _from_stop_loss(
     claims: AggregateClaims, treaties: Sequence[Treaty], mean: Array, simulate: Any
 ) -> tuple[Array, Array]:
-    """The mean that each treaty from the first stop-loss on cedes, then that of the net; and errors.
+    """The means ceded from the first stop-loss on, and then that of the net; and their errors.
 
     `mean` is that of the total which they see.
     """

@@ -16,7 +16,7 @@ from jaxact.models.losses.broken_line import BrokenLine
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.models.losses.joint import JointGrid, TreatyTotal
 from jaxact.models.losses.table import ClaimsTable, quantile_of, with_slope_of
-from jaxact.models.losses.treaty import Stack, Treaty, excess_totals, settled, split
+from jaxact.models.losses.treaty import Cessions, Treaty, excess_totals, settled, split
 from jaxact.numerics.tracing import (
     is_hidden,
     is_traced,
@@ -203,7 +203,7 @@ class OnLattices(NamedTuple):
             )
         return [(values[rows], errors[rows]) for rows in (slice(len(at)), slice(len(at), None))]
 
-    def figures(self, at: Array, levels: Array, nodes: int | None) -> list[Figures]:
+    def figures(self, at: Any, levels: Any, nodes: int | None) -> list[Figures]:
         """Values and errors by amount, and then by level."""
         if self.then is None:
             return self._of_total(at, levels, nodes)
@@ -221,13 +221,13 @@ _settled = program(settled)
 
 @program(effort=Effort.LEAST)
 def _knots(treaties: Sequence[Treaty]) -> Array:
-    return Stack.of(split(treaties)[0]).net.knots
+    return Cessions.of(split(treaties)[0]).net.knots
 
 
 def simulated(
     claims: AggregateClaims, treaties: Sequence[Treaty], key: Array, paths: int, progress: bool
 ) -> tuple[Array, Array]:
-    """`_settled`, claim by claim. It has a gradient in the treaties' terms, and none in the claims."""
+    """`settled`, claim by claim. It has a gradient in the terms, and none in the claims."""
     require_count("paths", paths, 2, MAX_PATHS // (2 * len(treaties) + 1))
     fixed, knots = without_gradient((claims, _knots(treaties)))
     traced = is_hidden(fixed, knots, key)

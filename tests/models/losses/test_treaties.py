@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxact as ja
 
-slow = pytest.mark.slow
+slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
 YEARS = 1_000_000
 LEVELS = np.array([0.6, 0.99])
 
@@ -95,7 +95,10 @@ PROGRAMMES = {
 
 
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.parametrize("name", [pytest.param(name, marks=slow) for name in PROGRAMMES])
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[slow] + [exhaustive] * ("quota" in name)) for name in PROGRAMMES],
+)
 def test_a_programme_agrees_with_claim_by_claim_simulation(name, key):
     terms, of_ceded, of_net = PROGRAMMES[name]
     at = [0.0, 15.0, 70.0]
@@ -153,6 +156,7 @@ def test_prices_in_closed_form():
 
 
 @slow
+@exhaustive
 @pytest.mark.usefixtures("optimised")
 def test_a_rare_catastrophe_beside_many_small_claims():
     """The gross claims are a normal's within rounding, and one or two events of 500 each."""

@@ -98,6 +98,7 @@ def test_a_compiled_capital_for_small_and_large_books():
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", SIZE_FAMILIES)
 def test_every_family_agrees_with_seals_formula_and_holds_for_100_000_claims(name):
     size = jax.jit(SIZE_FAMILIES[name].start)(ja.read_losses("simulated-claims"))

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import ClassVar, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -13,7 +12,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from jaxact.errors import InputError
-from jaxact.models.base import as_float, parameter
+from jaxact.models.base import as_float, parameter, setting
 from jaxact.models.losses.frequency import Frequency, claim_rate
 from jaxact.models.losses.samples import Counts
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, Diagnosis
@@ -50,12 +49,13 @@ class Binomial(Frequency, diagnosis=TrialsDiagnosis()):
     """The claims among `size` risks, each of which has one with the probability `prob`.
 
     P(N = n) = C(size, n) prob^n (1 - prob)^(size - n). With a `prob` of 1 the count is fixed. An
-    exposure multiplies the size. A fit does not estimate the size: that is its option, by default 1.
+    exposure multiplies the size. A fit does not estimate the size: that is its option, by default
+    1.
 
     Source: Klugman, Panjer and Willmot (2012).
     """
 
-    size: Array = eqx.field(converter=as_float)
+    size: Array = setting()
     prob: Array = parameter(constraints.unit_interval)
 
     _settings: ClassVar[tuple[str, ...]] = ("size",)
@@ -73,7 +73,7 @@ class Binomial(Frequency, diagnosis=TrialsDiagnosis()):
     def priors(cls, data: Counts) -> dict[str, dist.Distribution]:
         return {"prob": dist.Beta(0.5, 0.5)}
 
-    @property
+    @property  # type: ignore[misc]
     def mean(self) -> Array:  # type: ignore[override]
         return self.size * self.prob
 

@@ -1,7 +1,7 @@
 """The Burr distribution, and its special case the loglogistic."""
 
 import math
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
+from jaxact.errors import InputError
 from jaxact.models.base import as_float, parameter
 from jaxact.models.losses.continuous import (
     JUST_ABOVE_ZERO,
@@ -92,11 +93,12 @@ class BurrFamily(PositiveFamily):
         alpha, gamma = self._powers
         return self.scale / gamma * jnp.exp(score / gamma - alpha * jnp.log1p(jnp.exp(score)))
 
-    def _area_between(self, low: ArrayLike, high: ArrayLike) -> Array:
+    def _area_between(self, low: Any, high: Any) -> Array:
         """Between two scores at most one step of the table apart, by Gauss-Legendre."""
         half = (jnp.asarray(high) - low) / 2
         terms = zip(_NODES, _WEIGHTS, strict=True)
-        return half * sum(w * self._area_per_score(low + half * (1 + x)) for x, w in terms)
+        values = [w * self._area_per_score(low + half * (1 + x)) for x, w in terms]
+        return half * sum(values[1:], values[0])
 
     def _areas(self, points: Array) -> Array:
         """Differences of ∫ S up to each point, from the table's last node or else from its first.
@@ -173,8 +175,10 @@ class Burr(BurrFamily, diagnosis=BurrDiagnosis()):
         return {"shape1": shape, "shape2": shape, "scale": log_prior(typical(data))}
 
     @classmethod
-    def from_moments(cls, mean: ArrayLike, sd: ArrayLike, shape1: ArrayLike) -> Self:
+    def from_moments(cls, mean: ArrayLike, sd: ArrayLike, shape1: Any = None) -> Self:
         """Two moments fix two parameters, so `shape1` is needed too."""
+        if shape1 is None:
+            raise InputError("Burr needs shape1 beside its mean and sd")
         require_positive(cls, shape1=shape1)
         first, one = as_float(shape1), jnp.ones(())
         shape2 = shape_of_variation(lambda shape: cls(first, shape, one), variation(cls, mean, sd))

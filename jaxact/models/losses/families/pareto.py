@@ -2,7 +2,6 @@
 
 from typing import ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from jaxact.models.base import as_float, parameter
+from jaxact.models.base import as_float, parameter, setting
 from jaxact.models.losses.continuous import (
     Family,
     LossDiagnosis,
@@ -181,7 +180,7 @@ class GeneralisedPareto(ParetoTail, diagnosis=TailDiagnosis()):
 
     shape: Array = parameter(constraints.greater_than(-1.0))
     scale: Array = parameter(constraints.positive)
-    threshold: Array = eqx.field(converter=as_float, default=0.0)
+    threshold: Array = setting(default=0.0)
 
     _scale_parameter: ClassVar[str | None] = "scale"
     _settings: ClassVar[tuple[str, ...]] = ("threshold",)
@@ -257,7 +256,7 @@ class Pareto(ParetoTail, estimation=ParetoEstimation()):
     """
 
     shape: Array = parameter(constraints.positive)
-    minimum: Array = eqx.field(converter=as_float)
+    minimum: Array = setting()
 
     _settings: ClassVar[tuple[str, ...]] = ("minimum",)
 

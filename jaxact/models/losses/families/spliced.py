@@ -11,7 +11,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from jaxact.errors import InputError
-from jaxact.models.base import as_float, build, constraints_of, parameter, with_fields
+from jaxact.models.base import as_float, build, constraints_of, parameter, setting, with_fields
 from jaxact.models.losses.continuous import Family, LossDiagnosis
 from jaxact.models.losses.families.burr import Burr, Loglogistic
 from jaxact.models.losses.families.exponential import Exponential
@@ -196,7 +196,8 @@ def spliced(body: type[Family]) -> type[Spliced]:
 
     Source: Klugman, Panjer and Willmot (2012).
 
-    >>> size = spliced(Exponential)(1.0, tail_shape=0.5, tail_scale=7, tail_share=0.05, threshold=10)
+    >>> tail = {"tail_shape": 0.5, "tail_scale": 7.0, "tail_share": 0.05}
+    >>> size = spliced(Exponential)(rate=1.0, threshold=10.0, **tail)
     >>> round(float(size.survival(24.0)), 6)
     0.0125
     """
@@ -205,8 +206,8 @@ def spliced(body: type[Family]) -> type[Spliced]:
         raise InputError(f"the body of a spliced family is one of the classes {names}")
     rules = constraints_of(body) | _TAIL_RULES
     fields = {name: parameter(rule) for name, rule in rules.items()}
-    fields["threshold"] = eqx.field(converter=as_float)
-    fields["minimum"] = eqx.field(converter=as_float, default=0.0)
+    fields["threshold"] = setting()
+    fields["minimum"] = setting(default=0.0)
     namespace = {
         "__module__": __name__,
         "__doc__": Spliced.__doc__,

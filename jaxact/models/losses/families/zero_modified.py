@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from jaxact.errors import InputError
-from jaxact.models.base import as_float, build, parameter, parts_of
+from jaxact.models.base import as_float, build, parameter, parts_of, setting
 from jaxact.models.losses.families.binomial import Binomial
 from jaxact.models.losses.families.negative_binomial import NegativeBinomial
 from jaxact.models.losses.families.poisson import Poisson
@@ -121,7 +121,7 @@ class ZeroModified(Frequency, diagnosis=ZeroDiagnosis()):
     def _weight(self) -> Array:
         return (1 - self.p0) / -jnp.expm1(self._base_log_zero)
 
-    @property
+    @property  # type: ignore[misc]
     def mean(self) -> Array:  # type: ignore[override]
         return self._weight * self._base.mean
 
@@ -201,7 +201,7 @@ class ZeroModifiedBinomial(ZeroModified):
     Source: Klugman, Panjer and Willmot (2012).
     """
 
-    size: Array = eqx.field(converter=as_float)
+    size: Array = setting()
     prob: Array = parameter(constraints.unit_interval)
     p0: Array = parameter(constraints.unit_interval)
 
@@ -209,5 +209,6 @@ class ZeroModifiedBinomial(ZeroModified):
     _settings: ClassVar[tuple[str, ...]] = ("size",)
 
     @classmethod
-    def start(cls, data: Counts, size: int = 1) -> Self:
-        return cls._started(data, size=size)
+    def start(cls, data: Counts, size: int | None = None) -> Self:
+        """The option `size` is by default the largest count."""
+        return cls._started(data, size=size or jnp.maximum(jnp.max(data._values()[0]), 1.0))
