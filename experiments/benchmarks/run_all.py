@@ -23,6 +23,8 @@ def main(folder: str, peers: str = sys.executable) -> int:
         "scale": [],
         "reserving": ["--chainladder", peers],
         "risk": ["--gemact", peers],
+        "treaties": ["--gemact", peers],
+        "years": [],
         "regression": [],
         "pooling": [],
     }

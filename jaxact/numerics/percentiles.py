@@ -3,6 +3,9 @@
 A single order statistic moves with one draw, so its slope is mostly noise. Here a percentile is a
 mean of the order statistics around it, with triangular weights. It is continuous in the draws and
 of degree one in them, so that Euler's shares add up to it exactly.
+
+Those order statistics may reach across a gap, as to the years with a catastrophe. So none counts as
+further from the middle one than twice the distance to the nearer end of them.
 """
 
 from typing import Any, NamedTuple
@@ -16,15 +19,40 @@ from jaxact.numerics.tracing import array_library, is_traced, on_host, without_g
 # With m draws beyond a percentile, the weights reach m to this power on either side. In an
 # exponential tail the bias is then m^-0.1/12 standard errors.
 _REACH = 0.7
+_MOST_SPREADS = 2.0
 
 
 class RankWeights(NamedTuple):
     """Weights on the sorted draws in `ranks`, for one level."""
 
     ranks: slice
-    percentile: Any
+    triangle: Any
+    middle: Any  # gives the plain percentile, between two draws
     error: Any  # gives the standard error: the slope by rank, times the rank's own deviation
     below: Any  # gives the sum of the draws below, with those before `ranks` at a weight of 1
+
+    def percentile(self, near: Any) -> Any:
+        """The weights that give it, for these draws along the last axis."""
+        near, *own = without_gradient((near, self.triangle, self.middle))
+        library = array_library(near, own)
+        is_used, places = own[0] > 0, library.arange(len(own[0]))
+        first = 1.0 * (places == library.argmax(is_used))
+        last = 1.0 * (places == len(places) - 1 - library.argmax(is_used[::-1]))
+
+        def row(weights: Any) -> Any:
+            return library.broadcast_to(weights, near.shape)
+
+        def total(weights: Any) -> Any:
+            return (weights * near).sum(-1, keepdims=True)
+
+        middle, triangle = row(self.middle), row(self.triangle)
+        lower, upper = middle - row(first), row(last) - middle
+        bound = _MOST_SPREADS * library.where(total(lower) < total(upper), lower, upper)
+        distances = near - total(middle)
+        is_far = library.abs(distances) > total(bound)
+        far = triangle * is_far
+        sides = (far * library.sign(distances)).sum(-1, keepdims=True)
+        return triangle - far + far.sum(-1, keepdims=True) * middle + sides * bound
 
 
 def rank_weights(level: Any, count: int) -> RankWeights:
@@ -41,7 +69,10 @@ def rank_weights(level: Any, count: int) -> RankWeights:
     centred = offsets - weights @ offsets
     deviation = library.sqrt(count * level * (1 - level))
     error = deviation * weights * centred / (weights @ centred**2)
-    return RankWeights(ranks, weights, error, library.clip(0.5 - offsets, 0.0, 1.0))
+    middle = library.maximum(1 - library.abs(offsets), 0.0)
+    return RankWeights(
+        ranks, weights, middle / middle.sum(), error, library.clip(0.5 - offsets, 0.0, 1.0)
+    )
 
 
 def in_order(draws: Any) -> Any:
@@ -59,7 +90,9 @@ def percentiles(ordered: Any, levels: Any) -> tuple[Any, Any]:
     for level in on_host(levels):
         weights = rank_weights(level, ordered.shape[-1])
         near = ordered[..., weights.ranks]
-        values.append((near @ weights.percentile + 0 * ordered[..., -1])[..., None])
+        values.append(
+            (near * weights.percentile(near)).sum(-1, keepdims=True) + 0 * ordered[..., -1:]
+        )
         errors.append(library.abs(without_gradient(near) @ weights.error)[..., None])
     return library.concatenate(values, -1), library.concatenate([values[0], *errors], -1)
 
@@ -74,26 +107,27 @@ def means_below(ordered: Any, levels: Any) -> tuple[Any, Any]:
         values.append(
             (ordered[: weights.ranks.start].sum() + near @ weights.below) / (level * count)
         )
-        shortfalls = library.maximum(near @ weights.percentile - ordered[: weights.ranks.stop], 0.0)
+        shortfalls = library.maximum(near @ weights.middle - ordered[: weights.ranks.stop], 0.0)
         variance = shortfalls @ shortfalls / count - (shortfalls.sum() / count) ** 2
         errors.append(library.sqrt(without_gradient(variance) / count) / level)
     return library.array(values, float) + 0 * ordered[-1], library.array(errors, float)
 
 
 def share_below(draws: Any, bound: Any) -> tuple[Any, Any]:
-    """The share of the draws below a bound, along the last axis, and its standard error.
+    """The share of the draws below a bound, and its standard error.
 
     Its slope is that of a share with a soft edge, as wide as the draws nearest to the bound.
     """
     library, count = array_library(draws, bound), draws.shape[-1]
     draws, bound = on_host((draws, bound))
-    share = library.where(library.isnan(draws).any(-1), np.nan, (draws < bound).mean(-1))
+    share = library.where(
+        library.isnan(draws.min()), np.nan, library.count_nonzero(draws < bound) / count
+    )
     error = library.sqrt(share * (1 - share) / count)
     if library is np:
         return share, error
     gaps = bound - draws
     nearest = jnp.maximum((count * jnp.minimum(share, 1 - share)) ** _REACH, 1.0)
-    distances = jnp.sort(lax.stop_gradient(jnp.abs(gaps)))
-    width = jnp.take_along_axis(distances, (2 * nearest[..., None]).astype(int), -1, mode="clip")
-    soft: Array = jnp.clip(gaps / jnp.maximum(2 * width, 1e-300), -0.5, 0.5).mean(-1)
+    width = jnp.sort(lax.stop_gradient(jnp.abs(gaps)))[(2 * nearest).astype(int)]
+    soft: Array = jnp.clip(gaps / jnp.maximum(2 * width, 1e-300), -0.5, 0.5).mean()
     return share + (share > 0) * (soft - lax.stop_gradient(soft)), error

@@ -14,18 +14,25 @@ from jaxact.data.model_files import read_model_file
 from jaxact.errors import FitWarning, InputError, about, warn
 from jaxact.inference import chunks
 from jaxact.inference.status import Status
+from jaxact.models.base import as_float
 from jaxact.models.losses.compound import AggregateClaims
-from jaxact.models.losses.treaty import Treaty, layers_with_terms, split
+from jaxact.models.losses.treaty import Cessions, Treaty, layers_with_terms, split
 from jaxact.numerics.keys import fold_in, key_of
 from jaxact.programs import program
 from jaxact.studies.base import Computed
 from jaxact.workflows.losses.aggregate import Aggregate, aggregate
-from jaxact.workflows.losses.from_files import FromFile, frequency_of, severity_of
+from jaxact.workflows.losses.from_files import (
+    FromFile,
+    frequency_of,
+    severity_of,
+    warn_of_low_layer,
+)
 from jaxact.workflows.losses.programme import Programme, optimise_programme
 from jaxact.workflows.losses.reinsure import Reinsured, reinsure
 from jaxact.workflows.losses.treaty_prices import price_treaty
 
 INTERVAL = 0.9
+_ROUNDING = 1e-9
 _DRAWS = 1000
 _COSTLY_DRAWS = 100  # where each needs a joint law or a simulation
 _MOST_FAILED = 0.02  # the share of draws whose lattice may be too coarse
@@ -104,6 +111,16 @@ def _best(file: AggregateFile, claims: AggregateClaims, treaties: list[Treaty], 
     return optimise_programme(claims, treaties, bounds=bounds, key=key, paths=file.paths, **wish)
 
 
+def _check_attachments(treaties: dict[str, Treaty], floor: float) -> None:
+    """Warn of a layer that claims too small for the model would reach."""
+    if not floor:
+        return
+    layers = Cessions.of(split(list(treaties.values()))[0]).layers
+    for (name, treaty), layer in zip(treaties.items(), layers, strict=False):
+        if treaty.attachment is not None and layer(as_float(floor)) > _ROUNDING * floor:
+            warn_of_low_layer(name, floor)
+
+
 def aggregate_study(source: str, method: str | None, seed: int) -> AggregateStudy:
     file, folder = read_model_file(source, AggregateFile)
     key = key_of(seed)
@@ -126,6 +143,7 @@ def aggregate_study(source: str, method: str | None, seed: int) -> AggregateStud
         if best:
             treaties = dict(zip(treaties, best.treaties, strict=True))
         listed = list(treaties.values())
+        _check_attachments(treaties, max(size.floor for _, size in groups))
         found = reinsure(claims, listed, **options)
         draws = _price_draws(groups, listed, key)
     return AggregateStudy(*known, found.gross, treaties, found, draws, best, file, key)

@@ -110,6 +110,13 @@ def test_a_treaty_on_fitted_claims_has_an_interval(jaxact):
     )
 
 
+def test_a_layer_below_the_threshold_is_doubted(jaxact):
+    size = 'severity = { family = "exponential", mean = 5, truncation = 2, counted = "recorded" }\n'
+    for cover in ("treaty = { attachment = 1 }", "layer = { attachment = 1 }"):
+        Path("m.toml").write_text(COUNT + size + cover)
+        assert "attaches below 2" in jaxact("aggregate m.toml").stderr
+
+
 @slow
 @pytest.mark.usefixtures("optimised")
 def test_the_examples_and_their_reports(jaxact):

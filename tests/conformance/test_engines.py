@@ -68,10 +68,13 @@ def data_for(model):
             "denmark", sex="male", **curve if traits_of(model).by_year else surface
         )
     if model in registry.SIZE_FAMILIES.values():
+        if model is ja.Pareto:
+            return ja.Losses(sizes_for(model, rng)).above(200)
         return ja.Losses(sizes_for(model, rng))
     if "p0" in constraints_of(model):
-        counts = rng.negative_binomial(4, 0.5, 300) * (rng.random(300) > 0.3)
-        return ja.Counts(counts)
+        is_bounded = "prob" in constraints_of(model)
+        counts = rng.binomial(3, 0.6, 300) if is_bounded else rng.negative_binomial(4, 0.5, 300)
+        return ja.Counts(counts * (rng.random(300) > 0.3))
     if "prob" in constraints_of(model):
         return ja.Counts(rng.binomial(20, 0.3, 60), 20.0)
     if model in registry.COUNT_FAMILIES.values():
@@ -207,7 +210,8 @@ def masked_and_shortened(model):
     """The data with its last cells masked, and the data without them."""
     data = data_for(model)
     if model in registry.SIZE_FAMILIES.values():
-        return ja.Losses(data.amounts.at[-20:].set(np.nan)), ja.Losses(data.amounts[:-20])
+        losses = functools.partial(ja.Losses, truncation=data.truncation)
+        return losses(data.amounts.at[-20:].set(np.nan)), losses(data.amounts[:-20])
     if model in registry.COUNT_FAMILIES.values():
         return ja.Counts(data.counts.at[-9:].set(np.nan), data.exposure), ja.Counts(
             data.counts[:-9], data.exposure[:-9]

@@ -401,10 +401,13 @@ def position():
     return ja.fit(Position, np.zeros(1))
 
 
+COSTLIEST = ("net_claims_under_reinstatements",)
+
+
 def marked(name):
     """A case from a registry has a hyphen in its name."""
     marks = [pytest.mark.slow] * CASES[name].slow + [pytest.mark.sampled] * ("-" in name)
-    return pytest.param(name, marks=marks)
+    return pytest.param(name, marks=marks + [pytest.mark.exhaustive] * (name in COSTLIEST))
 
 
 @pytest.mark.parametrize("name", [marked(name) for name in CASES])

@@ -81,11 +81,13 @@ class Recipe(NamedTuple):
         return biject_to(rule if isinstance(rule, constraints.Constraint) else constraints.real)
 
     def link_name(self, name: str) -> str:
-        lower, upper = limits_of(self.link(name).codomain)
+        with jax.ensure_compile_time_eval():  # a shifted bound is computed
+            lower, upper = limits_of(self.link(name).codomain)
+            is_from_zero = lower is not None and bool(lower == 0)
         if lower is None and upper is None:
             return "identity"
         if upper is None:
-            return "log" if lower == 0 else "shifted log"
+            return "log" if is_from_zero else "shifted log"
         return "reflected log" if lower is None else "logit"
 
 

@@ -203,9 +203,17 @@ class Company(eqx.Module, WasRead):
                 f"the assets keep their own correlations, so only one of {', '.join(names)} can "
                 f"be a member. Name one, or {ASSETS!r} for the whole portfolio"
             )
-        if not names or names[0] not in self.asset_names:
-            return self.values if names else None
-        return as_float(np.array(self.asset_names) == names[0])
+        if not names:
+            return None
+        is_named = np.array(self.asset_names) == names[0]
+        weights = as_float(is_named) if is_named.any() else self.values
+        risks = on_host(weights) * on_host(self.market.log_sd)
+        if not is_traced(risks) and not np.any(risks):
+            raise InputError(
+                f"the member {names[0]!r} has no market risk, so nothing would be joined to it. "
+                "Name an asset that has, even if none of it is held yet"
+            )
+        return weights
 
     @property
     def _has_run_off(self) -> bool:

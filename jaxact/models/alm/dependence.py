@@ -77,7 +77,7 @@ def _shrinkages(freedom: float | None) -> tuple[np.ndarray, np.ndarray]:
     return (own / np.sqrt((own + second) * (own + third))).ravel(), products.ravel()
 
 
-def _elliptical_measures(correlation: float, freedom: float | None) -> dict[str, float]:
+def _elliptical_measures(correlation: float, freedom: float | None) -> dict[str, Any]:
     """Spearman's is 6/π E arcsin(correlation x shrinkage)."""
     from scipy.special import stdtr
 
@@ -153,7 +153,7 @@ def _solved(copula: Any, name: str, values: Any, freedom: float | None) -> np.nd
     @cache
     def parameter_of(value: float) -> float:
         if not least - 1e-6 <= value <= most + 1e-6:
-            span = f"{round(least, 3) + 0:g} to {most:.3g}"
+            span = f"{round(least, 3) + 0:g} to {round(most, 7):g}"
             raise InputError(f"the {name} of this copula must be from {span}, not {value:g}")
         target = np.clip(value, least, most)
         return brentq(lambda parameter: measure(parameter) - target, *copula.span, xtol=1e-14)

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxact.models.alm.company import ASSETS, INTEREST, Company
+from jaxact.models.alm.company import INTEREST, Company
 from jaxact.models.alm.interest import prices
+from jaxact.models.alm.line import Line
 from jaxact.models.alm.marginals import Marginals
+from jaxact.models.base import with_fields
 from jaxact.numerics import samplers
 from jaxact.numerics.linalg import semidefinite_factor
 from jaxact.numerics.special import ratio, root
@@ -76,21 +78,22 @@ def _scores(company: Company, seed: Array, paths: Array) -> Array:
     extras = (company.short_rate is not None) + (
         dependence is not None and dependence._is_on_counts
     )
-    scores = _normals(seed, paths, lines + assets + extras)
     if dependence is None or dependence._is_on_counts:
+        return _normals(seed, paths, lines + assets + extras)
+    members = dependence.members or ()
+    row_of = {INTEREST: lines + assets} | {name: row for row, name in enumerate(company.line_names)}
+    # The portfolio, if it is a member, has its score in one more row.
+    joined_rows = [row_of.get(name, lines + assets + extras) for name in members]
+    other_rows = [row for row in range(lines + assets + extras) if row not in joined_rows]
+    joined = dependence._scores(samplers.substream(seed, 0), paths)
+    drawn = lax.optimization_barrier([joined, _normals(seed, paths, len(other_rows))])
+    scores = jnp.concatenate(drawn)[np.argsort(joined_rows + other_rows)]
+    if company.joined_weights is None:
         return scores
-    rows, joined = list(scores), dependence._scores(samplers.substream(seed, 0), paths)
-    for name, score in zip(dependence.members or (), joined, strict=True):
-        if name in company.line_names:
-            rows[company.line_names.index(name)] = score
-        elif name == INTEREST:
-            rows[lines + assets] = score
-        elif name == ASSETS or name in company.asset_names:
-            direction = -jnp.asarray(company.joined_weights) @ _asset_factor(company)[1]
-            direction = ratio(direction, root(direction @ direction))
-            own = scores[lines : lines + assets]
-            rows[lines : lines + assets] = own + jnp.outer(direction, score - direction @ own)
-    return jnp.stack(rows)
+    direction = -company.joined_weights @ _asset_factor(company)[1]
+    direction = ratio(direction, root(direction @ direction))
+    move = jnp.outer(direction, scores[-1] - direction @ scores[lines : lines + assets])
+    return scores[:-1].at[lines : lines + assets].add(move)
 
 
 def _lasting_shares(company: Company, marginals: Marginals) -> Array | None:
@@ -203,6 +206,20 @@ def first_year(
     return year.claims, year.interest, year.returns
 
 
+def outline(company: Company) -> Company:
+    """Without its lines' distributions, which `Marginals` stand for. Companies that differ only in
+    those then share a compiled program.
+    """
+
+    def bare(line: Line) -> Line:
+        flags = {
+            name: None if getattr(line, name) is None else () for name in ("frequency", "draws")
+        }
+        return with_fields(line, severity=None, retention=None, treaties=(), **flags)
+
+    return with_fields(company, lines=tuple(map(bare, company.lines)))
+
+
 class Policy(NamedTuple):
     """How a company is run. See `roll_forward`."""
 
@@ -255,11 +272,12 @@ def capitals(
     policy: Policy,
     weights: Array,
     key: Array,
+    count: Array,
     paths: Array,
 ) -> tuple[Array, Array]:
-    """The capital at each year's end, as years x strategies x paths; and the dividends, likewise.
+    """The capital at each year's end, as years x strategies x paths; and the dividends' sum.
 
-    `weights` are strategies x assets.
+    `weights` are strategies x assets. Only the paths with a number below `count` add to the sum.
     """
     seed, invested = samplers.seed_of(key), jnp.sum(company.values)
 
@@ -275,7 +293,7 @@ def capitals(
         dividend = _dividend(policy, capital + result, result)
         capital += result - dividend
         assets = with_cash((income - year.paid)[None, :] - dividend)
-        return (carried, assets, capital), (capital, dividend)
+        return (carried, assets, capital), (capital, dividend @ (1.0 * (paths < count)[:, None]))
 
     lasting = None
     if years > 1 and _lasting_shares(company, marginals) is not None:

@@ -396,7 +396,8 @@ def top_for_level(total: TreatyTotal, lefts: Array, level: Array) -> Array:
         return jnp.clip(found, least, top)
 
     # No total is above the gross one.
-    return lax.fori_loop(0, _SCOUT_ROUNDS, narrow, bounds.right_bound(total.claims, level))
+    highest = jnp.maximum(bounds.right_bound(total.claims, level), least)
+    return lax.fori_loop(0, _SCOUT_ROUNDS, narrow, highest)
 
 
 def variance(total: TreatyTotal, nodes: int, stretch: Array | float) -> Array:

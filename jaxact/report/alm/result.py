@@ -14,6 +14,7 @@ _SHOWN = 10
 _UNITS = ((1e6, "millions"), (1e3, "thousands"))
 _LEAST_PREMIUM_IN_UNITS = 20
 _NEGLIGIBLE_PROBABILITY = 1e-5
+_FEWEST_SEEN = 10  # scenarios, for their share to stand as a probability
 _RESULT_KEYS = (
     "levels",
     "claims",
@@ -71,7 +72,10 @@ def _parameters_in_words(study: AlmStudy) -> str:
     return f"the error of those of {' and '.join(uncertain)} is included"
 
 
-def _insolvency_in_words(probability: float) -> str:
+def _insolvency_in_words(study: AlmStudy) -> str:
+    probability, scenarios = float(study.result.insolvency_probability), study.file.scenarios
+    if study.company._is_joint and probability * scenarios < _FEWEST_SEEN:
+        return f"in {probability * scenarios:.0f} of {scenarios:,} scenarios"
     if probability < _NEGLIGIBLE_PROBABILITY:
         return "less likely than 1 in 100,000"
     return f"a probability of {probability:.2g}"
@@ -88,8 +92,8 @@ def _facts(study: AlmStudy, money: _Format, units: str) -> dict[str, str]:
         "Amounts": f"in {units}" + ("" if study.by_year else ", for one year"),
         "Expected result": f"{money(result.expected_result)}, on a capital of {capital}",
         "A bad year": f"{once_in(study)}, {at_worst}; such years {on_average} on average",
-        "Insolvency": _insolvency_in_words(float(result.insolvency_probability)),
-        "Source of risk": f"{from_assets:.0%} investments, the rest claims",
+        "Insolvency": _insolvency_in_words(study),
+        "Source of risk": f"{from_assets:z.0%} investments, the rest claims",
         "Method": f"{METHODS[study.method]}, {study.file.scenarios:,} scenarios",
         "Parameters": _parameters_in_words(study),
     }
@@ -153,7 +157,7 @@ def _risk_table(study: AlmStudy, money: _Format) -> TextTable:
     parts.append(("Total", largest.sum()))
     total = study.shares["tvar"].sum() or 1.0
     rows = [
-        [name, money(row["var"]), money(row["tvar"]), f"{row['tvar'] / total:.1%}"]
+        [name, money(row["var"]), money(row["tvar"]), f"{row['tvar'] / total:z.1%}"]
         for name, row in parts
     ]
     header = ["", "at VaR", "at TVaR", "share"]
@@ -185,7 +189,7 @@ def summary(study: AlmStudy) -> Summary:
     size, units = unit(study)
 
     def money(value: Any) -> str:
-        return number(value / size, ",.1f")
+        return number(value / size, "z,.1f")
 
     facts = _facts(study, money, units)
     tables = [

@@ -94,7 +94,8 @@ def facts(study: AggregateStudy, found: Reinsured) -> dict[str, str]:
         wish = study.file.optimise
         lines["Optimised"] = (
             f"a net {_MEASURES[wish.measure]} at {100 * wish.level:g}% of "
-            f"{amount(study.best.risk)} within {amount(wish.limit)}, for a loading of {amount(study.best.cost)}"
+            f"{amount(study.best.risk)} within {amount(wish.limit)}, "
+            f"for a loading of {amount(study.best.cost)}"
         )
     return lines
 

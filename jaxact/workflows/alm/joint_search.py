@@ -54,7 +54,7 @@ class JointSearch(AllocationSearch):
             by_scenario[order[ranked.ranks]] = ranked.below
             by_scenario /= -self._level * count
         else:
-            by_scenario[order[ranked.ranks]] = -ranked.percentile
+            by_scenario[order[ranked.ranks]] = -ranked.percentile(results[order[ranked.ranks]])
         figure = percentiles.means_below if self._is_tvar else percentiles.percentiles
         _, (error,) = figure(results[order], np.array([self._level]))
         mean_slope, risk_slope = self._mean_gains, self._gains @ by_scenario

@@ -123,10 +123,12 @@ def _figures(capital: Any, blur: Any, levels: Any) -> dict[str, Any]:
         shares.append(percentiles.share_below(lowest, 0.0))
     insolvency, insolvency_error = library.array(shares).T
     values, errors = percentiles.percentiles(percentiles.in_order(capital), levels)
-    mean_error = without_gradient(capital).std(1) / np.sqrt(capital.shape[1])
+    mean = capital.mean(1)
+    deviations = without_gradient(capital - mean[:, None])
+    mean_error = library.sqrt(library.einsum("yp,yp->y", deviations, deviations)) / capital.shape[1]
     return {
         "capital": values,
-        "expected_capital": capital.mean(1),
+        "expected_capital": mean,
         "insolvency_probability": insolvency,
         "errors": {
             "capital": errors,
@@ -166,7 +168,7 @@ def roll_forward(
         weights: an allocation in place of the company's, or strategies x assets for many at once.
         inflation: of claims, retentions and expenses, from the second year on.
         premium_growth: of the premiums, for the same business. By default it is the inflation.
-        dividend_share: of each year's profit.
+        dividend_share: of each year's profit, or of the capital after it if that is less.
         capital_ceiling: any capital above it is paid out too.
         rebalance: to the weights at each year's end. If not, each holding grows on its own: new
             cash and coupons are invested at the weights, and sales are in proportion.
@@ -178,10 +180,10 @@ def roll_forward(
     policy = _policy(inflation, premium_growth, dividend_share, capital_ceiling)
     levels, weights = as_float(levels), weights_of(company, weights)
     rows = on_host(weights).reshape(-1, weights.shape[-1])
-    require_count("paths", paths, FEWEST_SCENARIOS, MAX_VALUES // (2 * years * len(rows)))
+    require_count("paths", paths, FEWEST_SCENARIOS, MAX_VALUES // (years * len(rows)))
 
     tables = marginals_of(company, nodes)
-    arguments = (company, tables, policy, rows, key)
+    arguments = (model.outline(company), tables, policy, rows, key, np.array(paths))
     traced = is_traced(arguments) or is_hidden(key)
     run = partial(
         _capitals, years, bool(rebalance), *(arguments if traced else jax.device_put(arguments))
@@ -190,7 +192,7 @@ def roll_forward(
 
     def of_strategy(row: Any) -> dict[str, Any]:
         own = _figures(capital[:, row], on_host(tables.blur), on_host(levels).ravel())
-        return own | {"expected_dividend": dividends[:, row].mean(1)}
+        return own | {"expected_dividend": dividends[:, row].sum(1) / paths}
 
     if traced or is_traced(levels):
         capital, dividends = as_float(capital), as_float(dividends)

@@ -67,29 +67,36 @@ def marginals_of(company: Company, nodes: int | None) -> Marginals:
 def in_blocks(
     run: Callable[[Array], Any], count: int, traced: bool, label: str | None = None
 ) -> Any:
-    """`run(path numbers)` for all paths, joined along the last axis. Plain results are NumPy's."""
+    """`run(path numbers)` for all paths, joined along the last axis. Plain results are NumPy's.
+
+    A result whose last axis has the length 1 is a block's sum, and stays one for each block.
+    """
     numbers = np.arange(-(-count // LANES) * LANES).reshape(-1, LANES)
     if traced:
         blocks = lax.map(jax.checkpoint(run), numbers)
         joined = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2), blocks)
         return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1)[..., :count], joined)
+
+    def room(leaf: Array) -> np.ndarray:
+        return np.empty((*leaf.shape[:-1], min(len(numbers) * leaf.shape[-1], count)))
+
     first = run(numbers[0])
-    results = jax.tree.map(lambda leaf: np.empty((*leaf.shape[:-1], count)), first)
-    with chunks.progress_bar(label, count) as advance:
+    results = jax.tree.map(room, first)
+    with chunks.progress_bar(label, len(numbers)) as advance:
 
         def fill(block: int) -> None:
             found = run(numbers[block]) if block else first
-            start, width = block * LANES, min(LANES, count - block * LANES)
             for whole, part in zip(*map(jax.tree.leaves, (results, found)), strict=True):
-                whole[..., start : start + width] = np.asarray(part)[..., :width]
-            advance(width)
+                place = whole[..., block * part.shape[-1] : (block + 1) * part.shape[-1]]
+                place[...] = np.asarray(part)[..., : place.shape[-1]]
+            advance(1)
 
         chunks.in_threads(fill, range(len(numbers)))
     return results
 
 
 class FirstYear(NamedTuple):
-    """Scenarios of the year, along the last axis, as in `CompanyYear`; and the means of the claims."""
+    """Scenarios of the year, as in `CompanyYear`; and the means of the claims."""
 
     claims: Any
     interest: Any
@@ -103,7 +110,7 @@ class FirstYear(NamedTuple):
         tables = marginals_of(company, nodes)
         traced = is_traced(company, key) or is_hidden(key)
         claims, interest, returns = in_blocks(
-            partial(_first_year, company, tables, key), scenarios, traced
+            partial(_first_year, years.outline(company), tables, key), scenarios, traced
         )
         is_run_off = np.arange(len(company.lines)) == len(company.lines) - company._has_run_off
         means, reserve = on_host((tables.means, company.reserve))
@@ -215,6 +222,7 @@ def shares(company: Company, year: FirstYear, level: float) -> np.ndarray:
     total, levels = np.sum(losses, 0), np.array([level])
     weights = percentiles.rank_weights(level, len(total))
     worst_first = np.argsort(-total)[: weights.ranks.stop]
+    at_percentile = weights.percentile(-total[worst_first][weights.ranks])
     standard = (total - total.mean()) / (total.std() or 1.0)
 
     def of_loss(row: int) -> list[Any]:
@@ -224,7 +232,7 @@ def shares(company: Company, year: FirstYear, level: float) -> np.ndarray:
         alone = np.sort(-loss)
         alone_var = -percentiles.percentiles(alone, levels)[0][0]
         alone_tvar = -percentiles.means_below(alone, levels)[0][0]
-        at_risk = np.array([near @ weights.percentile, in_tail, alone_var, alone_tvar]) - mean
+        at_risk = np.array([near @ at_percentile, in_tail, alone_var, alone_tvar]) - mean
         return [mean, np.mean(loss * standard), *at_risk]
 
     return np.array(chunks.in_threads(of_loss, range(len(losses))))

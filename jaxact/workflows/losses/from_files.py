@@ -45,11 +45,13 @@ class FromFile(NamedTuple):
     Attributes:
         source: the fit or the draws behind the `model`, if any.
         adjusted: applies the exposure to a count, or the truncation and the cover to a size.
+        floor: the amount below which a size lacks the claims that its data did not record.
     """
 
     model: Any
     source: Fit | Draws | None
     adjusted: Callable[[Any], Any]
+    floor: float = 0.0
 
     @property
     def value(self) -> Any:
@@ -188,7 +190,21 @@ def severity_of(key: str, folder: Path, *covers: Any) -> FromFile:
     def adjusted(model: Severity) -> Severity:
         return covered(model if start is None else model.above(start), *covers)
 
-    return FromFile(size, source, adjusted)
+    least = 0.0 if truncation is None else float(np.nanmin(truncation))
+    lacks_them = least and (start or size.survival(np.nextafter(least, 0.0)) >= _ALL_CLAIMS)
+    for cover in covers:
+        if lacks_them and cover.layer is not None and 0 < cover.layer.attachment < least:
+            warn_of_low_layer(f"{key}layer", least)
+    is_whole = all(cover.layer is None for cover in covers)
+    return FromFile(size, source, adjusted, least if lacks_them and is_whole else 0.0)
+
+
+def warn_of_low_layer(name: str, floor: float) -> None:
+    warn(
+        f"{name} attaches below {floor:g}, and the model has no claims smaller than that. What "
+        "they would cost it is left out: fit from a lower threshold",
+        DataWarning,
+    )
 
 
 def covered(severity: Severity, *covers: Cover) -> Severity:

@@ -15,7 +15,7 @@ from jaxact.models.losses import joint
 from jaxact.models.losses.broken_line import BrokenLine
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.models.losses.joint import JointGrid, TreatyTotal
-from jaxact.models.losses.table import ClaimsTable, quantile_of, with_slope_of
+from jaxact.models.losses.table import ClaimsTable, quantile_of
 from jaxact.models.losses.treaty import Cessions, Treaty, excess_totals, settled, split
 from jaxact.numerics.tracing import (
     is_hidden,
@@ -37,24 +37,26 @@ from jaxact.workflows.losses.aggregate import (
 from jaxact.workflows.losses.grids import Graded, GridSizes
 from jaxact.workflows.losses.on_lattice import on_lattice
 
-JOINT_SIZES = GridSizes(plain=(14, 16, 18), compiled=(14, 18), aim=3e-4)
+JOINT_SIZES = GridSizes(plain=(14, 15, 17), compiled=(14, 17), aim=5e-4)
+_LAYER_NODES = {2**15: 512, 2**16: 512}
+_STRETCHES = np.array([1.0, 2.0])
+_MOST_WINDOWS = 12  # for amounts
 _VARIANCE_SIZES = GridSizes(plain=(14, 17), compiled=(14, 17), aim=3e-4)
 _PAST_AN_ATOM = 3.0  # steps, after which a table has all the mass of an atom
-_LEAST_SIZE = 0.05  # as a share of the window: smaller amounts are judged against that
-_LEAST_TAIL = 0.05  # likewise for a probability
+# Smaller figures are judged against these: a probability, and a share of a premium's amount.
+_LEAST_TAIL, _LEAST_PREMIUM = 0.05, 0.0025
 _NEVER = 1e-10  # a probability, beyond which a stop-loss premium is rounding
 _FARTHEST_LEVEL = 1 - 1e-8
 
 
 def joint_grid(nodes: int) -> JointGrid:
-    """The layer's lattice doubles whenever the amount's does."""
-    return JointGrid(nodes, max(nodes // 128, 64) if nodes < 2**18 else 1024)
+    return JointGrid(nodes, _LAYER_NODES.get(nodes, 128 if nodes < 2**15 else 1024))
 
 
-def _at_both_steps(figures: Any) -> tuple[Array, Array]:
-    """Richardson's extrapolation from `figures(stretch)`, and the size of that correction."""
-    fine, coarse = lax.map(figures, jnp.array([1.0, 2.0]))
-    change = jnp.where(jnp.isinf(fine), 0.0, fine - jnp.where(jnp.isinf(fine), 0.0, coarse)) / 3
+def _extrapolated(fine: Array, coarse: Array) -> tuple[Array, Array]:
+    """Richardson's extrapolation, and the size of that correction. An infinity stays one."""
+    is_endless = jnp.isinf(fine)
+    change = (jnp.where(is_endless, 0.0, fine) - jnp.where(is_endless, 0.0, coarse)) / 3
     return fine + change, jnp.abs(change)
 
 
@@ -66,48 +68,66 @@ def _cdf_from_the_right(table: ClaimsTable, x: Array) -> Array:
 
 def _at_amounts(table: ClaimsTable, at: Array) -> Array:
     cdf = jnp.where(at < 0, 0.0, _cdf_from_the_right(table, at))
-    return jnp.stack([cdf, table.read(at).stop_loss], 1)
+    return jnp.stack([cdf, jnp.where(at <= 0, table.mean - at, table.read(at).stop_loss)], 1)
 
 
-def _at_levels(table: ClaimsTable, levels: Array) -> Array:
-    """TVaR is stationary in its point. On an atom it has a kink, so there the point moves along."""
-    var = quantile_of(table, levels)
-    var = jnp.where(var < table.step, 0.0, var)  # on the atom at zero
-    past = _PAST_AN_ATOM * table.step
+def _at_level(table: ClaimsTable, level: Array) -> tuple[Array, Array]:
+    """VaR and TVaR; and the table's step if they are on an atom above zero, which it blurs.
+
+    TVaR is stationary in its point. On an atom it has a kink, so there it is read from the right,
+    at a point that moves along.
+    """
+    var, past = quantile_of(table, level), _PAST_AN_ATOM * table.step
+    is_zero = var < past
+    var = jnp.where(is_zero, 0.0, var)
     after = table.read(var + past)
-    is_atom = 1 - after.survival - levels > 4 * past * after.density
-    moving = var + after.stop_loss / (1 - levels)
+    is_atom = 1 - after.survival - level > 4 * past * after.density
+    on_atom = var + (after.stop_loss + past * after.survival) / (1 - level)
     point = lax.stop_gradient(var)
-    tvar = point + table.read(point).stop_loss / (1 - levels)
-    tvar = jnp.where(is_atom & jnp.isfinite(tvar), with_slope_of(tvar, moving), tvar)
-    return nan_unless((levels <= table.cumulative[-1])[:, None], jnp.stack([var, tvar], 1))
+    tvar = jnp.where(is_atom, on_atom, point + table.read(point).stop_loss / (1 - level))
+    tvar = jnp.where(is_zero, table.mean / (1 - level), tvar)
+    values = nan_unless(level <= table.cumulative[-1], jnp.stack([var, tvar]))
+    return values, lax.stop_gradient(table.step) * (is_atom & ~is_zero)
 
 
 def _figures(grid: JointGrid, inputs: tuple[TreatyTotal, Array, Array], _: Array) -> Graded:
-    """A row for each amount, and then for each level. Each kind has a window of its own."""
+    """A row for each amount, and then for each level.
+
+    Each has a window of its own, but many amounts share a few, in order of size.
+    """
     total, at, levels = inputs[0].within_reach(), *inputs[1:]
     lefts = joint.left_ends(total)
-    tops = []
-    if len(at):
-        scale = sum(severity._scale for _, severity in total.claims.groups)
-        tops.append(jnp.maximum(jnp.max(at) * (1 + 64 / grid.nodes), 1e-3 * scale))
+    order, windows = jnp.argsort(at), min(len(at), _MOST_WINDOWS)
+    window_of = np.arange(len(at)) * windows // max(len(at), 1)
+    largest = at[order][np.searchsorted(window_of, np.arange(windows), "right") - 1]
+    scale = sum(severity._scale for _, severity in total.claims.groups)
+    tops = jnp.maximum(largest * (1 + 64 / grid.nodes), 1e-3 * scale)
     if len(levels):
-        tops.append(joint.top_for_level(total, lefts, jnp.max(levels)))
+        tops = jnp.append(tops, lax.map(partial(joint.top_for_level, total, lefts), levels))
+    own_windows = jnp.asarray(window_of)[jnp.argsort(order)]
 
-    def figures(stretch: Array) -> Array:
-        tables = lax.map(lambda top: joint.table(total, lefts, top, grid, stretch), jnp.stack(tops))
-        first, last = (jax.tree.map(itemgetter(place), tables) for place in (0, -1))
-        return jnp.concatenate([_at_amounts(first, at), _at_levels(last, levels)])
+    def figures(stretch: Array) -> tuple[Array, Array]:
+        tables = lax.map(lambda top: joint.table(total, lefts, top, grid, stretch), tops)
+        of_amounts, of_levels = (
+            jax.tree.map(itemgetter(part), tables)
+            for part in (slice(windows), slice(windows, None))
+        )
+        by_window = jax.vmap(_at_amounts, (0, None))(of_amounts, at)
+        by_amount = by_window[own_windows, np.arange(len(at))] if len(at) else jnp.zeros((0, 2))
+        by_level, blurs = jax.vmap(_at_level)(of_levels, levels)
+        return jnp.concatenate([by_amount, by_level]), blurs
 
-    values, errors = _at_both_steps(figures)
+    both, blurs = lax.map(figures, _STRETCHES)
+    values, errors = _extrapolated(*both)
     values = jnp.maximum(values, 0.0).at[: len(at), 0].min(1.0)
     cdf, stop_loss = values[: len(at)].T
     smaller_tail = jnp.maximum(jnp.minimum(cdf, 1 - cdf), _LEAST_TAIL)
     by_amount = jnp.stack(
-        [smaller_tail, jnp.maximum(stop_loss, _LEAST_TAIL * _LEAST_SIZE * tops[0])], 1
+        [smaller_tail, jnp.maximum(stop_loss, _LEAST_PREMIUM * tops[own_windows])], 1
     )
-    by_level = jnp.maximum(values[len(at) :], _LEAST_SIZE * tops[-1])
-    return grids.graded(values, errors, 0.0, jnp.concatenate([by_amount, by_level]))
+    by_level = jnp.maximum(values[len(at) :], 1e-6 * scale)
+    found = grids.graded(values, errors, 0.0, jnp.concatenate([by_amount, by_level]))
+    return found._replace(errors=errors.at[len(at) :].max(blurs[0][:, None]))
 
 
 def _variance(grid: JointGrid, inputs: tuple[TreatyTotal, Any], _: Array) -> Graded:
@@ -133,7 +153,7 @@ def _variance(grid: JointGrid, inputs: tuple[TreatyTotal, Any], _: Array) -> Gra
         finite = slope**2 * jnp.where(jnp.isinf(own), 0.0, own) + 2 * slope * covariance + of_rest
         return jnp.where(jnp.isinf(own) & (slope > 0), jnp.inf, finite)
 
-    value, error = _at_both_steps(figures)
+    value, error = _extrapolated(*lax.map(figures, _STRETCHES))
     value = jnp.maximum(value, 0.0)
     floor = 1e-10 * sum(severity._scale for _, severity in total.claims.groups) ** 2
     return grids.graded(value, error / 2, floor, value)

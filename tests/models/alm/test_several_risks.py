@@ -331,6 +331,24 @@ def test_percentiles_and_their_errors_hold_over_many_samples():
     np.testing.assert_allclose(errors.mean(0), means.std(0), rtol=0.08)
 
 
+def test_a_percentile_does_not_reach_across_a_gap():
+    random = np.random.default_rng(0)
+    draws = random.normal(size=100_000)
+    draws[:455] = -1e5
+    (value,), _ = percentiles.percentiles(np.sort(draws), np.array([0.005]))
+    assert value == pytest.approx(np.quantile(draws, 0.005), abs=0.1)
+    traced, _ = jax.jit(percentiles.percentiles)(np.sort(draws), np.array([0.005]))
+    np.testing.assert_allclose(traced, value)
+
+
+def test_a_portfolio_without_risk_cannot_be_joined():
+    line = {"all": ja.Line(ja.Poisson(1.0), ja.Exponential(1.0))}
+    market, held = ja.Market([0.05, 0.01], [0.2, 0.0]), {"shares": 0, "cash": 9}
+    dependence = ja.Dependence("gaussian", ["all", "assets"], correlation=0.9)
+    with pytest.raises(ja.InputError, match="'assets' has no market risk"):
+        ja.Company(line, held, market, dependence=dependence, **BUDGET)
+
+
 def joined_by(*arguments, **options):
     return company(dependence=ja.Dependence(*arguments, **options))
 

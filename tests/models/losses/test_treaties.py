@@ -107,6 +107,25 @@ def test_a_programme_agrees_with_claim_by_claim_simulation(name, key):
     assert_agrees(found, *settled(terms, *fire_claims()), at)
 
 
+@slow
+@pytest.mark.usefixtures("optimised")
+def test_a_net_var_at_zero_and_on_the_attachment_and_a_layer_out_of_reach():
+    """The programs are those of the programme "reinstated"."""
+    treaty, at = ja.Treaty(20.0, 200.0, reinstatements=[1.0]), [0.0, 15.0, 1e7]
+    claims = fire(count=0.01)
+    found = ja.reinsure(claims, treaty, at=at, levels=[0.9, 0.999])
+    assert found.net.var[0] == 0
+    assert abs(found.net.var[1] - 20) <= found.net.errors["var"][1] < 0.005
+    np.testing.assert_allclose(found.net.tvar[0], 10 * found.mean["net"], rtol=1e-5)
+    one_small = 0.01 * stats.genpareto.cdf(15, 0.3, 10, 7)
+    np.testing.assert_allclose(
+        found.net.cdf, np.exp(-0.01) * np.array([1, 1 + one_small, np.exp(0.01)]), atol=1e-7
+    )
+    bounded = ja.reinsure(fire(shape=-0.9), treaty, at=at, levels=LEVELS)
+    np.testing.assert_allclose([bounded.sd["ceded"], *bounded.ceded.tvar], 0, atol=1e-9)
+    np.testing.assert_allclose(bounded.net.var, bounded.gross.var, rtol=1e-5)
+
+
 def test_a_simulated_programme_is_the_same_years_settled_in_numpy(key):
     terms, at = PROGRAMMES["reinstated tower"][0], [15.0]
     treaties = [ja.Treaty(**one) for one in terms]
