@@ -39,6 +39,11 @@ class RankWeights(NamedTuple):
         first = 1.0 * (places == library.argmax(is_used))
         last = 1.0 * (places == len(places) - 1 - library.argmax(is_used[::-1]))
 
+        if library is np:  # a short cut for the usual case, with no gap
+            spreads = near @ np.stack([self.middle - first, last - self.middle], 1)
+            if np.all(spreads.max(-1) <= _MOST_SPREADS * spreads.min(-1)):
+                return self.triangle
+
         def row(weights: Any) -> Any:
             return library.broadcast_to(weights, near.shape)
 
@@ -90,9 +95,8 @@ def percentiles(ordered: Any, levels: Any) -> tuple[Any, Any]:
     for level in on_host(levels):
         weights = rank_weights(level, ordered.shape[-1])
         near = ordered[..., weights.ranks]
-        values.append(
-            (near * weights.percentile(near)).sum(-1, keepdims=True) + 0 * ordered[..., -1:]
-        )
+        value = library.einsum("...r,...r->...", near, weights.percentile(near))
+        values.append(value[..., None] + 0 * ordered[..., -1:])
         errors.append(library.abs(without_gradient(near) @ weights.error)[..., None])
     return library.concatenate(values, -1), library.concatenate([values[0], *errors], -1)
 

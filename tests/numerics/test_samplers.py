@@ -46,3 +46,12 @@ def test_invalid_parameters_give_nan_and_do_not_hang(key):
     values = jnp.array([0.0, -1.0, jnp.nan])
     for sampler in (samplers.poisson, samplers.gamma):
         np.testing.assert_array_equal(jax.jit(sampler)(key, values), [0.0, np.nan, np.nan])
+
+
+def test_rows_of_normals_are_normal_and_independent(key):
+    draw = jax.jit(samplers.normal_rows, static_argnums=2)
+    rows = np.asarray(draw(samplers.seed_of(key), np.arange(400_000), 5))
+    assert min(stats.kstest(row, "norm").pvalue for row in rows) > 0.001
+    np.testing.assert_allclose(np.corrcoef([*rows, *rows**2]), np.eye(10), atol=0.008)
+    assert abs(np.sum(np.abs(rows) > 4) - 127) < 45
+    np.testing.assert_allclose(draw(samplers.seed_of(key), np.arange(7, 9), 5), rows[:, 7:9])

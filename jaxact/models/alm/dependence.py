@@ -30,34 +30,35 @@ _MOST_THETA = 1000.0
 _MOST_FACTOR_SD = 1.0
 
 
-def _normal_scores(dependence: "Dependence", uniforms: Array, seed: Array, paths: Array) -> Array:
-    return semidefinite_factor(dependence.parameter) @ samplers.normal_quantile(uniforms)
+def _normal_scores(dependence: "Dependence", count: int, seed: Array, paths: Array) -> Array:
+    return semidefinite_factor(dependence.parameter) @ samplers.normal_rows(seed, paths, count)
 
 
-def _student_scores(dependence: "Dependence", uniforms: Array, seed: Array, paths: Array) -> Array:
+def _student_scores(dependence: "Dependence", count: int, seed: Array, paths: Array) -> Array:
     """Normal scores over one common √(χ²/ν) are Student's t."""
     from scipy.special import ndtri, stdtr
 
     freedom: Any = dependence.degrees_of_freedom
-    chi = jnp.sqrt(2 * samplers.gamma_at(seed, paths, freedom / 2) / freedom)
-    t = _normal_scores(dependence, uniforms, seed, paths) / chi[None, :]
+    chi = jnp.sqrt(2 * samplers.gamma_at(samplers.substream(seed, 0), paths, freedom / 2) / freedom)
+    t = _normal_scores(dependence, count, seed, paths) / chi[None, :]
     tail = np.maximum(stdtr(freedom, -np.sinh(np.abs(_ASINH_GRID))), 1e-300)
     scores = jnp.asarray(-np.sign(_ASINH_GRID) * ndtri(tail))
     node, share = on_even_grid(jnp.arcsinh(t), _ASINH_GRID)
     return scores[node] + share * (scores[node + 1] - scores[node])
 
 
-def _gumbel_scores(dependence: "Dependence", uniforms: Array, seed: Array, paths: Array) -> Array:
+def _gumbel_scores(dependence: "Dependence", count: int, seed: Array, paths: Array) -> Array:
     """U = exp(-(E/V)^a) for exponential E and one common V that is stable with the index a = 1/θ.
 
     Source: Marshall and Olkin (1988); Kanter (1975) for V.
     """
     a = 1 / dependence.parameter
-    angle = np.pi * samplers.uniform_at(seed, 2 * paths)
-    exponential = -positive_log(samplers.uniform_at(seed, 2 * paths + 1))
+    positions = (count + 2) * paths[None, :] + np.arange(count + 2)[:, None]
+    uniforms = samplers.uniform_at(seed, positions)
+    angle, exponential = np.pi * uniforms[0], -positive_log(uniforms[1])
     log_common = a * jnp.log(jnp.sin(a * angle)) - jnp.log(jnp.sin(angle))
     log_common += xlogy(1 - a, jnp.sin((1 - a) * angle) / exponential)
-    hazard = jnp.exp(a * positive_log(-positive_log(uniforms)) - log_common[None, :])
+    hazard = jnp.exp(a * positive_log(-positive_log(uniforms[2:])) - log_common[None, :])
     return -samplers.normal_quantile(jnp.clip(-jnp.expm1(-hazard), 1e-300, 1 - 1e-16))
 
 
@@ -112,7 +113,7 @@ class Copula(NamedTuple):
         parameter, span: the name of its own measure of strength, and its least and greatest value.
         stated_by: the other measures that can stand in for that.
         measures: those of a pair, from its parameter and any degrees of freedom.
-        scores: from independent uniforms as members x paths. A factor on the counts has none.
+        scores: as members x paths, from their number, a seed and the paths. A factor on the counts has none.
     """
 
     parameter: str
@@ -275,7 +276,5 @@ class Dependence(eqx.Module):
 
     def _scores(self, seed: Array, paths: Array) -> Array:
         """As members x paths. A path's depend on the seed and on its number alone."""
-        count = len(self.members or ())
-        uniforms = samplers.uniform_at(seed, count * paths[None, :] + np.arange(count)[:, None])
         draw: Any = self._kind.scores
-        return draw(self, uniforms, samplers.substream(seed, 0), paths)
+        return draw(self, len(self.members or ()), seed, paths)

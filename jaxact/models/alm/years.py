@@ -57,11 +57,6 @@ class _Carried(NamedTuple):
     lasting: Array | None
 
 
-def _normals(seed: Array, paths: Array, rows: int) -> Array:
-    positions = rows * paths[None, :] + np.arange(rows)[:, None]
-    return samplers.normal_quantile(samplers.uniform_at(seed, positions))
-
-
 def _asset_factor(company: Company) -> tuple[Array, Array]:
     mean, covariance = company.market._normal(company.periods)
     return mean, semidefinite_factor(covariance)
@@ -79,14 +74,14 @@ def _scores(company: Company, seed: Array, paths: Array) -> Array:
         dependence is not None and dependence._is_on_counts
     )
     if dependence is None or dependence._is_on_counts:
-        return _normals(seed, paths, lines + assets + extras)
+        return samplers.normal_rows(seed, paths, lines + assets + extras)
     members = dependence.members or ()
     row_of = {INTEREST: lines + assets} | {name: row for row, name in enumerate(company.line_names)}
     # The portfolio, if it is a member, has its score in one more row.
     joined_rows = [row_of.get(name, lines + assets + extras) for name in members]
     other_rows = [row for row in range(lines + assets + extras) if row not in joined_rows]
     joined = dependence._scores(samplers.substream(seed, 0), paths)
-    drawn = lax.optimization_barrier([joined, _normals(seed, paths, len(other_rows))])
+    drawn = lax.optimization_barrier([joined, samplers.normal_rows(seed, paths, len(other_rows))])
     scores = jnp.concatenate(drawn)[np.argsort(joined_rows + other_rows)]
     if company.joined_weights is None:
         return scores
@@ -298,7 +293,7 @@ def capitals(
     lasting = None
     if years > 1 and _lasting_shares(company, marginals) is not None:
         rows = len(company.lines) + len(company.values)
-        lasting = _normals(samplers.substream(seed, _LASTING_STREAM), paths, rows)
+        lasting = samplers.normal_rows(samplers.substream(seed, _LASTING_STREAM), paths, rows)
     ones = jnp.ones((len(weights), len(paths)))
     assets = invested * (ones if rebalance else weights[:, :, None] * ones[:, None])
     opening = (_opening(company, paths, lasting), assets, company.capital * ones)
