@@ -55,7 +55,7 @@ def test_every_public_name_loads_and_is_documented():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+@pytest.mark.parametrize("name", ["SIGINT", pytest.param("SIGTERM", marks=pytest.mark.slow)])
 def test_an_interrupted_run_leaves_the_old_file_and_no_other(tmp_path, name):
     (tmp_path / "by_origin.csv").write_text("old")
     script = f"""import os, signal, sys

@@ -24,7 +24,9 @@ def test_lee_carter_fit(jaxact):
     assert "-10,498.04" in jaxact(f"mortality fit {DENMARK} --model lee-carter").stdout
 
 
-@pytest.mark.parametrize("engine", ["laplace", "bootstrap", "nuts", "svi"])
+@pytest.mark.parametrize(
+    "engine", ["laplace", "bootstrap", pytest.param("nuts", marks=pytest.mark.slow), "svi"]
+)
 def test_every_kind_of_uncertainty(jaxact, one_year, engine):
     result = jaxact(
         f"mortality fit {DENMARK} --years 2012 --model makeham --uncertainty {engine} --json"

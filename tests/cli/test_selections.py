@@ -224,6 +224,7 @@ def test_an_error_that_rests_on_increments_near_zero_is_doubted():
         ja.bornhuetter_ferguson(incurred, np.full(10, 3e4), 0.7)
 
 
+@pytest.mark.slow
 def test_what_a_run_leaves_out_or_leaves_behind_is_said(jaxact):
     beside = "--premium premium --loss-ratio 0.7 --inflation 0.03 --exhibits"
     assert "Cape Cod, as it takes no inflation" in jaxact(f"{MOTOR} {beside}").stderr

@@ -34,6 +34,7 @@ def test_a_tail_above_a_threshold_with_its_tests(jaxact):
     assert "too few claims above the threshold 9000" in refusal
 
 
+@slow
 def test_the_table_by_threshold_has_plain_means_and_single_fits():
     table = ja.tail_table(FIRE, [300, 600]).set_index("threshold")
     for threshold, row in table.iterrows():
@@ -110,6 +111,7 @@ def test_a_treaty_on_fitted_claims_has_an_interval(jaxact):
     )
 
 
+@slow
 def test_a_layer_below_the_threshold_is_doubted(jaxact):
     size = 'severity = { family = "exponential", mean = 5, truncation = 2, counted = "recorded" }\n'
     for cover in ("treaty = { attachment = 1 }", "layer = { attachment = 1 }"):

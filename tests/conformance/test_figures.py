@@ -35,7 +35,7 @@ DRAWS = "random draws with jumps, whose figures have standard errors and no grad
 SEARCH = "an optimum that SciPy finds, for plain calls"
 NOT_FIGURES = {
     ENGINE: "bootstrap embed fit fit_batch forecast laplace parameter pool propagate regress "
-    "sample sample_batch spliced with_common_trend",
+    "sample sample_batch with_common_trend",
     FILE: "load save read_claims read_company read_counts read_life_table read_losses "
     "read_mortality read_premiums read_prices read_squares read_triangle use_cache",
     TABLE: "actual_versus_expected backtest backtest_ages compare dus life_table link_ratios "

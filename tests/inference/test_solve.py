@@ -140,7 +140,9 @@ def test_jaxopt_reaches_the_optimum_without_newtons_help(one_year, small, model,
     np.testing.assert_allclose(search(data), ja.fit(model, data).loglik, rtol=1e-9)
 
 
-@pytest.mark.parametrize("criterion", ["likelihood", "cramer-wold"])
+@pytest.mark.parametrize(
+    "criterion", ["likelihood", pytest.param("cramer-wold", marks=pytest.mark.slow)]
+)
 def test_makeham_gradients_match_finite_differences(one_year, criterion):
     """Also in a cell with no deaths, for the likelihood, where the difference is one-sided."""
 

@@ -113,7 +113,7 @@ class Copula(NamedTuple):
         parameter, span: the name of its own measure of strength, and its least and greatest value.
         stated_by: the other measures that can stand in for that.
         measures: those of a pair, from its parameter and any degrees of freedom.
-        scores: as members x paths, from their number, a seed and the paths. A factor on the counts has none.
+        scores: from the number of members, a seed and the paths. A factor on the counts has none.
     """
 
     parameter: str

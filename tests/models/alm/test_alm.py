@@ -102,7 +102,12 @@ def test_approximations_have_their_closed_forms(company, key):
 
 
 @pytest.mark.parametrize(
-    ("measure", "limit"), [("var", 75.0), ("tvar", 90.0), ("insolvency", 0.002)]
+    ("measure", "limit"),
+    [
+        ("var", 75.0),
+        pytest.param("tvar", 90.0, marks=pytest.mark.slow),
+        pytest.param("insolvency", 0.002, marks=pytest.mark.slow),
+    ],
 )
 def test_the_optimum_meets_its_limit_and_beats_a_random_search(company, key, measure, limit):
     best = ja.optimise_allocation(

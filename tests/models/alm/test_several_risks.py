@@ -190,6 +190,7 @@ def test_a_matched_book_has_no_interest_risk_and_the_optimiser_finds_one(key):
     assert abs(safest["risk"]) < 0.02 * gap["sd"]
 
 
+@slow
 def test_one_year_is_the_exact_result(key):
     levels = [0.005, 0.25, 0.5, 0.95]
     plain = company(capital=20.0, run_off=(50.0, 5.0))

@@ -62,7 +62,7 @@ def everything(size, key):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name[:3] in ("gpd", "bur") else slow) for name in LAWS]
+    "name", [pytest.param(name, marks=() if name[:3] == "gpd" else slow) for name in LAWS]
 )
 def test_every_family_against_scipy(key, name):
     make, law = LAWS[name]
@@ -228,7 +228,7 @@ COUNTS = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n in ("binomial", "fixed") else slow) for n in COUNTS]
+    "name", [pytest.param(n, marks=() if n == "fixed" else slow) for n in COUNTS]
 )
 def test_counts_and_their_totals_of_gamma_claims(name, key):
     make, first = COUNTS[name]

@@ -109,7 +109,8 @@ def test_a_tiny_weight_on_many_cells_is_a_gap(small, cells):
     np.testing.assert_allclose(parameters(1e-7), parameters(0.0), rtol=0.01)
 
 
-@pytest.mark.parametrize("years", [12, pytest.param(53, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("years", [12, pytest.param(53, marks=pytest.mark.exhaustive)])
 def test_padding_changes_no_forecast_or_life_table(small, key, years):
     """Five ages are fewer than close a life table, and 53 years more than the window."""
     ages = np.arange(70, 75)

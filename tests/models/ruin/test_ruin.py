@@ -145,7 +145,7 @@ def test_a_required_capital_on_too_coarse_a_grid_is_flagged():
     "meaning",
     [
         pytest.param({}, marks=pytest.mark.slow),
-        {"horizon": 8.0, "nodes": 1024},
+        pytest.param({"horizon": 8.0, "nodes": 1024}, marks=pytest.mark.slow),
         {"horizon": 8.0, "dates": 4, "nodes": 4096},
     ],
     ids=str,
