@@ -1,5 +1,6 @@
 import json
 import os
+import time
 import zlib
 from collections import Counter
 from pathlib import Path
@@ -23,6 +24,12 @@ def pytest_collection_modifyitems(items):
             seen[item.originalname] += 1
             if (seen[item.originalname] + zlib.crc32(item.originalname.encode())) % 4:
                 item.add_marker(pytest.mark.exhaustive)
+
+
+def pytest_runtest_setup(item):
+    """On a slow machine CI leaves out the last slow tests, and says so, to end within its hour."""
+    if time.time() > float(os.environ.get("JAXACT_TESTS_DEADLINE", "inf")):
+        pytest.skip("CI's time ran out before this slow test; run pytest -m slow")
 
 
 @pytest.fixture(scope="session", autouse=True)

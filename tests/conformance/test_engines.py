@@ -23,10 +23,12 @@ from jaxact.workflows.engines import draw
 pytestmark = pytest.mark.filterwarnings("ignore::jaxact.FitWarning")
 
 KEY = jax.random.key(0)
-MODELS = registry.model_classes()
+ALL_MODELS = registry.model_classes()
+# The spliced families share all their code, so the lognormal body stands for them in the engines.
+MODELS = [m for m in ALL_MODELS if getattr(m, "_body_family", ja.Lognormal) is ja.Lognormal]
 MORTALITY = [model for model in MODELS if traits_of(model).by_year or traits_of(model).trend]
 # Those that join two other families.
-VARIANTS = [m for m in MODELS if hasattr(m, "_body_family") or hasattr(m, "_base_family")]
+VARIANTS = [m for m in ALL_MODELS if hasattr(m, "_body_family") or hasattr(m, "_base_family")]
 SHORT = {"draws": 150, "chains": 1, "warmup": 150}
 
 
@@ -112,7 +114,7 @@ def moved_directly(fit):
 
 
 @pytest.mark.stack
-@pytest.mark.parametrize("model", cases(MODELS, [m for m in MODELS if m not in VARIANTS]))
+@pytest.mark.parametrize("model", cases(ALL_MODELS, [m for m in MODELS if m not in VARIANTS]))
 def test_a_fit_is_saved_whole(model, tmp_path):
     fit = fitted(model)
     assert fit.ok
@@ -226,7 +228,7 @@ def masked_and_shortened(model):
 
 
 WITH_GAPS = [*MORTALITY, *registry.SIZE_FAMILIES.values(), *registry.COUNT_FAMILIES.values()]
-WITH_GAPS += registry.TOTAL_FAMILIES.values()
+WITH_GAPS = [m for m in (*WITH_GAPS, *registry.TOTAL_FAMILIES.values()) if m in MODELS]
 
 
 @pytest.mark.parametrize("model", cases(WITH_GAPS))

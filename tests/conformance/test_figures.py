@@ -151,7 +151,8 @@ def is_rare(name):
     return registry.COUNT_FAMILIES.entries[name].ranked == "never"
 
 
-for name in registry.SIZE_FAMILIES:
+# The lognormal body stands for the spliced families, which share all their code.
+for name in map(registry.SIZE_FAMILIES.name_of, registry.SIZE_FAMILIES.ranked(everything=True)):
     add(f"size-{name}", functools.partial(size_figures, name), slow=name != "lomax", heavy=True)
     add(f"book-{name}", functools.partial(book_figures, name), "aggregate ruin", **LATTICE)
 for name in registry.COUNT_FAMILIES:

@@ -79,7 +79,7 @@ MORTALITY = {
 }
 RESERVING = {method.model for method in registry.RESERVING_METHODS.values()} - {None}
 MODELS = sorted(
-    {*MORTALITY, *registry.SIZE_FAMILIES.values(), *registry.COUNT_FAMILIES.values()}
+    {*MORTALITY, *registry.SIZE_FAMILIES.ranked(everything=True), *registry.COUNT_FAMILIES.values()}
     | RESERVING - {SettlementRate},  # which has a posterior and no point fit
     key=lambda model: model.__name__,
 )

@@ -99,7 +99,9 @@ def test_a_compiled_capital_for_small_and_large_books():
 
 @pytest.mark.slow
 @pytest.mark.sampled
-@pytest.mark.parametrize("name", SIZE_FAMILIES)
+@pytest.mark.parametrize(
+    "name", [*map(SIZE_FAMILIES.name_of, SIZE_FAMILIES.ranked(everything=True))]
+)
 def test_every_family_agrees_with_seals_formula_and_holds_for_100_000_claims(name):
     size = jax.jit(SIZE_FAMILIES[name].start)(ja.read_losses("simulated-claims"))
     if np.isinf(size.mean):
