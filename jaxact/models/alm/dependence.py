@@ -100,7 +100,7 @@ def _gumbel_measures(theta: float, freedom: None) -> dict[str, float]:
     t = (nodes + 1) / 4  # half of the range, by symmetry
     pickands = (1 - t) * (1 + (t / (1 - t)) ** theta) ** (1 / theta)
     return {
-        "rank_correlation": 6 * weights @ (1 + pickands) ** -2 - 3,
+        "rank_correlation": 6 * float(weights @ (1 + pickands) ** -2) - 3,
         "kendall_tau": 1 - 1 / theta,
         "tail_dependence": 2 - 2 ** (1 / theta),
     }
