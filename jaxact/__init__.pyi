@@ -2,9 +2,11 @@
 
 from .cache import use_cache as use_cache
 from .data.alm.prices import read_prices as read_prices
+from .data.life.improvement import read_improvement as read_improvement
 from .data.life.reader import read_life_table as read_life_table
 from .data.losses.reader import read_counts as read_counts
 from .data.losses.reader import read_losses as read_losses
+from .data.mortality.experience import read_experience as read_experience
 from .data.mortality.mortality_data import MortalityData as MortalityData
 from .data.mortality.reader import read_mortality as read_mortality
 from .data.reserving.premiums import read_premiums as read_premiums
@@ -38,6 +40,9 @@ from .inference.propagate import propagate as propagate
 from .inference.sample_batch import sample_batch as sample_batch
 from .inference.status import Status as Status
 from .models.alm.company import Company as Company
+from .models.alm.dependence import Dependence as Dependence
+from .models.alm.interest import Bond as Bond
+from .models.alm.interest import ShortRate as ShortRate
 from .models.alm.line import Line as Line
 from .models.alm.market import Market as Market
 from .models.base import Model as Model
@@ -47,6 +52,7 @@ from .models.life.contract import Contract as Contract
 from .models.life.contract import Yearly as Yearly
 from .models.life.interest import YieldCurve as YieldCurve
 from .models.life.portfolio import LifePortfolio as LifePortfolio
+from .models.life.states import States as States
 from .models.losses.compound import AggregateClaims as AggregateClaims
 from .models.losses.discrete import Empirical as Empirical
 from .models.losses.discrete import Fixed as Fixed
@@ -76,6 +82,7 @@ from .models.losses.samples import Counts as Counts
 from .models.losses.samples import Losses as Losses
 from .models.losses.samples import Totals as Totals
 from .models.losses.severity import Layer as Layer
+from .models.losses.treaty import Treaty as Treaty
 from .models.mortality.adaptive import AdaptiveTrend as AdaptiveTrend
 from .models.mortality.affine import Feller as Feller
 from .models.mortality.affine import OrnsteinUhlenbeck as OrnsteinUhlenbeck
@@ -86,12 +93,17 @@ from .models.mortality.age_period_cohort import APC as APC
 from .models.mortality.age_period_cohort import CBD as CBD
 from .models.mortality.age_period_cohort import M7 as M7
 from .models.mortality.age_period_cohort import Plat as Plat
+from .models.mortality.generational import GenerationalTable as GenerationalTable
+from .models.mortality.generational import ImprovementScale as ImprovementScale
 from .models.mortality.hull_white import HullWhite as HullWhite
+from .models.mortality.hull_white_random_trend import HullWhiteRandomTrend as HullWhiteRandomTrend
 from .models.mortality.laws import Gompertz as Gompertz
 from .models.mortality.laws import Makeham as Makeham
 from .models.mortality.lee_carter import LeeCarter as LeeCarter
+from .models.mortality.li_lee import LiLee as LiLee
 from .models.mortality.life_table import LifeTable as LifeTable
 from .models.mortality.renshaw_haberman import RenshawHaberman as RenshawHaberman
+from .models.mortality.select_table import SelectTable as SelectTable
 from .models.parts import Coordinates as Coordinates
 from .models.parts import Criterion as Criterion
 from .models.parts import Diagnosis as Diagnosis
@@ -108,16 +120,30 @@ from .workflows.alm.result import Alm as Alm
 from .workflows.alm.result import alm as alm
 from .workflows.alm.result import risk_shares as risk_shares
 from .workflows.alm.result import simulate_result as simulate_result
+from .workflows.alm.roll_forward import BalanceSheets as BalanceSheets
+from .workflows.alm.roll_forward import roll_forward as roll_forward
 from .workflows.life.bases import mortality_bases as mortality_bases
+from .workflows.life.cash_flows import CashFlows as CashFlows
+from .workflows.life.cash_flows import cash_flows as cash_flows
+from .workflows.life.result import Valuation as Valuation
 from .workflows.life.stop_loss import StopLoss as StopLoss
 from .workflows.life.stop_loss import stop_loss as stop_loss
-from .workflows.life.valuation import Valuation as Valuation
 from .workflows.life.valuation import present_value as present_value
 from .workflows.life.valuation import value_contract as value_contract
 from .workflows.losses.aggregate import Aggregate as Aggregate
 from .workflows.losses.aggregate import aggregate as aggregate
 from .workflows.losses.aggregate import simulate_aggregate as simulate_aggregate
+from .workflows.losses.goodness import goodness_of_fit as goodness_of_fit
+from .workflows.losses.goodness import tail_table as tail_table
+from .workflows.losses.programme import Programme as Programme
+from .workflows.losses.programme import optimise_programme as optimise_programme
 from .workflows.losses.ranking import rank_families as rank_families
+from .workflows.losses.reinsure import Reinsured as Reinsured
+from .workflows.losses.reinsure import reinsure as reinsure
+from .workflows.losses.treaty_prices import TreatyPrice as TreatyPrice
+from .workflows.losses.treaty_prices import price_treaty as price_treaty
+from .workflows.mortality.actual_over_expected import ActualOverExpected as ActualOverExpected
+from .workflows.mortality.actual_over_expected import actual_over_expected as actual_over_expected
 from .workflows.mortality.affine_simulation import simulate_intensity as simulate_intensity
 from .workflows.mortality.affine_simulation import simulate_survival as simulate_survival
 from .workflows.mortality.backtest import Backtest as Backtest
@@ -129,6 +155,7 @@ from .workflows.mortality.forecast import Forecast as Forecast
 from .workflows.mortality.forecast import forecast as forecast
 from .workflows.mortality.law_trends import makeham_trend as makeham_trend
 from .workflows.mortality.life_tables import life_table as life_table
+from .workflows.mortality.references import with_common_trend as with_common_trend
 from .workflows.reserving.backtest import ReserveBacktest as ReserveBacktest
 from .workflows.reserving.backtest import reserve_backtest as reserve_backtest
 from .workflows.reserving.bayes import bayes_reserve as bayes_reserve
@@ -158,20 +185,3 @@ from .workflows.storage import load as load
 from .workflows.storage import save as save
 
 __version__: str
-from .models.alm.dependence import Dependence as Dependence
-from .models.alm.interest import Bond as Bond
-from .models.alm.interest import ShortRate as ShortRate
-from .models.losses.treaty import Treaty as Treaty
-from .models.mortality.hull_white_random_trend import HullWhiteRandomTrend as HullWhiteRandomTrend
-from .models.mortality.li_lee import LiLee as LiLee
-from .workflows.alm.roll_forward import BalanceSheets as BalanceSheets
-from .workflows.alm.roll_forward import roll_forward as roll_forward
-from .workflows.losses.goodness import goodness_of_fit as goodness_of_fit
-from .workflows.losses.goodness import tail_table as tail_table
-from .workflows.losses.programme import Programme as Programme
-from .workflows.losses.programme import optimise_programme as optimise_programme
-from .workflows.losses.reinsure import Reinsured as Reinsured
-from .workflows.losses.reinsure import reinsure as reinsure
-from .workflows.losses.treaty_prices import TreatyPrice as TreatyPrice
-from .workflows.losses.treaty_prices import price_treaty as price_treaty
-from .workflows.mortality.references import with_common_trend as with_common_trend

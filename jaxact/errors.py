@@ -18,6 +18,14 @@ class SegmentError(InputError):
     """An input that one segment cannot use. Among several, that one fails and the others run."""
 
 
+class PolicyError(InputError):
+    """A fault in one policy of many. A reader turns its `position` into the row of its file."""
+
+    def __init__(self, cause: str, position: int | None = None) -> None:
+        super().__init__(cause if position is None else f"{cause} (policy {position + 1})")
+        self.cause, self.position = cause, position
+
+
 class FitError(RuntimeError):
     """A result was asked of a fit that failed. The command line exits with status 3."""
 

@@ -50,7 +50,7 @@ def ruin(
 
 
 def life(
-    model: Annotated[str, _file("`life`")],
+    model: Annotated[str, _file("`life`, `pensions` or `disability`")],
     policies: Annotated[
         str | None, Option(metavar="FILE", help="Policies to value on the file's bases.")
     ] = None,
@@ -60,7 +60,7 @@ def life(
     as_json: Json = False,
     out: Out = None,
 ) -> None:
-    """Premiums and reserves of life contracts, by the zero-point method and its two rivals."""
+    """Premiums, reserves and cash flows of life contracts and pensions."""
     runtime.run(
         "life:life_study",
         "life.valuation",
@@ -83,7 +83,7 @@ def stop_loss(
 ) -> None:
     """The premium for stop-loss cover of a life portfolio's surplus."""
     runtime.run(
-        "life:stop_loss_study",
+        "stop_loss:stop_loss_study",
         "life.stop_loss",
         as_json,
         out,

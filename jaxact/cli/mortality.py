@@ -1,4 +1,4 @@
-"""`jaxact mortality fit`, `forecast`, `backtest` and `dus`."""
+"""`jaxact mortality fit`, `forecast`, `backtest`, `dus` and `experience`."""
 
 from typing import Annotated
 
@@ -8,6 +8,7 @@ from typer import Argument, Option
 from jaxact.cli import runtime
 from jaxact.cli.options import (
     By,
+    DayFirst,
     Decimal,
     DrawCount,
     Engine,
@@ -318,3 +319,47 @@ def dus(
 ) -> None:
     """Forecast a portfolio's mortality from the population's, by the Swedish DUS method."""
     runtime.run("mortality:dus_study", "mortality.fit", **locals())
+
+
+@app.command()
+def experience(
+    records: Annotated[
+        str,
+        Argument(
+            metavar="RECORDS",
+            help="Dates of birth, entry and exit, and the cause; or the example `pensioners`.",
+        ),
+    ],
+    start: Annotated[str, Option(metavar="DATE", help="The first day of the study, or a year.")],
+    end: Annotated[str, Option(metavar="DATE", help="Its last day, which is included, or a year.")],
+    amounts: Annotated[
+        str | None, Option(metavar="HEADING", help="Weigh each life by the amount in this column.")
+    ] = None,
+    table: Annotated[
+        str | None,
+        Option(
+            metavar="FILE",
+            help="A life table, or a life model file's mortality, for actual over expected.",
+        ),
+    ] = None,
+    by: By = None,
+    sex: Sex = None,
+    ages: Annotated[str | None, Option(metavar="A-B", help="The ages to keep.")] = None,
+    death: Annotated[
+        list[str] | None, Option(metavar="LABEL", help="A cause that means death. May be repeated.")
+    ] = None,
+    skip_invalid: Annotated[
+        bool,
+        Option("--skip-invalid", help="Leave out records whose dates are missing or out of order."),
+    ] = False,
+    day_first: DayFirst = None,
+    seed: Seed = 0,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    columns: Map = None,
+    where: Where = None,
+    as_json: Json = False,
+    out: Out = None,
+) -> None:
+    """Count deaths and exposure by age and year from records of lives, and test a table."""
+    runtime.run("experience:experience_study", "mortality.experience", **locals())

@@ -61,9 +61,19 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _encoded(value: Any, known: dict[int, str]) -> str:
+    """An array that stands under several keys is written out once: it may hold millions."""
+    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+        pairs = (f"{json.dumps(key)}: {_encoded(part, known)}" for key, part in value.items())
+        return "{" + ", ".join(pairs) + "}"
+    if id(value) not in known:
+        known[id(value)] = json.dumps(_plain(value), allow_nan=False)
+    return known[id(value)]
+
+
 def to_json(record: Mapping[str, Any]) -> str:
     """One strict JSON object: a value that is not finite becomes null."""
-    return json.dumps({"format_version": JSON_VERSION, **_plain(record)}, allow_nan=False)
+    return _encoded({"format_version": JSON_VERSION, **record}, {})
 
 
 def amount(value: Any) -> str:

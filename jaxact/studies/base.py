@@ -1,8 +1,10 @@
 """What the studies share: a status, the results to save, and the spelling of flags."""
 
+import re
 from functools import cached_property
 from typing import Any
 
+from jaxact.errors import InputError
 from jaxact.inference.draws import Draws
 from jaxact.inference.estimate import Estimate
 from jaxact.inference.fit import Fit
@@ -67,3 +69,20 @@ def flag(option: str) -> str:
 def is_given(value: Any) -> bool:
     """Whether a flag was used. A zero is a value."""
     return value is not None and value is not False and value != []
+
+
+def parse_range(option: str, text: str | None) -> tuple[int, int] | None:
+    """`A-B`, or one number. A `+` after the last age is allowed.
+
+    >>> parse_range("--ages", "30-110+"), parse_range("--years", "2020")
+    ((30, 110), (2020, 2020))
+    """
+    if text is None:
+        return None
+    match = re.fullmatch(r"(\d{1,4})(?:\s*[-–:]\s*(\d{1,4})\+?)?", text.strip())
+    if not match:
+        raise InputError(f"{option} takes a range such as 30-90 or one number, not {text!r}")
+    first, last = int(match[1]), int(match[2] or match[1])
+    if first > last:
+        raise InputError(f"the selection is empty: {option} {text} runs backwards")
+    return first, last

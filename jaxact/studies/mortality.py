@@ -10,7 +10,8 @@ from jaxact.errors import InputError, require_choice
 from jaxact.inference.solve import LIKELIHOOD
 from jaxact.models.base import require_sampling_error
 from jaxact.numerics.keys import fold_in, key_of, two_keys
-from jaxact.studies.mortality_request import MortalityRequest, parse_range
+from jaxact.studies.base import parse_range
+from jaxact.studies.mortality_request import MortalityRequest
 from jaxact.studies.mortality_results import AgeBacktestStudy, MortalityStudy
 from jaxact.studies.pooling import PooledStudy, PoolRequest, pool_segments
 from jaxact.studies.segments import SegmentStudy, fit_segments, read_each

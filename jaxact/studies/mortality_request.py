@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -19,30 +18,13 @@ from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit, fit
 from jaxact.models.mortality.base import traits_of
 from jaxact.registry import MODEL_OF_CRITERION, MORTALITY_MODELS, RECOMMENDED_FORECASTER
-from jaxact.studies.base import flag
+from jaxact.studies.base import flag, parse_range
 from jaxact.workflows.mortality.setting import require_references
 from jaxact.workflows.storage import load
 
 _MOST_IN_OPEN_GROUP = 0.05  # its share of the deaths
 _OLDEST = 200
 _BESIDE_A_SAVED_FIT = ("data", "reference", "reference_exposure", "reference_sex")
-
-
-def parse_range(option: str, text: str | None) -> tuple[int, int] | None:
-    """`A-B`, or one number. A `+` after the last age is allowed.
-
-    >>> parse_range("--ages", "30-110+"), parse_range("--years", "2020")
-    ((30, 110), (2020, 2020))
-    """
-    if text is None:
-        return None
-    match = re.fullmatch(r"(\d{1,4})(?:\s*[-–:]\s*(\d{1,4})\+?)?", text.strip())
-    if not match:
-        raise InputError(f"{option} takes a range such as 30-90 or one number, not {text!r}")
-    first, last = int(match[1]), int(match[2] or match[1])
-    if first > last:
-        raise InputError(f"the selection is empty: {option} {text} runs backwards")
-    return first, last
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,6 +14,7 @@ CREDITS = {
     "simulated-claims": "simulated data",
     "fire-claims": "simulated data",
     "index-prices": "simulated data",
+    "pensioners": "simulated data",
 }
 MODELS = (
     "fire-portfolio",
@@ -23,6 +24,8 @@ MODELS = (
     "company",
     "five-years",
     "life",
+    "pensions",
+    "disability",
     "stop-loss",
 )
 

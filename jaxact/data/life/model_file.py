@@ -2,11 +2,21 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, WrapValidator
 
 from jaxact.data.model_files import Numbers, Positive, Section, TableKeys
 
 Amount = Annotated[float, Field(ge=0)]
+
+
+def _or_by_state(given: Any, check: Any) -> Any:
+    if isinstance(given, dict):
+        return {state: check(amount) for state, amount in given.items()}
+    return check(given)
+
+
+# A number or a list by policy year; with transitions, a table of those by state.
+Amounts = Annotated[Numbers, Field(min_length=1), WrapValidator(_or_by_state)]
 
 
 class Curve(Section):
@@ -21,12 +31,25 @@ class Interest(Section):
     yield_curve: Curve | None = None
 
 
-class TableBasis(TableKeys):
+class TableFile(TableKeys):
     table: str
     column: str | None = None
-    extend: bool = False
     per: Positive | None = None
     sex: str | None = None
+
+
+class TableBasis(TableFile):
+    extend: bool = False
+    select: bool | None = None
+
+
+class Adjustments(Section):
+    """The keys that may stand beside those of any basis."""
+
+    factor: Positive | None = None
+    improvement: Any = None
+    base_year: int | None = None
+    valuation_year: float | None = None
 
 
 class FittedBasis(Section):
@@ -36,22 +59,49 @@ class FittedBasis(Section):
     interval: Annotated[float, Field(gt=0, lt=1)] | None = None
 
 
+class Expenses(Section):
+    initial: Amount | None = None
+    renewal: Amount | None = None
+    claim: Amount | None = None
+    initial_share: Amount | None = None
+    renewal_share: Amount | None = None
+
+
 class Policies(Interest, TableKeys):
-    mortality: dict[str, Any]
     policies: str | None = None
 
 
 class LifeFile(Policies):
+    mortality: dict[str, Any] | None = None
+    second_mortality: dict[str, Any] | None = None
+    transitions: dict[str, Any] | None = None
     age: Amount | None = None
     term: Positive | None = None
-    annuity: Numbers = Field(default=[0.0], min_length=1)
-    death_benefit: Numbers = Field(default=[0.0], min_length=1)
-    premium_rate: Numbers = Field(default=[0.0], min_length=1)
-    endowment: Amount = 0.0
+    annuity: Amounts = Field(default=[0.0])
+    death_benefit: Amounts = Field(default=[0.0])
+    premium_rate: Amounts = Field(default=[0.0])
+    endowment: Annotated[Amount, WrapValidator(_or_by_state)] = 0.0
+    lump_sums: dict[str, Numbers] | None = None
     deferral: Amount = 0.0
     premium_term: Amount | None = None
     premium: Literal["single", "level"] = "single"
     yearly: bool = False
+    frequency: Any = None
+    timing: str | None = None
+    fractional: str | None = None
+    escalation: float | None = None
+    guarantee: Amount | None = None
+    second_age: Amount | None = None
+    lives: str | None = None
+    share: Amount | None = None
+    elapsed: Amount | None = None
+    expenses: Expenses | None = None
+    sex: str | None = None
+    second_sex: str | None = None
+    state: str | None = None
+    by: str | None = None
+    second_by: str | None = None
+    cash_flows: bool | None = None
 
 
 class Tariff(Interest):
@@ -60,6 +110,7 @@ class Tariff(Interest):
 
 
 class StopLossFile(Policies):
+    mortality: dict[str, Any]
     period: Positive = 1.0
     loading: float
     available: float | None = None

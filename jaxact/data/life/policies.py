@@ -1,6 +1,7 @@
 """Reading tables of policies."""
 
 import difflib
+import functools
 from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
@@ -13,22 +14,28 @@ from jaxact.data.tables.words import is_plain_total, is_sheet_error, simplify
 from jaxact.errors import DataWarning, warn
 
 _CONTROLS = ("sum_at_risk", "sum_insured", "death_benefit", "annuity", "endowment")
+_SHARES = ("escalation", "share", "initial_share", "renewal_share")  # which may be written with %
+_SIGNED = ("sum_at_risk", "escalation")
+_ROLES_NAMED = 8
+_is_word_for_total = functools.lru_cache(1000)(is_plain_total)
+
+
+def _is_total(text: str) -> bool:
+    """A policy's number is passed over at a glance, as there may be millions."""
+    return text[:1].isalpha() and not text[-1].isdigit() and _is_word_for_total(text)
 
 
 def _without_totals(table: Table) -> Table:
     """Less the rows whose first filled cell is a word for a total."""
-    is_total, is_open = np.zeros(len(table), bool), np.ones(len(table), bool)
-    for column, cells in enumerate(table.cells):
-        if is_open.any():
-            is_word = table.parse(
-                column, lambda text: text[:1].isalpha() and is_plain_total(text), bool
-            )
-            is_total |= is_open & is_word
-            is_open &= cells == ""
+    is_total, rows = np.zeros(len(table), bool), np.arange(len(table))
+    for cells in table.cells:
+        first = cells[rows]
+        is_total[rows] = [isinstance(cell, str) and _is_total(cell) for cell in first]
+        rows = rows[first == ""]
     return table.without(is_total, "totals")
 
 
-def _warn_of_unused(table: Table, roles: Iterable[str], columns: Mapping[str, int]) -> None:
+def warn_of_unused(table: Table, roles: Iterable[str], columns: Mapping[str, int]) -> None:
     """Any column that is no mere identifier might have changed the value."""
     absent = [role for role in roles if role not in columns]
     headings = {heading: role for role in absent for heading in vocabulary.usual_headings(role)}
@@ -40,20 +47,25 @@ def _warn_of_unused(table: Table, roles: Iterable[str], columns: Mapping[str, in
                 continue
             cause = "the policies differ in sex, but all get the same mortality"
             cause += f". Value each apart, with `where` on {heading!r}"
+            cause += ", or give mortality.male and mortality.female" * ("frequency" in roles)
         elif close:
             cause = f"the column {heading!r} is not used; did you mean {headings[close[0]]!r}?"
         elif vocabulary.is_identifier(heading) or (table.cells[column] == "").all():
             continue
         else:
             cause = f"the column {heading!r} is not used, and the value allows nothing for it"
-            cause += f". If it is one of {', '.join(absent)}, say which with `columns`" * bool(
-                absent
+            likely = ", ".join(absent[:_ROLES_NAMED]) + " or another term" * (
+                len(absent) > _ROLES_NAMED
             )
+            cause += f". If it is one of {likely}, say which with `columns`" * bool(absent)
         warn(f"{table.source}: {cause}", DataWarning)
 
 
-def _columns(table: Table, roles: Iterable[str], given: Container[str]) -> dict[str, int]:
-    """By role. A heading that may mean something else is put on record, or passed over."""
+def columns_of(table: Table, roles: Iterable[str], given: Container[str]) -> dict[str, int]:
+    """By role. A heading that may mean something else is put on record, or passed over.
+
+    A role that is `given` elsewhere goes only to a heading that leaves no doubt.
+    """
     columns = table.find(*roles)
     for role, column in list(columns.items()):
         heading = table.header[column]
@@ -73,34 +85,56 @@ def _columns(table: Table, roles: Iterable[str], given: Container[str]) -> dict[
     return columns
 
 
+def open_policies(source: Any, roles: Iterable[str], options: ReadOptions) -> Table:
+    """Less its totals."""
+    names = dict.fromkeys(("age", *roles, "sex"))
+    ages = [role for role in ("age", "issue_age") if role in names]
+    kind = Kind(tuple(names), lambda cells: vocabulary.has_role(cells, *ages), "a column 'age'")
+    return _without_totals(read_table(source, kind, options))
+
+
+def _figures(table: Table, role: str, column: int, default: float | None) -> np.ndarray:
+    if role in _SHARES:
+        table = table.without_sign([column])
+    found = table.numbers([column])
+    is_error = table.marked([column], found, is_sheet_error)[:, 0]
+    table.refuse(is_error, f"the {simplify(role)} is #N/A, a spreadsheet's error cell")
+    values = found[:, 0] / (table.per or 1)
+    if default is None:
+        table.refuse(np.isnan(values), f"the {simplify(role)} is missing")
+    else:
+        values[np.isnan(values)] = default
+    if role not in _SIGNED:
+        table.refuse(values < 0, f"the {simplify(role)} is negative")
+    return values
+
+
+def figures_of(
+    table: Table, columns: Mapping[str, int], roles: Mapping[str, float | None]
+) -> dict[str, np.ndarray]:
+    """The columns that hold `roles`, which give the value of an empty cell, if any."""
+    values = {
+        role: _figures(table, role, column, roles[role])
+        for role, column in columns.items()
+        if role in roles
+    }
+    for role in reversed([role for role in _CONTROLS if role in values]):
+        total = np.sum(values[role] * values.get("count", 1))
+        table.record.add_total(f"the {simplify(role)} of all policies", total)
+    return values
+
+
 def read_policies(
     source: Any,
     roles: Mapping[str, float | None],
     options: ReadOptions | None = None,
     given: Container[str] = (),
 ) -> tuple[dict[str, np.ndarray], Table]:
-    """The columns that a file has of `roles`, which give the value of an empty cell, if any.
-
-    A role that is `given` elsewhere goes only to a heading that leaves no doubt.
-    """
-    names = ("age", *(role for role in roles if role != "age"))
-    kind = Kind((*names, "sex"), lambda cells: vocabulary.has_role(cells, "age"), "a column 'age'")
-    table = _without_totals(read_table(source, kind, options or ReadOptions()))
-    columns = _columns(table, names, given)
+    """A file that has only numbers, by role."""
+    table = open_policies(source, roles, options or ReadOptions())
+    columns = columns_of(table, dict.fromkeys(("age", *roles)), given)
     table.take(columns)
-    _warn_of_unused(table, roles, columns)
-    found = table.numbers(list(columns.values()))
-    errors = table.marked(list(columns.values()), found, is_sheet_error)
-    values = dict(zip(columns, found.T, strict=True))
-    for (role, column), is_error in zip(values.items(), errors.T, strict=True):
-        table.refuse(is_error, f"the {simplify(role)} is #N/A, a spreadsheet's error cell")
-        default = roles[role]
-        if default is not None:
-            column[np.isnan(column)] = default
-        table.refuse(np.isnan(column), f"the {simplify(role)} is missing")
-        if role != "sum_at_risk":
-            table.refuse(column < 0, f"the {simplify(role)} is negative")
-    for role in reversed([role for role in _CONTROLS if role in values]):
-        total = np.sum(values[role] * values.get("count", 1))
-        table.record.add_total(f"the {simplify(role)} of all policies", total)
-    return values, table
+    warn_of_unused(table, roles, columns)
+    if "age" not in columns:
+        raise table.lacks("age")
+    return figures_of(table, columns, {"age": None, **roles}), table

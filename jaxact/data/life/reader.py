@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxact.data.life.actuarial_tables import rewritten
+from jaxact.data.life import select_columns
+from jaxact.data.life.actuarial_tables import UNREAD_SELECT, as_life_table
 from jaxact.data.mortality import labels, units
 from jaxact.data.mortality.layouts import reshaped, without_totals
 from jaxact.data.tables import numbers, vocabulary
@@ -16,15 +17,16 @@ from jaxact.data.tables.vocabulary import SEXES, sex_in, sex_name
 from jaxact.data.tables.words import label, quoted, simplify, squeezed
 from jaxact.errors import DataWarning, InputError, about, warn
 from jaxact.models.mortality.life_table import LifeTable
+from jaxact.models.mortality.select_table import SelectTable
 from jaxact.reading import with_reading
 
 CLOSING_JUMP = 0.3  # a last q of 1 after one below this only closes the table
 _VALUES = ("q", "survivors", "rate")  # from the best
 _LIFE_TABLE = Kind(
-    ("age", *_VALUES, "year", "sex"),
-    lambda cells: vocabulary.has_role(cells, "age") and sum(map(bool, cells)) > 1,
+    ("age", *_VALUES, "year", "sex", "issue_age"),
+    lambda cells: vocabulary.has_role(cells, "age", "issue_age") and sum(map(bool, cells)) > 1,
     "a column 'age'",
-    rewrite=rewritten,
+    rewrite=as_life_table,
     reshape=reshaped,
 )
 
@@ -55,7 +57,7 @@ def _warn_of_doubtful_values(table: Table, column: int, q: np.ndarray) -> None:
     warn(f"{table.source}: {doubt}", DataWarning)
 
 
-def _of_sex(table: Table, sex: str | None) -> tuple[Table, int | None]:
+def of_sex(table: Table, sex: str | None) -> tuple[Table, int | None]:
     """The rows of one sex, or its column."""
     if sex is None:
         return table, None
@@ -98,7 +100,7 @@ def _value_column(table: Table, named: int | None) -> tuple[str, int]:
     )
 
 
-def _repeated_age(
+def repeated_age(
     table: Table, earlier: int, later: int, age: float, taken: list[int]
 ) -> InputError:
     """It names a column that tells the rows apart, such as the year."""
@@ -123,7 +125,7 @@ def _in_order(table: Table, column: int, taken: list[int]) -> tuple[Table, np.nd
     steps = np.diff(ages)
     if (steps == 0).any():
         first = int(np.argmax(steps == 0))
-        raise _repeated_age(table, first, first + 1, ages[first], taken)
+        raise repeated_age(table, first, first + 1, ages[first], taken)
     grouped = np.append(widths[:-1] != 1, 1 < widths[-1] < np.inf) | (ages % 1 != 0)
     if grouped.any():
         text = label(table.cells[column][np.argmax(grouped)])
@@ -193,6 +195,44 @@ def _probabilities(
     return values
 
 
+def _by_age(
+    table: Table, role: str, values: int, ahead: int | None, per: float | None
+) -> LifeTable:
+    """`ahead` is the years by which a value's age lies above its row's, if that is known."""
+    keys = table.find("age")
+    if not keys:
+        raise table.lacks("age")
+    table = without_totals(table, keys)
+    table.take(keys | {role: values})
+    table, ages, is_open = _in_order(table, keys["age"], [keys["age"], values])
+    ages = ages + (_years_ahead(table, keys["age"], values) if ahead is None else ahead)
+    q = _probabilities(table, role, values, ages, per)
+    _warn_of_doubtful_values(table, values, q)
+    table.record.add_total("the sum of q", q.sum())
+    only_closes = is_open and len(q) > 2 and q[-1] == 1 and q[-2] < CLOSING_JUMP
+    with about(table.source):
+        if only_closes:
+            note = f"the q of 1 at {ages[-1]:g}+ only closes the table: Gompertz's law continues it"
+            table.record.assume(note, f"write {ages[-1]:g} for certain death in that year")
+            return LifeTable.from_q(ages[:-1], q[:-1]).extended()
+        return LifeTable.from_q(ages[: len(q)], q)
+
+
+def _select_and_ultimate(
+    table: Table, columns: select_columns.SelectColumns, select: bool, per: float | None
+) -> LifeTable:
+    role = "survivors" if columns.are_survivors else "q"
+    rows = select_columns.ultimate_part(table, columns)
+    ultimate = _by_age(rows, role, columns.ultimate, columns.ahead, per)
+    if not select:
+        return ultimate
+    ages, q = select_columns.select_rates(table, columns, per)
+    years = len(columns.years)
+    note = f"select rates hold for a policy's first {years} year{'s' * (years > 1)}"
+    table.record.assume(note, "select = false")
+    return SelectTable(ultimate, ages, q)
+
+
 def read_life_table(
     source: Any,
     column: str | None = None,
@@ -203,10 +243,12 @@ def read_life_table(
     where: Where = None,
     per: float | None = None,
     sex: str | None = None,
+    select: bool | None = None,
 ) -> LifeTable:
     """Read yearly probabilities of death by age: from q(x), or else from l(x) or the death rates.
 
-    The file may also be the Society of Actuaries' XTbML or CSV. Its `reading` says how it was read.
+    The file may also be the Society of Actuaries' XTbML or CSV. One with select and ultimate rates
+    gives a `SelectTable`. Its `reading` says how it was read.
 
     Args:
         column: the column of values, if its heading is none of the usual ones.
@@ -214,26 +256,24 @@ def read_life_table(
         where: the rows to keep, such as `{"year": 2020}`, or `{"table": 2}` in XTbML.
         per: what q is per, such as 1000.
         sex: the one to read from a file with both.
+        select: False for the ultimate rates alone, or True to refuse a file with no select ones.
     """
     table = read_table(source, _LIFE_TABLE, ReadOptions(columns, where, decimal, sheet))
-    table, of_sex = _of_sex(table, sex)
-    role, values = _value_column(table, of_sex if column is None else table.column(column))
-    keys = table.find("age")
-    table = without_totals(table, keys)
-    table.take(keys | {role: values})
-    table, ages, is_open = _in_order(table, keys["age"], [keys["age"], values])
-    ages = ages + _years_ahead(table, keys["age"], values)
-    q = _probabilities(table, role, values, ages, per)
-    _warn_of_doubtful_values(table, values, q)
-    if table.title.endswith("and select rates"):
-        warn(f"{table.source}: only its ultimate rates are read, and not the select", DataWarning)
-    table.record.add_total("the sum of q", q.sum())
-    only_closes = is_open and len(q) > 2 and q[-1] == 1 and q[-2] < CLOSING_JUMP
-    with about(table.source):
-        if only_closes:
-            note = f"the q of 1 at {ages[-1]:g}+ only closes the table: Gompertz's law continues it"
-            table.record.assume(note, f"write {ages[-1]:g} for certain death in that year")
-            found = LifeTable.from_q(ages[:-1], q[:-1]).extended()
-        else:
-            found = LifeTable.from_q(ages[: len(q)], q)
+    table, of_that_sex = of_sex(table, sex)
+    named = of_that_sex if column is None else table.column(column)
+    select_part = select_columns.found_in(table)
+    if select_part and (named is None or (select and named == select_part.ultimate)):
+        found = _select_and_ultimate(table, select_part, select is not False, per)
+    elif select:
+        raise InputError(
+            f"{table.source}: found no select rates, which have headings such as q[x], q[x]+1 and "
+            "qx+2"
+        )
+    else:
+        found = _by_age(table, *_value_column(table, named), None, per)
+        has_select_rates = select_part or table.title.endswith(UNREAD_SELECT)
+        is_ultimate = select_part is None or named == select_part.ultimate
+        if has_select_rates and is_ultimate and select is None:
+            cause = "only its ultimate rates are read, and not the select"
+            warn(f"{table.source}: {cause}", DataWarning)
     return with_reading(found, readings([table.record]))

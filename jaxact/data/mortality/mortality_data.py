@@ -42,7 +42,7 @@ def _array(name: str, value: Any) -> Any:
         raise InputError(f"{name} must be an array of numbers: {error}") from None
 
 
-def _within(name: str, labels: np.ndarray, wanted: Range) -> np.ndarray:
+def within(name: str, labels: np.ndarray, wanted: Range) -> np.ndarray:
     if wanted is None:
         return np.ones(len(labels), bool)
     if np.shape(wanted) not in ((), (2,)):
@@ -204,7 +204,7 @@ class MortalityData(Experience, WasRead):
         deaths, exposure, all_ages, all_years, widths = map(
             np.asarray, (self.deaths, self.exposure, self.ages, self.years, self.widths)
         )
-        rows, columns = _within("ages", all_ages, ages), _within("years", all_years, years)
+        rows, columns = within("ages", all_ages, ages), within("years", all_years, years)
         chosen = rows[:, None] & columns[None, :]
         observed = chosen & np.isfinite(deaths) & (exposure > 0)
         if not observed.any():

@@ -8,7 +8,7 @@ import functools
 import re
 from typing import NamedTuple
 
-from jaxact.data.tables.words import simplify, squeezed
+from jaxact.data.tables.words import identity, simplify, squeezed
 
 OWN_NAME, USUAL, WITH_UNITS, WEAK = range(4)  # how well a heading fits a role, from the best
 
@@ -118,6 +118,41 @@ ROLES = {
         "lx, l, number surviving, number of survivors, kvarlevande, overlevende, uberlebende, "
         "survivants"
     ),
+    "improvement": Role(
+        """improvements, improvement rate, rate of improvement, mortality improvement, reduction,
+        annual improvement, scale, forbattring, forbedring, trend""",
+        "rate, rates, value",
+    ),
+    # Records of lives.
+    "birth": Role(
+        """date of birth, birth date, birth dt, dob, born, birthday, fodelsedatum, fodselsdato,
+        syntymaaika, geburtsdatum, geboortedatum, date de naissance, fecha de nacimiento"""
+    ),
+    "entry": Role(
+        """entry date, date of entry, entry dt, entered, doe, start date, issue date, date of issue,
+        inception, inception date, commencement, commencement date, date joined, join date, joined,
+        effective date, policy start, startdatum, intradesdatum, teckningsdatum, startdato,
+        eintritt, eintrittsdatum, ingangsdatum, date d entree, fecha de alta""",
+        "start, from, beginn",
+    ),
+    "exit": Role(
+        """exit date, date of exit, exit dt, exited, end date, termination, termination date,
+        date of termination, term date, date left, leave date, date of leaving, status date,
+        slutdatum, uttradesdatum, avgangsdatum, sluttdato, slutdato, austritt, austrittsdatum,
+        einddatum, date de sortie, fecha de baja""",
+        "end, to, left",
+    ),
+    "death_date": Role(
+        """date of death, death dt, dod, died on, dodsdatum, dodsdato, todesdatum, sterbedatum,
+        overlijdensdatum, date de deces, fecha de defuncion"""
+    ),
+    "cause": Role(
+        """cause of exit, exit cause, exit reason, reason for exit, exit type, exit status,
+        exit code, mode of exit, termination reason, termination cause, reason, decrement, died,
+        dead, is dead, deceased, death flag, death indicator, orsak, avgangsorsak, arsak, arsag,
+        austrittsgrund, abgangsgrund, reden, motif, motif de sortie, causa""",
+        "status, policy status, event, death",
+    ),
     # Policies.
     "term": Role(
         "n, policy term, contract term, term of cover, loptid, forsakringstid, lopetid, laufzeit",
@@ -133,9 +168,27 @@ ROLES = {
     "deferral": Role("deferment, deferral period, deferred period, uppskov, aufschubzeit"),
     "premium_rate": Role(""),
     "premium_term": Role("premium paying term, premium period, premietid"),
+    "frequency": Role("payment frequency, payments a year, payments per year, freq, zahlweise"),
+    "timing": Role("payment timing"),
+    "fractional": Role(""),
+    "escalation": Role("escalation rate, indexation, increase rate, pension increase, dynamik"),
+    "guarantee": Role("guarantee period, guaranteed period, guarantee years, garantiezeit"),
+    "second_age": Role("age 2, spouse age, spouse s age, partner age, second life age"),
+    "second_sex": Role("sex 2, gender 2, spouse sex, spouse gender, partner sex, second gender"),
+    "share": Role("reversion, reversionary share, spouse share, spouse fraction, survivor share"),
+    "elapsed": Role("years in force, duration in force, elapsed years, time in force"),
+    "initial_expense": Role("initial expenses, acquisition expense"),
+    "renewal_expense": Role("renewal expenses, maintenance expense"),
+    "claim_expense": Role("claim expenses"),
+    "initial_share": Role("initial commission"),
+    "renewal_share": Role("renewal commission"),
+    "state": Role(""),
+    "lives": Role(""),
     "count": Role("lives, number of lives, number of policies, antal, antall, anzahl", "number"),
     "sum_at_risk": Role("net amount at risk, amount at risk, risksumma, risikosum"),
-    "issue_age": Role("entry age, age at issue, age at entry, teckningsalder, eintrittsalter"),
+    "issue_age": Role(
+        "entry age, select age, iss age, age at issue, age at entry, teckningsalder, eintrittsalter"
+    ),
     "sum_insured": Role(
         "sum assured, face amount, forsakringsbelopp, forsikringssum, versicherungssumme"
     ),
@@ -253,6 +306,11 @@ def sex_name(text: str) -> str:
             if squeezed(spelling) in _spellings(spellings):
                 return name
     return simplify(text)
+
+
+def same_label(label: object) -> str:
+    """M, male and Men are one label. Otherwise only the case does not matter."""
+    return sex_name(str(label)) if sex_name(str(label)) in SEXES else identity(label)
 
 
 def sex_in(title: str) -> str | None:

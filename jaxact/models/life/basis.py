@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxact.errors import InputError
+from jaxact.models.life.labels import refuse
 from jaxact.models.mortality.base import MortalityModel
 from jaxact.models.mortality.basis import LAST_AGE, Basis
 from jaxact.numerics.tracing import is_traced
-from jaxact.programs import Effort, program
+from jaxact.programs import Effort, is_staged, program
 
 AGE_ROUNDING = 1e-9  # by which a contract may pass the ends of its basis
 _RATE_ROUNDING = 1e-12  # the share by which the low basis may pass the high one
@@ -24,12 +25,19 @@ def with_hazard(basis: Any, age: Array) -> tuple[Array, Array]:
     return jax.jvp(basis._integrated_hazard, (age,), (jnp.ones_like(age),))
 
 
-def require_basis(basis: Any, first: Any, last: Any) -> None:
-    """Refuse what is no single basis, or does not cover the ages from `first` to `last`."""
+def covers(basis: Any, first: Any, last: Any) -> Array:
+    """Whether a basis has every age from `first` to `last`."""
+    start, end = basis._age_span
+    return (first >= start - AGE_ROUNDING) & (last <= end + AGE_ROUNDING)
+
+
+def require_one_basis(basis: Any) -> None:
+    """Refuse what is no basis, or is an array of them."""
     kind = type(basis).__name__
     if isinstance(basis, MortalityModel) and not isinstance(basis, Basis):
         raise InputError(
-            f"{kind} changes over time: pass its .life_table(cohort=...) or (year=...)"
+            f"{kind} changes over time: pass its .life_table(cohort=...) or (year=...), or for "
+            "lives of many ages its .generational_table(year)"
         )
     if not isinstance(basis, Basis):
         raise InputError(f"a mortality basis is a law, an affine model or a LifeTable, not {kind}")
@@ -37,20 +45,35 @@ def require_basis(basis: Any, first: Any, last: Any) -> None:
         raise InputError(
             "a mortality basis must be one table or one set of parameters; use vmap for several"
         )
-    start, end = basis._age_span
-    # A new array is abstract too inside jit.
-    if is_traced(start, end, basis, first, last, jnp.zeros(())):
+
+
+def require_ages(basis: Any, first: Any, last: Any, whose: str = "") -> None:
+    """Refuse the first policy whose ages, from `first` to `last`, lie outside a basis."""
+    start, end = map(float, basis._age_span)
+    first, last = np.broadcast_arrays(first, last)
+    refuse(
+        first < start - AGE_ROUNDING,
+        f"{whose}age {{:g}} is before the start of the mortality table, at {start:g}",
+        first,
+    )
+    is_past = last > end + AGE_ROUNDING
+    is_for_life = last.flat[np.argmax(is_past)] >= LAST_AGE
+    reach = "for life" if is_for_life else f"to {whose}age {{:g}}"
+    refuse(
+        is_past,
+        f"the term runs {reach}, past the end of {whose or 'the '}mortality table at {end:g}. "
+        "Shorten the term, or extend the table",
+        last,
+    )
+
+
+def require_basis(basis: Any, first: Any, last: Any, whose: str = "") -> None:
+    """Refuse what is no single basis, or does not cover the ages from `first` to `last`."""
+    require_one_basis(basis)
+    if is_traced(basis, first, last) or is_staged():
         return
-    first, last = np.min(first), np.max(last)
-    if first < start - AGE_ROUNDING:
-        raise InputError(f"age {first:g} is before the start of the mortality table, at {start:g}")
-    if last > end + AGE_ROUNDING:
-        reach = "for life" if last >= LAST_AGE else f"to age {last:g}"
-        raise InputError(
-            f"the term runs {reach}, past the end of the mortality table at {end:g}. "
-            "Shorten the term, or extend the table"
-        )
-    ages, rates = _sampled(basis, first, last)
+    require_ages(basis, first, last, whose)
+    ages, rates = _sampled(basis, np.min(first), np.max(last))
     wrong = np.isnan(rates) | ((rates < 0) & _reached(ages, rates))
     if wrong.any():
         raise InputError(
@@ -61,7 +84,7 @@ def require_basis(basis: Any, first: Any, last: Any) -> None:
 
 def require_ordered(low: Any, high: Any, first: Any, last: Any) -> None:
     """Refuse bases that cross at an age that anybody reaches."""
-    if is_traced(low, high, first, last, jnp.zeros(())):
+    if is_traced(low, high, first, last) or is_staged():
         return
     ages, below = _sampled(low, np.min(first), np.max(last))
     _, above = _sampled(high, np.min(first), np.max(last))

@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxact.errors import InputError
+from jaxact.errors import DataWarning, InputError, warn
 from jaxact.models.base import as_float
 from jaxact.models.life import basis
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.models.losses.discrete import Empirical
 from jaxact.models.losses.families.poisson import Poisson
+from jaxact.models.mortality.select_table import SelectTable
 from jaxact.models.ruin.process import RiskProcess
 from jaxact.numerics.tracing import is_traced
 
@@ -48,6 +49,8 @@ class LifePortfolio(eqx.Module):
             )
         ages = as_float(ages)
         basis.require_basis(mortality, ages, ages + _INSTANT)
+        if isinstance(mortality, SelectTable):
+            warn("a portfolio has no years in force, so it takes the ultimate rates", DataWarning)
         _, hazard = basis.with_hazard(mortality, ages)
         rates = as_float(counts) * hazard
         self.death_rate = jnp.sum(rates)

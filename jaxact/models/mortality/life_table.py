@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxact.errors import InputError
 from jaxact.models.base import as_float
 from jaxact.models.mortality.basis import Basis
+from jaxact.models.mortality.cells import AGES, CERTAIN_DEATH, Cells, force_of, scaled_force
 from jaxact.numerics.special import exprel
 from jaxact.numerics.tracing import is_traced
 from jaxact.programs import program
@@ -19,7 +20,6 @@ from jaxact.reading import WasRead
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 _EXTINCT = 36.0  # a cumulative hazard beyond which survival is below rounding
-CERTAIN_DEATH = 36.0  # the rate that stands for a q of 1
 _TAIL_YEARS = 10  # the ages that close a table
 _EXTENSION = 60  # the ages that `extended` adds
 _TAIL_SLOPES = (0.05, 0.15)  # the range of adult ageing, per year; it keeps sparse tails in check
@@ -97,9 +97,19 @@ class LifeTable(Basis, WasRead):
         """The table with these yearly probabilities of death, and a constant force in each year."""
         if not is_traced(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
             raise InputError("every q must lie from 0 to 1")
-        q = as_float(q)
-        below_one = jnp.where(q < 1, q, 0.0)
-        return cls(ages, jnp.where(q < 1, -jnp.log1p(-below_one), CERTAIN_DEATH))
+        return cls(ages, force_of(as_float(q)))
+
+    def scaled(self, factor: ArrayLike) -> "LifeTable":
+        """The table with each yearly q times `factor`. A q of 1 stays."""
+        rates = scaled_force(self.rates, as_float(factor))
+        return LifeTable(self.ages, rates, self.widths, approximate=self.approximate)
+
+    def q_at(self, age: ArrayLike, duration: ArrayLike | None = None) -> Array:
+        """The probability of dying within a year of a whole age, or NaN outside the table.
+
+        In a `SelectTable`, `duration` is the whole years since selection: q[40]+2 is `q_at(42, 2)`.
+        """
+        return self._cells().q_at(age, duration, 0.0)
 
     @program
     def extended(self) -> "LifeTable":
@@ -177,6 +187,15 @@ class LifeTable(Basis, WasRead):
         before = jnp.cumsum(rates * widths) - rates * widths
         row = jnp.clip(jnp.searchsorted(self.ages, age, side="right") - 1, 0)
         return before[row] + rates[row] * (age - self.ages[row])
+
+    @program
+    def _cells(self) -> Cells:
+        """No cell is known unless the ages are whole: the rates would change inside one."""
+        first, last = self._age_span
+        known = (first <= AGES) & (last >= AGES + 1) & jnp.all(self.ages % 1 == 0)
+        row = jnp.clip(jnp.searchsorted(self.ages, AGES, side="right") - 1, 0)
+        force = jnp.minimum(jnp.where(known, self.rates[row], 0.0), CERTAIN_DEATH)
+        return Cells(force[:, None, None], known[:, None, None], jnp.zeros(()))
 
     @property
     def _age_span(self) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxact.errors import InputError
 from jaxact.models.base import as_float
 from jaxact.models.mortality.base import Experience, MortalityModel, Traits, central_ages
+from jaxact.models.mortality.generational import GenerationalTable, require_year, table_of_surface
 from jaxact.models.mortality.life_table import LifeTable
 from jaxact.programs import program
 
@@ -62,6 +63,15 @@ class Surface(MortalityModel):
         offset = 0.0 if cohort is None else central_ages(self.ages, self.widths).reshape(by_age)
         rates = self.hazard(self.ages.reshape(by_age), when[None] + offset)
         return LifeTable(self.ages, rates, self.widths, approximate=approximate)
+
+    def generational_table(self, year: ArrayLike) -> GenerationalTable:
+        """A basis for valuations at the date `year`, in which each life has its own cohort's rates.
+
+        The model must run until the youngest life reaches its last age. Above that age, each year's
+        rates are continued as by `LifeTable.extended`.
+        """
+        require_year("year", year)
+        return table_of_surface(self, as_float(year))
 
     def life_expectancy(
         self, age: ArrayLike, year: ArrayLike | None = None, *, cohort: ArrayLike | None = None

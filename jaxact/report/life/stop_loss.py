@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxact.report.document import Summary, TextTable, amount, number
-from jaxact.studies.life import StopLossStudy
+from jaxact.studies.stop_loss import StopLossStudy
 
 _FIGURES = ("net_premium", "premium", "claim_probability")
 

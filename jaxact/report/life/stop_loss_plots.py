@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxact.report.document import Plot
 from jaxact.report.plots import BLUE, COLOURS, GREY, amounts, continuous, panels
-from jaxact.studies.life import StopLossStudy
+from jaxact.studies.stop_loss import StopLossStudy
 from jaxact.workflows.losses.aggregate import aggregate
 
 _POINTS = 80

@@ -1,14 +1,16 @@
 """The plots of a life report."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 
 from jaxact.models.life.basis import with_hazard
+from jaxact.models.life.methods import METHODS
 from jaxact.report.document import Plot
-from jaxact.report.life.valuation import NAMES, methods_shown
-from jaxact.report.plots import BLUE, COLOURS, GREEN, GREY, ORANGE, amounts, panels
+from jaxact.report.life.valuation import NAMES, flows_by_kind, methods_shown
+from jaxact.report.plots import BLUE, COLOURS, GREEN, GREY, ORANGE, amounts, panels, plain
 from jaxact.studies.life import LifeStudy
-from jaxact.workflows.life.valuation import METHODS
 
 
 def _through_time(study: LifeStudy) -> Plot:
@@ -25,7 +27,7 @@ def _through_time(study: LifeStudy) -> Plot:
     axes[1].axhline(0, color=GREY, linewidth=0.8)
     for time in np.asarray(study.result.zero_points):
         axes[1].axvline(time, color=GREY, linewidth=0.8, linestyle=":")
-    if len(study.bases) > 1:
+    if study.has_two_bases:
         axes[0].legend(frameon=False)
     caption = (
         "The sum at risk is the death benefit less the reserve. A dotted line is a zero point."
@@ -49,20 +51,60 @@ def _switching(study: LifeStudy) -> Plot:
 
 
 def _by_age(study: LifeStudy) -> Plot:
-    ages, rows = np.unique(np.floor(study.contract.age), return_inverse=True)
+    elapsed = study.contract.elapsed
+    values = study.result.premium if elapsed is None else study.result.policy_value
+    what = "premium" if elapsed is None else "policy value"
+    now = study.contract.age if elapsed is None else study.contract.age + elapsed
+    ages, rows = np.unique(np.floor(now), return_inverse=True)
     figure, (axis,) = panels()
-    for colour, name in zip(COLOURS, METHODS, strict=False):
-        totals = np.bincount(rows, study.counts * np.asarray(study.result.premium[name]))
+    for colour, name in zip(COLOURS, methods_shown(study), strict=False):
+        totals = np.bincount(rows, study.counts * np.asarray(values[name]))
         axis.plot(ages, totals, "o-", color=colour, markersize=3, label=NAMES[name])
-    axis.set(xlabel="Age", ylabel="Premiums")
+    axis.set(xlabel="Age", ylabel=f"{what.capitalize()}s")
     amounts(axis.yaxis)
+    if study.has_two_bases:
+        axis.legend(frameon=False)
+    return Plot("By age", f"The total {what} of the policies at each age.", figure)
+
+
+def _by_state(study: LifeStudy) -> Plot:
+    result = study.result
+    figure, axes = panels(2)
+    parts = {"Reserve in each state": result.by_state, "Sum at risk of each move": result.at_risk}
+    for axis, (title, lines) in zip(axes, parts.items(), strict=True):
+        for colour, (name, values) in zip(itertools.cycle(COLOURS), (lines or {}).items()):
+            axis.plot(result.times, values, color=colour, label=plain(name))
+        axis.set(xlabel="Years from the start", title=title)
+        axis.legend(frameon=False)
+        amounts(axis.yaxis)
+    caption = "A move's sum at risk is its lump sum and the reserve after it, less that before it."
+    return Plot("Through time", caption, figure)
+
+
+def _cash_flows(study: LifeStudy) -> Plot:
+    figure, (axis,) = panels()
+    outgo = 0.0
+    for colour, (name, flow) in zip(COLOURS, flows_by_kind(study).items(), strict=False):
+        years = np.arange(len(flow)) + 1
+        if name == "premiums":
+            axis.bar(years, -flow, color=colour, label=name)
+        else:
+            axis.bar(years, flow, bottom=outgo, color=colour, label=name)
+            outgo = outgo + flow
+    axis.set(xlabel="Year from the valuation")
     axis.legend(frameon=False)
-    return Plot("By age", "The total premium of the policies at each age.", figure)
+    amounts(axis.yaxis)
+    basis = f", on the {study.flows_basis} basis" * study.has_two_bases
+    caption = f"Expected payments in each year, undiscounted{basis}. Premiums lie below zero."
+    return Plot("Cash flows", caption, figure)
 
 
 def plots(study: LifeStudy) -> list[Plot]:
+    flows = [] if study.flows is None else [_cash_flows(study)]
     if study.table is not None:
-        return [_by_age(study)]
-    if len(study.bases) > 1:
-        return [_through_time(study), _switching(study)]
-    return [_through_time(study)]
+        return [*flows, _by_age(study)]
+    if study.result.by_state is not None:
+        return [_by_state(study), *flows]
+    by_age_alone = all(getattr(basis, "_by_age_alone", False) for basis in study.bases)
+    switching = [_switching(study)] if len(study.bases) > 1 and by_age_alone else []
+    return [_through_time(study), *switching, *flows]

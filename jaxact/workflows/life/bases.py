@@ -9,7 +9,9 @@ import numpy as np
 from jaxact.errors import InputError
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit
+from jaxact.models.base import with_fields
 from jaxact.models.mortality.base import MortalityModel, traits_of
+from jaxact.models.mortality.generational import GenerationalTable
 from jaxact.models.mortality.life_table import LifeTable
 from jaxact.workflows.mortality.life_tables import require_covered
 
@@ -37,6 +39,18 @@ def central_low_high(
     logs = [found.estimate, found.lower, found.upper]
     logs = [values[row] if np.ndim(values) == 2 else values for values in logs]
     return [LifeTable(like.ages, np.exp(values), like.widths) for values in logs]
+
+
+def generational_low_high(future: Draws, year: float, level: float) -> list[GenerationalTable]:
+    """Likewise by age and calendar year, for a valuation at the date `year`."""
+    like = future.model.generational_table(year).cells
+
+    def log_forces(model: Any) -> Any:
+        return jnp.log(jnp.where(like.known, model.generational_table(year).cells.force, 1.0))
+
+    found = future._propagate(log_forces, level)
+    forces = (np.exp(logs) * like.known for logs in (found.estimate, found.lower, found.upper))
+    return [GenerationalTable(with_fields(like, force=jnp.asarray(force))) for force in forces]
 
 
 def mortality_bases(

@@ -1,0 +1,176 @@
+"""A contract's terms, from a model file and from a file of policies, as `Contract` takes them."""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxact.data.life import policies
+from jaxact.data.life.model_file import LifeFile
+from jaxact.data.tables import numbers
+from jaxact.data.tables.source import ReadOptions
+from jaxact.data.tables.table import Table
+from jaxact.data.tables.vocabulary import same_label
+from jaxact.data.tables.words import quoted, simplify
+from jaxact.errors import InputError
+from jaxact.models.base import as_float
+from jaxact.models.life.contract import AMOUNTS, Yearly
+from jaxact.models.life.labels import Labels
+from jaxact.models.mortality.cells import LAST_AGE
+
+_EXPENSE_COLUMNS = {
+    "initial_expense": "initial",
+    "renewal_expense": "renewal",
+    "claim_expense": "claim",
+    "initial_share": "initial_share",
+    "renewal_share": "renewal_share",
+}
+# The columns of numbers, with what an empty cell stands for.
+_FIGURES: dict[str, float | None] = {
+    "age": None,
+    **dict.fromkeys((*AMOUNTS, "endowment", "deferral"), 0.0),
+    "term": np.inf,
+    "premium_term": LAST_AGE,
+    "count": None,
+    **dict.fromkeys(("escalation", "guarantee", *_EXPENSE_COLUMNS), 0.0),
+    **dict.fromkeys(("second_age", "share"), np.nan),
+    "elapsed": None,
+}
+_WORDS = ("frequency", "timing", "fractional", "lives", "state")
+_LABELS = {
+    "sex": "by",
+    "second_sex": "second_by",
+}  # with the key that names another column for each
+_AT_VALUATION = re.compile(r"\b(current|attained|present|now|today|valuation)\b")
+
+
+class Terms(NamedTuple):
+    """`Contract`'s arguments. `table` and `counts` are those of a file of policies."""
+
+    arguments: dict[str, Any]
+    table: Table | None
+    counts: np.ndarray
+
+
+def _by_year(given: Any) -> Any:
+    """A list of amounts is by policy year."""
+    if isinstance(given, Mapping):
+        return {state: _by_year(amounts) for state, amounts in given.items()}
+    if isinstance(given, list):
+        return Yearly(as_float(given)) if len(given) > 1 else sum(given)
+    return given
+
+
+def of_model_file(file: LifeFile) -> Terms:
+    names = [name for name in _FIGURES if name != "count" and name not in _EXPENSE_COLUMNS]
+    arguments = {name: _by_year(getattr(file, name)) for name in (*names, "lump_sums")}
+    arguments |= {name: getattr(file, name) for name in (*_WORDS, *_LABELS, "yearly")}
+    arguments["expenses"] = file.expenses and file.expenses.model_dump(exclude_none=True)
+    return Terms(arguments, None, np.ones(()))
+
+
+def _word_roles(table: Table, file: LifeFile) -> list[str]:
+    """A column "lives" that holds numbers is a count, and a "state" may be a place."""
+    column = table.find("lives").get("lives")
+    is_count = column is not None and any(map(numbers.is_number, table.labels(column)[:3]))
+    left_out = {"lives": is_count and "lives" not in table.mapped, "state": not file.transitions}
+    return [role for role in _WORDS if not left_out.get(role)]
+
+
+def _label_column(
+    table: Table, role: str, file: LifeFile, names: Collection[str], taken: Collection[int]
+) -> int | None:
+    """The one that is named, or that has the role, or else the only one that holds such labels."""
+    heading = getattr(file, _LABELS[role])
+    if heading is not None:
+        return table.column(heading)
+    known = {"", *map(same_label, names)}
+
+    def fits(column: int) -> bool:
+        labels = table.coded(column)[0]
+        return len(labels) <= 10 * len(known) and {""} != set(map(same_label, labels)) <= known
+
+    found = table.find(role).get(role)
+    if role != "sex" or role in table.mapped or (found is not None and fits(found)):
+        return found
+    others = [column for column in table.others(taken) if fits(column)]
+    if len(others) != 1 or (found is not None and known & {"male", "female"}):
+        return found
+    table.record.assume(f"{table.header[others[0]]} chooses among {quoted(names)}", "`by`")
+    return others[0]
+
+
+def _age_column(table: Table, has_elapsed: bool) -> int:
+    """The age at issue goes before another only where the years since then are given."""
+    ages = table.find("age", "issue_age")
+    if not ages:
+        raise table.lacks("age")
+    is_first = has_elapsed and "age" not in table.mapped
+    return (
+        ages["issue_age"]
+        if "issue_age" in ages and (is_first or "age" not in ages)
+        else ages["age"]
+    )
+
+
+def _at_the_start(table: Table, heading: str, arguments: dict[str, Any]) -> None:
+    """Take the years in force off ages whose `heading` says that they are today's."""
+    if not _AT_VALUATION.search(simplify(heading)):
+        note = "ages, terms and amounts are those at each policy's start"
+        table.record.assume(note, "head the age 'attained age'")
+        return
+    note = "the ages are those at the valuation; terms and amounts are those at each policy's start"
+    table.record.assume(note, "head the age 'issue age'")
+    for name in ("age", "second_age"):
+        if arguments[name] is not None:
+            arguments[name] = np.round(arguments[name] - arguments["elapsed"], 10)
+
+
+def _labels(table: Table, column: int, default: Any) -> Labels:
+    """An empty cell takes the model file's word."""
+    names = [text or default for text in table.labels(column)]
+    return Labels(tuple(names), table.coded(column)[1]).renamed(lambda name: name)
+
+
+def _fill_shares(arguments: dict[str, Any], share: float | None) -> None:
+    """The model file's `share` serves the reversions whose own cell is empty."""
+    if share is not None and arguments["lives"] is not None:
+        lives = Labels.of("lives", arguments["lives"])
+        is_reversion = lives.numbers(lambda name: simplify(name) == "reversionary") > 0
+        own = arguments["share"]
+        arguments["share"] = np.where(np.isnan(own) & is_reversion, share, own)
+
+
+def of_policies(path: Any, file: LifeFile, bases: Mapping[str, Collection[str]]) -> Terms:
+    """`bases` has the labels of the bases by which the `sex`, or the `second_sex`, chooses."""
+    roles = (*_FIGURES, *_WORDS, "issue_age", "second_sex")
+    table = policies.open_policies(path, roles, ReadOptions(**file.table_keys))
+    words = _word_roles(table, file)
+    columns = policies.columns_of(table, (*_FIGURES, *words), file.model_fields_set)
+    has_elapsed = "elapsed" in columns or file.elapsed is not None
+    columns["age"] = _age_column(table, has_elapsed)
+    for role, names in bases.items():
+        column = _label_column(table, role, file, names, columns.values())
+        columns |= {} if column is None else {role: column}
+    table.take(columns)
+    policies.warn_of_unused(table, (*_FIGURES, *words, *bases), columns)
+
+    arguments = of_model_file(file).arguments
+    figures = policies.figures_of(table, columns, _FIGURES)
+    counts = figures.pop("count", np.ones(len(table)))
+    expenses = {
+        name: figures.pop(role) for role, name in _EXPENSE_COLUMNS.items() if role in figures
+    }
+    arguments["expenses"] = (arguments["expenses"] or {}) | expenses or None
+    clashes = [name for name in figures if isinstance(arguments[name], dict)]
+    if clashes:
+        raise InputError(f"the {clashes[0]} is by state in the model file, and a column as well")
+    arguments |= figures
+    for role in columns.keys() & {*_WORDS, *_LABELS}:
+        arguments[role] = _labels(table, columns[role], arguments[role])
+    if "share" in columns:
+        _fill_shares(arguments, file.share)
+    if has_elapsed:
+        _at_the_start(table, table.header[columns["age"]], arguments)
+    return Terms(arguments, table, counts)

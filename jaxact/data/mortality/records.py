@@ -1,0 +1,223 @@
+"""Records of lives: dates of birth, entry and exit, checked row by row."""
+
+import datetime
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxact.data.mortality import causes
+from jaxact.data.mortality.exposure import DAYS_IN_YEAR, NEVER, Lives
+from jaxact.data.tables import numbers, periods, vocabulary
+from jaxact.data.tables.source import Kind
+from jaxact.data.tables.table import Table
+from jaxact.data.tables.words import label, simplify
+from jaxact.errors import DataWarning, InputError, warn
+from jaxact.models.mortality.cells import LAST_AGE
+
+DATES = ("birth", "entry", "exit", "death_date")
+RECORDS = Kind(
+    ("birth", "entry", "exit", "cause", "death_date", "sex", "count"),
+    lambda cells: vocabulary.has_role(cells, "birth") and sum(map(bool, cells)) > 1,
+    "the dates of birth, entry and exit",
+)
+_EPOCH = datetime.date(1970, 1, 1)
+_ISO_LENGTH = len("2020-03-31")
+_NO_DATE = re.compile(r"|nat|none|0+|0000-00-00|00[./]00[./]0000|9{8}", re.IGNORECASE)
+_SHORT_YEAR = re.compile(r"\d\d?\W?(\d\d?|[^\W\d]+)\W?\d\d")
+_OWN_NUMBER = re.compile(r"(.* )?(id|no|nr|number)|\w+nummer")
+_RARE_AGE = 115
+_ROWS_NAMED = 5
+
+
+def day_number(day: datetime.date) -> int:
+    return (day - _EPOCH).days
+
+
+def date_of(day: Any) -> datetime.date:
+    return _EPOCH + datetime.timedelta(int(day))
+
+
+def _day(text: str, day_first: bool) -> tuple[int, int]:
+    """The day, and the same a century earlier if its year has only two digits."""
+    if len(text) == _ISO_LENGTH and text[4] == text[7] == "-":
+        try:  # the usual kind, many times faster
+            day = day_number(datetime.date.fromisoformat(text))
+            return day, day
+        except ValueError:
+            pass
+    if _NO_DATE.fullmatch(text) or numbers.is_missing(text):
+        return NEVER, NEVER
+    date = periods.date(text, day_first)
+    is_short = _SHORT_YEAR.fullmatch(text) and not text.isdigit() and date.year > 2000
+    return day_number(date), day_number(date.replace(year=date.year - 100) if is_short else date)
+
+
+def _dates(table: Table, columns: dict[str, int], day_first: bool | None) -> dict[str, np.ndarray]:
+    """By role. A year in two digits goes back a century where it would else be impossible."""
+    roles = [role for role in DATES if role in columns]
+    texts = (text for role in roles for text in table.labels(columns[role]) if text[4:5] != "-")
+    is_day_first = periods.day_comes_first(texts, day_first, table.record)
+    latest: Any = day_number(datetime.date.today())
+    dates = {}
+    for role in reversed(roles):
+        day, earlier = table.parse(columns[role], lambda t: _day(t, is_day_first), np.int32).T
+        if role in ("entry", "birth") and np.any((day > latest) & (earlier < day)):
+            note = f"a year of {role} in two digits is of the last century where it must be"
+            table.record.assume(note, "write four")
+            day = np.where(day > latest, earlier, day)
+        dates[role] = np.ascontiguousarray(day)
+        latest = np.minimum(day, latest) if role == "entry" else latest
+    return dates
+
+
+def columns_of(table: Table) -> dict[str, int]:
+    """By role. A column of dates that is headed "died" gives the date of death."""
+    columns = table.find(*DATES, "cause", "count")
+    is_found = "count" in columns and "count" not in table.mapped
+    if is_found and vocabulary.fit_of(table.header[columns["count"]], "count") == vocabulary.WEAK:
+        del columns["count"]  # "number" is more often the life's own
+    if "cause" in columns and "death_date" not in columns:
+        filled = [text for text in table.labels(columns["cause"])[:9] if len(text) > 5]
+        if filled and all(map(periods.is_period, filled)) and all(t[-1].isdigit() for t in filled):
+            columns["death_date"] = columns.pop("cause")
+    if "entry" not in columns:
+        raise table.lacks("entry")
+    if "death_date" not in columns:
+        for role in ("exit", "cause"):
+            if role not in columns:
+                raise table.lacks(role, ", or give a column 'date of death'")
+    return columns
+
+
+class _Faults:
+    """Rows that cannot be right: an error that names them, or with `skip` a warning."""
+
+    def __init__(self, table: Table, skip: bool) -> None:
+        self._table, self._skip = table, skip
+        self.wrong = np.zeros(len(table), bool)
+
+    def find(self, wrong: np.ndarray, cause: str, *dates: np.ndarray) -> None:
+        """`cause` has braces for the first such row's `dates`."""
+        rows = np.flatnonzero(wrong & ~self.wrong)
+        if not rows.size:
+            return
+        table = self._table
+        message = cause.format(*(f", {date_of(each[rows[0]])}," for each in dates)).rstrip(",")
+        if rows.size > 1:
+            others = ", ".join(map(str, table.row_numbers[rows[1:_ROWS_NAMED]]))
+            more = f" and {rows.size - _ROWS_NAMED:,} more" * (rows.size > _ROWS_NAMED)
+            message += f"; likewise in row{'s' * (rows.size > 2)} {others}{more}"
+        if not self._skip:
+            raise table.error(rows[0], f"{message}. To leave out such rows, add --skip-invalid")
+        warn(f"{table.error(rows[0], message)}. Such rows are left out", DataWarning)
+        table.record.leave_out(cause.replace("{}", ""), table.row_numbers[rows])
+        self.wrong |= wrong
+
+
+def _exits(
+    table: Table, dates: dict[str, np.ndarray], kinds: np.ndarray | None, faults: _Faults
+) -> tuple[np.ndarray, np.ndarray]:
+    """When each life leaves, and whether by death."""
+    never = np.full(len(table), NEVER, np.int32)
+    left, dead_on = dates.get("exit", never), dates.get("death_date", never)
+    died = (dead_on <= left) & (dead_on < NEVER)
+    if np.any(~died & (dead_on < NEVER)):
+        table.record.assume("a death after the date of exit is not counted")
+    leaves = np.minimum(left, dead_on)
+    if kinds is not None:
+        died |= kinds == causes.DEATH
+        is_undated = (leaves == NEVER) & np.isin(kinds, (causes.DEATH, causes.LEFT))
+        faults.find(is_undated, "there is a cause of exit, but no date")
+    return leaves, died
+
+
+def _weights(table: Table, column: int | None, name: str, faults: _Faults) -> np.ndarray | None:
+    if column is None:
+        return None
+    values = table.numbers([column])[:, 0]
+    faults.find(np.isnan(values), f"the {name} is missing")
+    faults.find(values < 0, f"the {name} is negative")
+    return values
+
+
+def _warn_of_repeats(table: Table, taken: dict[str, int]) -> None:
+    """Of a life's own number that stands twice with the same entry."""
+    for column in table.others(taken.values()):
+        if _OWN_NUMBER.fullmatch(simplify(table.header[column])):
+            names, codes = table.coded(column)
+            if len(table) / 2 <= len(names) < len(table):
+                entries, own = table.coded(taken["entry"])
+                _, first = np.unique(codes.astype(int) * len(entries) + own, return_index=True)
+                repeats = np.setdiff1d(np.flatnonzero(table.cells[column] != ""), first)
+                if repeats.size:
+                    name = f"{table.header[column]} {label(table.cells[column][repeats[0]])}"
+                    cause = f"{name} comes again, with the same entry. {repeats.size:,} such row(s)"
+                    warn(
+                        f"{table.error(repeats[0], cause)} count as lives of their own", DataWarning
+                    )
+
+
+class Window(NamedTuple):
+    """The first and the last day of a study."""
+
+    start: int
+    end: int
+
+    def __str__(self) -> str:
+        return f"{date_of(self.start)} to {date_of(self.end)}"
+
+
+def _warn_of_doubts(table: Table, lives: Lives, window: Window, unsaid: np.ndarray) -> None:
+    oldest = (np.minimum(lives.exit, window.end) - lives.birth) / DAYS_IN_YEAR
+    is_rare = (oldest >= _RARE_AGE) & (lives.exit > window.start)
+    if is_rare.any():
+        cause = f"{is_rare.sum():,} of the lives pass age {_RARE_AGE}, this one among them"
+        warn(
+            f"{table.error(np.argmax(is_rare), cause)}. Is a death or a birth missing?", DataWarning
+        )
+    is_unexplained = unsaid & ~lives.died & (lives.exit >= window.start) & (lives.exit < window.end)
+    if is_unexplained.any():
+        cause = f"{is_unexplained.sum():,} exit(s) with no cause, this one among them"
+        warn(f"{table.error(np.argmax(is_unexplained), cause)}, are taken as no death", DataWarning)
+
+
+def lives_of(
+    table: Table,
+    window: Window,
+    amounts: str | None,
+    death: Any,
+    skip: bool,
+    day_first: bool | None,
+) -> tuple[Table, Lives]:
+    """The rows that can be right, and their lives."""
+    columns = columns_of(table)
+    if death is not None and "cause" not in columns:
+        raise table.lacks("cause", ", to which --death applies")
+    if amounts is not None:
+        columns["amount"] = table.column(amounts)
+    table.take(columns)
+    _warn_of_repeats(table, columns)
+    dates, faults = _dates(table, columns, day_first), _Faults(table, skip)
+    birth, entry = dates["birth"], dates["entry"]
+    kinds = causes.causes_of(table, columns["cause"], death) if "cause" in columns else None
+    faults.find(birth == NEVER, "the date of birth is missing")
+    faults.find(entry == NEVER, "the date of entry is missing")
+    leaves, died = _exits(table, dates, kinds, faults)
+    faults.find(entry < birth, "the entry{} is before the birth{}", entry, birth)
+    faults.find(leaves < entry, "the exit{} is before the entry{}", leaves, entry)
+    is_too_old = np.minimum(leaves, window.end) - birth > LAST_AGE * DAYS_IN_YEAR
+    faults.find(is_too_old, f"a life with the birth{{}} passes age {LAST_AGE:g}", birth)
+    weights = [_weights(table, columns.get(role), role, faults) for role in ("count", "amount")]
+    lives = Lives(birth, entry, leaves, died, *weights)
+    # Where deaths alone have a label, an empty cause is just any other.
+    unsaid = np.zeros(len(table), bool)
+    if kinds is not None and np.any(kinds == causes.LEFT):
+        unsaid = kinds == causes.UNSAID
+    if faults.wrong.any():
+        right = ~faults.wrong
+        table, lives, unsaid = table.keep(right), lives.rows(right), unsaid[right]
+    if not len(table):
+        raise InputError(f"{table.source}: no record is left")
+    _warn_of_doubts(table, lives, window, unsaid)
+    return table, lives

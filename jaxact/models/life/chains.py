@@ -1,0 +1,125 @@
+"""The states of a policy and the probabilities of moving between them.
+
+One life, two lives and a user's `States` are all a `Chain`. Matrices are dicts by (from, to) that
+leave out what cannot happen, and each entry is a number or has one for each policy.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Matrix = dict[tuple[int, int], Array]
+
+ALIVE, DEAD = range(2)
+BOTH, FIRST_ALONE, SECOND_ALONE, NEITHER = range(4)
+_HALVINGS = 8  # of a step, after which a short series gives its matrix exponential
+_TERMS = 12
+
+
+class Chain(eqx.Module):
+    """States, and the moves between them.
+
+    Attributes:
+        moves: pairs of places among the `names`.
+        sources: for each move, the place of its force in `low` and `high`.
+        low, high: the forces on the two bases. With one basis there is no `high`.
+        lives: 1 or 2 if the forces are those of so many independent lives, and else 0.
+    """
+
+    low: tuple[Any, ...]
+    high: tuple[Any, ...] | None
+    names: tuple[str, ...] = eqx.field(static=True)
+    moves: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    sources: tuple[int, ...] = eqx.field(static=True)
+    lives: int = eqx.field(static=True)
+
+    @classmethod
+    def of_lives(cls, low: tuple[Any, ...], high: tuple[Any, ...] | None) -> "Chain":
+        if len(low) == 1:
+            return cls(low, high, ("alive", "dead"), ((ALIVE, DEAD),), (0,), 1)
+        names = ("both", "first alone", "second alone", "neither")
+        moves = (
+            (BOTH, SECOND_ALONE),
+            (BOTH, FIRST_ALONE),
+            (FIRST_ALONE, NEITHER),
+            (SECOND_ALONE, NEITHER),
+        )
+        return cls(low, high, names, moves, (0, 1, 0, 1), 2)
+
+    @property
+    def reachable(self) -> list[tuple[int, int]]:
+        """The pairs of states of which the second can follow the first, or is the same."""
+        reach = np.eye(len(self.names), dtype=int)
+        reach[tuple(np.transpose(self.moves))] = 1
+        for _ in self.names:
+            reach = np.minimum(reach @ reach, 1)
+        return [(int(i), int(j)) for i, j in np.argwhere(reach)]
+
+
+def of_independent_lives(hazards: Sequence[Array]) -> Matrix:
+    """The probabilities, from each life's integrated force: p = exp(-∫μ) and q = 1 - p."""
+    if len(hazards) == 1:
+        p = jnp.exp(-hazards[0])
+        return {(ALIVE, ALIVE): p, (ALIVE, DEAD): 1 - p, (DEAD, DEAD): jnp.ones(())}
+    first, second = jnp.exp(-hazards[0]), jnp.exp(-hazards[1])
+    return {
+        (BOTH, BOTH): first * second,
+        (BOTH, FIRST_ALONE): first * (1 - second),
+        (BOTH, SECOND_ALONE): (1 - first) * second,
+        (BOTH, NEITHER): (1 - first) * (1 - second),
+        (FIRST_ALONE, FIRST_ALONE): first,
+        (FIRST_ALONE, NEITHER): 1 - first,
+        (SECOND_ALONE, SECOND_ALONE): second,
+        (SECOND_ALONE, NEITHER): 1 - second,
+        (NEITHER, NEITHER): jnp.ones(()),
+    }
+
+
+def _generator(chain: Chain, forces: Sequence[Array]) -> Array:
+    """Q, as from x to x policies: the forces, with minus each row's sum on the diagonal."""
+    size = len(chain.names)
+    pattern = np.zeros((size, size, len(chain.moves)))
+    for move, (origin, target) in enumerate(chain.moves):
+        pattern[origin, target, move], pattern[origin, origin, move] = 1, -1
+    return jnp.tensordot(pattern, jnp.stack(jnp.broadcast_arrays(*forces)), 1)
+
+
+def _product(left: Array, right: Array) -> Array:
+    return (
+        sum(left[:, k, None] * right[None, k] for k in range(1, len(left)))
+        + left[:, 0, None] * right[None, 0]
+    )
+
+
+def _exponential_less_one(matrix: Array) -> Array:
+    """exp(A) - I, by a series for a small part of A and then exp(2A) - I = 2E + E²."""
+    small = matrix / 2**_HALVINGS
+
+    def add_term(count: Array, series: Array) -> Array:
+        return (small + _product(small, series)) / (_TERMS - count)
+
+    series = lax.fori_loop(0, _TERMS, add_term, jnp.zeros_like(small))
+    return lax.fori_loop(0, _HALVINGS, lambda _, part: 2 * part + _product(part, part), series)
+
+
+def of_any_chain(
+    chain: Chain, hazards: Sequence[Array], early: Sequence[Array], late: Sequence[Array]
+) -> Matrix:
+    """The solution of Kolmogorov's equations P' = P Q over a short step of length h.
+
+    It is Magnus's exp(∫Q + √3/12 [h Q₁, h Q₂]), which is exact for constant forces and otherwise of
+    the fourth order. `hazards` are each move's ∫μ, and `early` and `late` its h μ at the two
+    Gauss-Legendre points.
+
+    Source: Blanes, Casas, Oteo and Ros (2009).
+    """
+    count = len(chain.moves)
+    alike = jnp.broadcast_arrays(*hazards, *early, *late)
+    whole, first, second = (_generator(chain, alike[k * count : (k + 1) * count]) for k in range(3))
+    commutator = _product(first, second) - _product(second, first)
+    change = _exponential_less_one(whole + np.sqrt(3) / 12 * commutator)
+    return {(i, j): change[i, j] + (i == j) for i, j in chain.reachable}

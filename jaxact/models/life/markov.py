@@ -1,0 +1,285 @@
+"""Thiele's equation for any Markov chain, with the variance and the zero-point method.
+
+In state i, with payments at the rate b(i), lump sums b(i, j) and forces μ(i, j), the reserve has
+
+    V'(i) = r V(i) - b(i) - Σ μ(i, j) R(i, j),   R(i, j) = b(i, j) + V(j) - V(i).
+
+R is the sum at risk of a move. Over a step, V(i) at the start is the value of the step's payments
+plus v Σ P(i, j) V(j) at the end. The variance of the present value is Hattendorff's
+∫ v² Σ P(i, j) μ(j, k) R(j, k)² dt. The zero-point method gives each move its high force while its
+sum at risk is positive, and its low one while that is negative.
+
+Source: Hoem (1969); Cramér (1938).
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxact.models.life import payments as pay
+from jaxact.models.life.contract import DATE_ROUNDING
+from jaxact.models.life.payments import GUARANTEED, Weights
+from jaxact.models.life.steps import (
+    INSIDE,
+    Book,
+    ByState,
+    Node,
+    PolicyYear,
+    Step,
+    added,
+    expected,
+    knots_of,
+    times,
+)
+from jaxact.numerics.special import ratio
+
+_ROUNDING = 1e-10  # of the reserves: a sum at risk below it has no sign
+_KEPT_FOR_ONE, _KEPT_FOR_MANY = 130, 4  # the first zero points of a contract, and of each policy
+
+
+class Solution(NamedTuple):
+    """At one time: by state, the reserve and, if asked for, the variance of the present value.
+
+    The zero-point method adds the sign of each move's sum at risk just after that time, and the
+    first times after it at which any changes sign, followed by NaN.
+    """
+
+    reserves: ByState
+    variances: ByState | None = None
+    signs: list[Array] | None = None
+    zero_points: Array | None = None
+
+
+class Path(NamedTuple):
+    """At the start of each step: the time, the reserves by state, and each move's sum at risk."""
+
+    times: Array
+    reserves: ByState
+    at_risk: list[Array]
+
+
+def _back(
+    year: PolicyYear, step: Step, later: dict[Any, Array], weights: Weights, on_high: Any = None
+) -> ByState:
+    """The reserves just after a step's start, from what is due and reserved at its end."""
+    reach = year.reach(step, on_high)
+    reserves = times(jnp.exp(-step.growth), expected(reach, later, year.book.states))
+    if year.book.is_exact:
+        return reserves
+    return added(reserves, year.paid_within(step, reach, weights, True, on_high))
+
+
+def _at_risk(
+    year: PolicyYear, t: Array, reserves: dict[Any, Array], weights: Weights
+) -> list[Array]:
+    """R(i, j) = b(i, j) + V(j) - V(i) for each move."""
+    lump_sums = year.due(pay.ON_MOVING, t, weights)
+    return [
+        lump_sums.get((i, j), 0.0) + reserves.get(j, 0.0) - reserves[i]
+        for i, j in year.book.chain.moves
+    ]
+
+
+def _variances_back(
+    year: PolicyYear, step: Step, later: dict[Any, Array], variances: ByState, weights: Weights
+) -> ByState:
+    """The variance that is left at the end of a step, plus what arises within it."""
+    states, reach = year.book.states, year.reach(step)
+    squared_discount = jnp.exp(-step.growth) ** 2
+    if year.book.is_exact:
+        means = expected(reach, later, states)
+        squares = {
+            (i, j): (later.get((i, j), 0.0) + later.get(j, 0.0) - means[i]) ** 2
+            for i, j in reach
+            if i in states and i != GUARANTEED
+        }
+        return times(squared_discount, expected(reach, variances | squares, states))
+
+    def hattendorff(node: Node) -> ByState:
+        reserves = _back(year, year.between(node.time, step.end), later, weights)
+        at_risk = _at_risk(year, node.time, reserves, weights)
+        squares = {move: risk**2 for move, risk in zip(year.book.chain.moves, at_risk, strict=True)}
+        return times(node.discount**2, expected(node.reach, year.leaving(node, squares), states))
+
+    left = times(squared_discount, expected(reach, variances, states))
+    return added(left, year.integral(step, hattendorff))
+
+
+def _signs(at_risk: list[Array], reserves: dict[Any, Array], counts: Array) -> list[Array]:
+    tiny = _ROUNDING * sum(map(jnp.abs, reserves.values()))
+    return [jnp.where(counts & (jnp.abs(risk) > tiny), jnp.sign(risk), 0.0) for risk in at_risk]
+
+
+def _noted(zero_points: Array, time: Array, is_new: Array) -> Array:
+    """With an earlier zero point put first, unless another move has just had the same."""
+    is_new &= ~(jnp.abs(zero_points[0] - time) < DATE_ROUNDING)
+    first = jnp.broadcast_to(time, zero_points.shape[1:])[None]
+    is_new = jnp.broadcast_to(is_new, zero_points.shape[1:])[None]
+    return jnp.where(is_new, jnp.concatenate([first, zero_points[:-1]]), zero_points)
+
+
+class _Switched(NamedTuple):
+    """A step by the zero-point method: by move, the sign at its end and any zero point inside."""
+
+    reserves: ByState
+    end_signs: list[Array]
+    crossings: list[Array]
+
+
+def _dearest(year: PolicyYear, step: Step, later: dict[Any, Array], weights: Weights) -> _Switched:
+    """Between two dates each life keeps one basis: the one that needs the larger reserve."""
+    choices = itertools.product((False, True), repeat=year.book.chain.lives)
+    reserves = [_back(year, step, later, weights, on_high) for on_high in choices]
+    largest = {state: jnp.stack([each[state] for each in reserves]).max(0) for state in reserves[0]}
+    signs = _signs(_at_risk(year, step.end - INSIDE, later, weights), later, step.closes)
+    return _Switched(largest, signs, [])
+
+
+def _switching(year: PolicyYear, step: Step, later: ByState, weights: Weights) -> _Switched:
+    """The signs at the end choose the bases. If one differs at the start, the step is redone.
+
+    It is then cut where the line through each sum at risk is zero. As R is near zero there, the
+    reserve's error is of the fourth order in the step, and the cut does not enter its gradient.
+    """
+    start, end = step.start, step.end
+    last = _at_risk(year, end - INSIDE, later, weights)
+    tried = _signs(last, later, end - start > DATE_ROUNDING)
+    trial = _back(year, step, later, weights, [sign > 0 for sign in tried])
+    first = _at_risk(year, start + INSIDE, trial, weights)
+    start_signs = _signs(first, trial, end - start > DATE_ROUNDING)
+    signs = [jnp.where(a == 0, b, a) for a, b in zip(tried, start_signs, strict=True)]
+    crossed = [a * b < 0 for a, b in zip(signs, start_signs, strict=True)]
+    is_wrong = [(a > 0) != (b > 0) for a, b in zip(tried, signs, strict=True)]
+    cuts = [
+        lax.stop_gradient(start + (end - start) * jnp.where(cross, ratio(a, a - b), 0.0))
+        for cross, a, b in zip(crossed, first, last, strict=True)
+    ]
+
+    def piece(carried: Any, ends: Any) -> tuple[Any, None]:
+        (reserves, at_cuts), (earlier, later_end) = carried, ends
+        middle = (earlier + later_end) / 2
+        on_high = [(middle > cut) == (sign > 0) for cut, sign in zip(cuts, signs, strict=True)]
+        reserves = _back(year, year.between(earlier, later_end), reserves, weights, on_high)
+        at_risk = _at_risk(year, earlier, reserves, weights)
+        pairs = zip(cuts, at_risk, at_cuts, strict=True)
+        return (reserves, [jnp.where(cut == earlier, new, old) for cut, new, old in pairs]), None
+
+    def redo() -> tuple[ByState, list[Array]]:
+        inner = [jnp.where(cross, cut, start) for cross, cut in zip(crossed, cuts, strict=True)]
+        knots = jnp.sort(jnp.stack(jnp.broadcast_arrays(start, *inner, end)), 0)
+        found, _ = lax.scan(piece, (later, last), (knots[:-1], knots[1:]), reverse=True)
+        return found
+
+    any_change = jnp.any(jnp.stack([*crossed, *is_wrong]))
+    reserves, at_cuts = lax.cond(any_change, redo, lambda: (trial, last))
+    first = _at_risk(year, start + INSIDE, reserves, weights)
+    crossings = [
+        jnp.where(cross, _root((start, cut, end), values), jnp.nan)
+        for cross, cut, *values in zip(crossed, cuts, first, at_cuts, last, strict=True)
+    ]
+    return _Switched(reserves, signs, crossings)
+
+
+def _root(times: tuple[Array, ...], values: list[Array]) -> Array:
+    """Newton's step from the middle time, with the slope of the parabola through the three."""
+    (start, cut, end), (first, middle, last) = times, values
+    before, after = ratio(middle - first, cut - start), ratio(last - middle, end - cut)
+    slope = ratio(before * (end - cut) + after * (cut - start), end - start)
+    return jnp.clip(cut - ratio(middle, slope), start, end)
+
+
+def _zero_point_step(
+    year: PolicyYear, step: Step, later: dict[Any, Array], solution: Solution, weights: Weights
+) -> Solution:
+    assert solution.signs is not None
+    assert solution.zero_points is not None
+    found = (_dearest if year.book.is_exact else _switching)(year, step, later, weights)
+    zero_points, signs = solution.zero_points, []
+    for sign, following in zip(found.end_signs, solution.signs, strict=True):
+        zero_points = _noted(zero_points, step.end, sign * following < 0)
+        signs.append(jnp.where(sign == 0, following, sign))
+    for move, crossing in enumerate(found.crossings):
+        zero_points = _noted(zero_points, crossing, ~jnp.isnan(crossing))
+        signs[move] = jnp.where(jnp.isnan(crossing), signs[move], -signs[move])
+    return Solution(found.reserves, None, signs, zero_points)
+
+
+def _with_guarantee(book: Book, reserves: ByState, counts: Array) -> ByState:
+    """With the payments that are certain, for each state's share of the annuity."""
+    if GUARANTEED not in reserves:
+        return reserves
+    shares = pay.annuity_shares(book.policies)
+    return added(reserves, times(counts * reserves[GUARANTEED], shares))
+
+
+def _year_back(
+    year: PolicyYear, steps: Step, solution: Solution, weights: Weights, with_path: bool
+) -> tuple[Solution, Path | None]:
+    book = year.book
+
+    def step_back(solution: Solution, step: Step) -> tuple[Solution, Path | None]:
+        later = added(solution.reserves, year.paid_at_end(step, weights))
+        if solution.signs is not None:
+            solution = _zero_point_step(year, step, later, solution, weights)
+        elif solution.variances is not None:
+            variances = _variances_back(year, step, later, solution.variances, weights)
+            solution = Solution(_back(year, step, later, weights), variances)
+        else:
+            solution = Solution(_back(year, step, later, weights))
+        reserves = added(solution.reserves, year.paid_at_start(step, weights))
+        path = None
+        if with_path:
+            shown = _with_guarantee(book, reserves, year.number >= book.policies.deferral)
+            time = jnp.minimum(step.start, book.policies.term)
+            read_at = jnp.minimum(time + INSIDE, book.policies.term - INSIDE)
+            path = Path(time, shown, _at_risk(year, read_at, reserves, weights))
+        return solution._replace(reserves=reserves), path
+
+    solution, path = lax.scan(step_back, solution, steps, reverse=True)
+    reserves = _with_guarantee(book, solution.reserves, year.vests)
+    return solution._replace(reserves=added(reserves, year.paid_at_issue(weights))), path
+
+
+def at_term(book: Book, weights: Weights) -> ByState:
+    """The endowments, with their expenses."""
+    due = PolicyYear(book, jnp.zeros(())).due(pay.AT_TERM, book.policies.term, weights)
+    return {state: jnp.zeros(book.shape) + due.get(state, 0.0) for state in book.states}
+
+
+def solve(
+    book: Book,
+    weights: Weights,
+    *,
+    switching: bool = False,
+    variance: bool = False,
+    with_path: bool = False,
+) -> tuple[Solution, Path | None]:
+    """The solution at the book's `begin`, for the payments that have `weights`, and its path.
+
+    Without `switching`, the chain's low basis serves throughout.
+    """
+    knots = knots_of(book)
+    zero = jnp.zeros(book.shape)
+    last = Solution(at_term(book, weights))
+    if variance:
+        last = last._replace(variances=dict.fromkeys(book.states, zero))
+    if switching:
+        kept = _KEPT_FOR_MANY if book.shape else _KEPT_FOR_ONE
+        no_zero_points = jnp.full((kept, *book.shape), jnp.nan)
+        last = last._replace(signs=[zero] * len(book.chain.moves), zero_points=no_zero_points)
+
+    @jax.checkpoint  # so that a gradient keeps each year's reserves, and not each step's
+    def run(solution: Solution, count: Array) -> tuple[Solution, Path | None]:
+        year = PolicyYear(book, count)
+        return _year_back(year, year.steps(knots), solution, weights, with_path)
+
+    def run_or_skip(solution: Solution, count: Array) -> tuple[Solution, Path | None]:
+        is_in_force = jnp.any(jnp.floor(book.begin) + count < book.policies.term)
+        return lax.cond(is_in_force, run, lambda same, _: (same, None), solution, count)
+
+    counts = jnp.arange(float(book.years))
+    solution, path = lax.scan(run if with_path else run_or_skip, last, counts, reverse=True)
+    return solution, jax.tree.map(jnp.ravel, path)

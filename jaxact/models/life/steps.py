@@ -1,0 +1,327 @@
+"""A policy year in steps, each with its discount, its probabilities and its expected payments.
+
+Where lives are paid on dates, a step is the period from one date to the next, and is exact.
+Otherwise steps also end wherever a force may jump, and their integrals are Gauss-Legendre sums.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxact.models.life import chains, intensities
+from jaxact.models.life import payments as pay
+from jaxact.models.life.chains import Chain, Matrix
+from jaxact.models.life.contract import DATE_ROUNDING
+from jaxact.models.life.interest import YieldCurve
+from jaxact.models.life.payments import GUARANTEED, Policies, Weights
+from jaxact.numerics.special import ratio
+
+ByState = dict[int, Array]
+INSIDE = 1e-11  # years: an amount that jumps at the end of a step is read just before it
+_NODES_FOR_LIVES, _NODES_FOR_STATES = 3, 5
+_MAGNUS_POINTS = (0.5 - np.sqrt(3) / 6, 0.5 + np.sqrt(3) / 6)
+_LEAST_DEATHS = 1e-6  # the probability in a step, below which its sum needs no scaling
+
+
+class Book(eqx.Module):
+    """Like policies, with their chain and the interest.
+
+    Attributes:
+        begin: the time since each policy's start from which, and as at which, it is valued.
+        years: the policy years to step through, from the one that holds `begin`.
+        steps: in a year. For lives that are paid on dates, the highest frequency.
+        state: the one in which the policies are at `begin`.
+    """
+
+    policies: Policies
+    chain: Chain
+    curve: YieldCurve
+    begin: Any
+    years: int = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    state: int = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        leaves = jax.tree.leaves(self.policies, callable)
+        return max((np.shape(leaf) for leaf in leaves if not callable(leaf)), key=len)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every payment falls at the end of a step, so that there is no integral."""
+        return self.chain.lives > 0 and self.policies.periods is not None
+
+    @property
+    def states(self) -> list[int]:
+        """Those that can have a value. The state in which all the lives are dead has none."""
+        own = list(range(len(self.chain.names) - bool(self.chain.lives)))
+        return own if self.policies.guarantee is None else [*own, GUARANTEED]
+
+    def age_for(self, source: int) -> Array:
+        is_second = self.chain.lives == 2 and source == 1
+        return self.policies.second_age if is_second else self.policies.age
+
+
+class Knots(NamedTuple):
+    """The ends of the steps as shares of a policy year, and which of them are dates of payment."""
+
+    shares: Array
+    are_dates: Array
+
+
+def knots_of(book: Book) -> Knots:
+    policies = book.policies
+    counts = jnp.arange(book.steps + 1.0)
+    if book.is_exact:  # a policy with fewer periods than the most has empty steps at the end
+        shares = jax.vmap(lambda count: jnp.minimum(count / policies.periods, 1.0))(counts)
+        return Knots(shares, jnp.ones(len(counts), bool))
+
+    periods = 1.0 if policies.periods is None else policies.periods
+    are_dates = jax.vmap(lambda count: count * periods % book.steps == 0)(counts)
+    jumps = {"valuation": book.begin % 1} if policies.elapsed is not None else {}
+    for forces in filter(None, (book.chain.low, book.chain.high)):
+        for source, force in enumerate(forces):
+            age, now = book.age_for(source), _now(policies)
+            for name, share in intensities.jumps_in_year(force, age, now).items():
+                is_second = name == "birthday" and age is policies.second_age
+                jumps["second birthday" if is_second else name] = share
+    if not jumps:
+        return Knots(counts / book.steps, are_dates)
+    shape = jnp.broadcast_shapes(are_dates.shape[1:], *map(jnp.shape, jumps.values()))
+    widen = jax.vmap(lambda value: jnp.broadcast_to(value, shape))
+    further = jnp.stack([jnp.broadcast_to(share, shape) for share in jumps.values()])
+    shares = jnp.concatenate([widen(counts / book.steps), further])
+    are_dates = jnp.concatenate([widen(are_dates), jnp.zeros(further.shape, bool)])
+    order = jnp.argsort(shares, 0, stable=True)
+    return Knots(jnp.take_along_axis(shares, order, 0), jnp.take_along_axis(are_dates, order, 0))
+
+
+def _now(policies: Policies) -> Any:
+    return 0.0 if policies.elapsed is None else policies.elapsed
+
+
+class Step(NamedTuple):
+    """From `start` to `end`, as far as that lies in the part of the policy that is valued.
+
+    Attributes:
+        opens, closes: whether payments in advance fall at the start, and in arrears at the end.
+        growth: the integrated force of interest.
+        low, high: each of the chain's forces, integrated.
+    """
+
+    start: Array
+    end: Array
+    opens: Array
+    closes: Array
+    growth: Array
+    low: tuple[Array, ...]
+    high: tuple[Array, ...]
+
+
+class Node(NamedTuple):
+    """A time in a step: the discount and probabilities from its start, and each move's force."""
+
+    time: Array
+    discount: Array
+    reach: Matrix
+    forces: list[Array]
+
+
+def expected(reach: Matrix, amounts: dict[Any, Array], states: Sequence[int]) -> ByState:
+    """From each of `states`, the mean of amounts by the state reached or by the pair of states."""
+    means = {}
+    for state in states:
+        terms = [
+            probability * amounts[key]
+            for (origin, target), probability in reach.items()
+            for key in (target, (origin, target))
+            if origin == state and key in amounts
+        ]
+        if terms:
+            means[state] = sum(terms[1:], terms[0])
+    return means
+
+
+def added(*summands: dict[Any, Array]) -> dict[Any, Array]:
+    """Sums by place."""
+    sums: dict[Any, Array] = {}
+    for summand in summands:
+        for place, value in summand.items():
+            sums[place] = sums[place] + value if place in sums else value
+    return sums
+
+
+def times(factor: Any, values: dict[Any, Array]) -> dict[Any, Array]:
+    return {place: factor * value for place, value in values.items()}
+
+
+class PolicyYear:
+    """The `count`-th policy year of a book's valuation.
+
+    `on_high` says for each move, or in an exact book for each life, whether it takes the high
+    basis. Without it the low basis serves.
+    """
+
+    def __init__(self, book: Book, count: Array) -> None:
+        self.book, self.count = book, count
+        self.number = jnp.floor(book.begin + DATE_ROUNDING) + count
+        self.payments = pay.payments_in(book.policies, book.chain, self.number)
+        self._low = self._cumulatives(book.chain.low)
+        self._high = self._cumulatives(book.chain.high or ())
+
+    def _cumulatives(self, forces: Sequence[Any]) -> list[Callable[[Array], Array]]:
+        book, policies = self.book, self.book.policies
+        return [
+            intensities.cumulative(
+                force,
+                intensities.Clock(
+                    book.age_for(source), self.number, book.begin, policies.term, _now(policies)
+                ),
+            )
+            for source, force in enumerate(forces)
+        ]
+
+    def due(self, when: int, t: Array, weights: Weights) -> dict[Any, Array]:
+        return pay.due(self.payments, when, t, weights)
+
+    @property
+    def vests(self) -> Array:
+        """Whether the annuity begins now, or had begun when the valuation did."""
+        deferral = self.book.policies.deferral
+        return (self.number == deferral) | ((self.number > deferral) & (self.count == 0))
+
+    def _levels(self, t: Array) -> tuple[Array, tuple[Array, ...], tuple[Array, ...]]:
+        growth = self.book.curve._growth(t - self.book.begin)
+        return growth, tuple(low(t) for low in self._low), tuple(high(t) for high in self._high)
+
+    def steps(self, knots: Knots) -> Step:
+        """All the year's steps, along a first axis."""
+        begin, term = self.book.begin, self.book.policies.term
+
+        def knot(share: Array, is_date: Array) -> tuple[Any, ...]:
+            date = self.number + share
+            time = jnp.where(date < begin, begin, date)
+            if not self.book.is_exact:  # `minimum` would halve the derivative in a term on a knot
+                time = jnp.where(time < term, time, term)
+            return date, is_date, time, self._levels(time)
+
+        def step(first: Any, last: Any) -> Step:
+            first_date, first_is_date, start, at_start = first
+            last_date, last_is_date, end, at_end = last
+            opens = first_is_date & (first_date > begin - DATE_ROUNDING)
+            opens &= (first_date < term - DATE_ROUNDING) & (first_date < self.number + 1)
+            closes = last_is_date & (last_date > begin + DATE_ROUNDING)
+            closes &= last_date < term + DATE_ROUNDING
+            if self.book.is_exact:
+                closes &= last_date > first_date
+            counts = closes if self.book.is_exact else first_date < term
+            changes = jax.tree.map(lambda a, b: jnp.where(counts, b - a, 0.0), at_start, at_end)
+            return Step(start, end, opens, closes, *changes)
+
+        ends = jax.vmap(knot)(*knots)
+        firsts = jax.tree.map(lambda leaf: leaf[:-1], ends)
+        lasts = jax.tree.map(lambda leaf: leaf[1:], ends)
+        return jax.vmap(step)(firsts, lasts)
+
+    def between(self, start: Array, end: Array) -> Step:
+        """A part of a step, with no payments at its ends."""
+        at_start, at_end = self._levels(start), self._levels(end)
+        changes = jax.tree.map(lambda a, b: jnp.where(end >= start, b - a, 0.0), at_start, at_end)
+        return Step(start, end, jnp.array(False), jnp.array(False), *changes)
+
+    def _by_move(self, low: Sequence[Array], high: Sequence[Array], on_high: Any) -> list[Array]:
+        sources = self.book.chain.sources
+        if on_high is None:
+            return [low[source] for source in sources]
+        pairs = zip(on_high, sources, strict=True)
+        return [jnp.where(is_high, high[source], low[source]) for is_high, source in pairs]
+
+    def forces(self, t: Array, on_high: Any = None) -> list[Array]:
+        """The force of each move."""
+        _, (_, low, high) = jax.jvp(self._levels, (t,), (jnp.ones_like(t),))
+        return self._by_move(low, high, on_high)
+
+    def reach(self, step: Step, on_high: Any = None) -> Matrix:
+        """The probability of each state at the end of a step, from each at its start."""
+        chain = self.book.chain
+        if chain.lives and on_high is None:
+            reach = chains.of_independent_lives(step.low)
+        elif self.book.is_exact:
+            bases = zip(step.low, step.high, on_high, strict=True)
+            reach = chains.of_independent_lives([high if up else low for low, high, up in bases])
+        else:
+            length = step.end - step.start
+            early, late = (
+                [length * force for force in self.forces(step.start + length * point, on_high)]
+                for point in _MAGNUS_POINTS
+            )
+            hazards = self._by_move(step.low, step.high, on_high)
+            reach = chains.of_any_chain(chain, hazards, early, late)
+        return reach | {(GUARANTEED, GUARANTEED): jnp.ones(())}
+
+    def integral(self, step: Step, integrand: Callable[[Node], Any], on_high: Any = None) -> Any:
+        """Of a pytree over a step."""
+        order = _NODES_FOR_LIVES if self.book.chain.lives else _NODES_FOR_STATES
+        nodes, weights = np.polynomial.legendre.leggauss(order)
+        length = step.end - step.start
+
+        def weighted(node: Any, weight: Any) -> Any:
+            t = step.start + length * (1 + node) / 2
+            part = self.between(step.start, t)
+            at = Node(t, jnp.exp(-part.growth), self.reach(part, on_high), self.forces(t, on_high))
+            # A step after the term has no length, and its year may have no rates.
+            return jax.tree.map(lambda value: weight / 2 * length * value, integrand(at))
+
+        return jax.tree.map(lambda values: jnp.sum(values, 0), jax.vmap(weighted)(nodes, weights))
+
+    def leaving(self, node: Node, amounts: dict[tuple[int, int], Any]) -> ByState:
+        """By state, the sum over its moves of the force times an amount."""
+        pairs = zip(self.book.chain.moves, node.forces, strict=True)
+        return added(
+            *({move[0]: force * amounts[move]} for move, force in pairs if move in amounts)
+        )
+
+    def paid_within(
+        self, step: Step, reach: Matrix, weights: Weights, discounted: bool, on_high: Any = None
+    ) -> ByState:
+        """From each state, the mean of a step's continuous payments and its lump sums.
+
+        That is ∫ v Σ P(i, j) (b(j) + Σ μ(j, k) b(j, k)) dt, with v the discount from its start.
+        """
+        book = self.book
+        holds = pay.in_force(book.policies) if book.chain.lives else {}
+        ends = {(i, j): holds[i] - holds.get(j, 0.0) for i, j in book.chain.moves if holds}
+
+        def integrand(node: Node) -> list[ByState]:
+            worth = node.discount if discounted else 1.0
+            rates = self.due(pay.THROUGHOUT, node.time, weights)
+            lump_sums = self.leaving(node, self.due(pay.ON_MOVING, node.time, weights))
+            by_state = (times(worth, rates), times(worth, lump_sums), self.leaving(node, ends))
+            return [expected(node.reach, amounts, book.states) for amounts in by_state]
+
+        rates, lump_sums, claims = self.integral(step, integrand, on_high)
+        # Scaling to the exact probability of a claim keeps the sum right where μ is very large.
+        lasting = expected(reach, holds, book.states)
+        for state in lump_sums.keys() & claims.keys():
+            scale = ratio(holds[state] - lasting[state], claims[state])
+            lump_sums[state] *= jnp.where(claims[state] > _LEAST_DEATHS, scale, 1.0)
+        return added(rates, lump_sums)
+
+    def paid_at_start(self, step: Step, weights: Weights) -> ByState:
+        return times(step.opens, self.due(pay.IN_ADVANCE, step.start, weights))
+
+    def paid_at_end(self, step: Step, weights: Weights) -> dict[Any, Array]:
+        """By state; and in an exact book, the death benefit by the states at the start and end."""
+        amounts = self.due(pay.IN_ARREARS, step.end - INSIDE, weights)
+        if self.book.is_exact:
+            amounts |= self.due(pay.ON_MOVING, step.end - INSIDE, weights)
+        return times(step.closes, amounts)
+
+    def paid_at_issue(self, weights: Weights) -> ByState:
+        is_issue = (self.count == 0) & (self.book.begin < DATE_ROUNDING)
+        return times(is_issue, self.due(pay.AT_ISSUE, self.number, weights))

@@ -1,0 +1,158 @@
+"""The expected cash flows of life contracts, and the spread of their present value."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxact.display import as_html
+from jaxact.errors import InputError
+from jaxact.models.life import flows, markov
+from jaxact.models.life.contract import Contract
+from jaxact.models.life.labels import refuse
+from jaxact.models.life.payments import net_outgo
+from jaxact.models.life.steps import Book
+from jaxact.numerics.special import root
+from jaxact.numerics.tracing import array_library, is_traced, nan_unless
+from jaxact.programs import program
+from jaxact.workflows.life import books, by_states, forces
+from jaxact.workflows.life.valuation import require_one_second_basis, require_premiums
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class CashFlows(eqx.Module):
+    """What contracts are expected to pay and receive in each year from the valuation, undiscounted.
+
+    A payment in advance on an anniversary of the valuation belongs to the year that then begins,
+    and any other to the year that then ends.
+
+    Attributes:
+        annuity, lump_sums, endowment, expenses, premiums: by year, for all policies together. The
+            death benefit is a lump sum.
+        present_value, standard_deviation: for each policy, of benefits and expenses less premiums.
+        total_present_value, total_standard_deviation: for all. The lives are independent and the
+            basis is taken as known, so this spread is that of chance alone.
+    """
+
+    annuity: Array
+    lump_sums: Array
+    endowment: Array
+    expenses: Array
+    premiums: Array
+    present_value: Array
+    standard_deviation: Array
+    total_present_value: Array
+    total_standard_deviation: Array
+
+    @property
+    def net(self) -> Array:
+        """Benefits and expenses less premiums, by year."""
+        return self.annuity + self.lump_sums + self.endowment + self.expenses - self.premiums
+
+    _repr_html_ = as_html
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each year, from 1."""
+        import pandas as pd
+
+        columns = {name: np.asarray(getattr(self, name)) for name in flows.FLOWS}
+        net = sum(columns.values()) - 2 * columns["premiums"]
+        return pd.DataFrame({"year": np.arange(1, len(self.annuity) + 1), **columns, "net": net})
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.annuity.ndim > 1:
+            return "CashFlows()"
+        return (
+            f"CashFlows({len(self.annuity)} years, present value {self.total_present_value:,.6g}, "
+            f"standard deviation {self.total_standard_deviation:,.6g})"
+        )
+
+
+def _projected(book: Book, figures: dict[str, Array], is_real: Array, level: Any) -> Any:
+    solution, _ = markov.solve(book, net_outgo(level), variance=True)
+    assert solution.variances is not None
+    valid = figures["fits"] & forces.is_sound(book)
+    value = nan_unless(valid, solution.reserves[book.state])
+    variance = nan_unless(valid, solution.variances[book.state])
+    by_year = flows.project(book, figures["counts"] * is_real, level)
+    is_known = jnp.all(~jnp.isnan(value))
+    return (value, variance), {name: nan_unless(is_known, flow) for name, flow in by_year.items()}
+
+
+@program
+def _of_stated_premiums(book: Book, figures: dict[str, Array], is_real: Array) -> Any:
+    return _projected(book, figures, is_real, figures.get("level"))
+
+
+@program
+def _of_level_premiums(book: Book, figures: dict[str, Array], is_real: Array) -> Any:
+    return _projected(book, figures, is_real, by_states.level_premiums(book)["low"])
+
+
+def _counts(counts: Any, contract: Contract) -> Any:
+    counts = array_library(counts).asarray(counts, float)
+    if counts.shape not in ((), contract.shape):
+        raise InputError("counts must be one number, or have one entry for each policy")
+    refuse(~((counts >= 0) & (counts < np.inf)), "the count must be zero or more, not {:g}", counts)
+    return counts
+
+
+def _years_with_flows(contract: Contract, most: int) -> int:
+    if is_traced(contract.term, contract.elapsed):
+        return most
+    elapsed = 0.0 if contract.elapsed is None else contract.elapsed
+    return max(int(np.ceil(np.max(contract.term - elapsed) - 1e-9)), 1)
+
+
+def project(contract: Contract, groups: list[books.Group], counts: Any, level: Any) -> CashFlows:
+    """`level` is True, False, or each policy's level premium."""
+    figures = {"fits": contract._fits_the_steps, "counts": _counts(counts, contract)}
+    if not isinstance(level, bool):
+        figures["level"] = level
+    job = _of_level_premiums if level is True else _of_stated_premiums
+    (values, variances), totals = books.run_on(job, groups, figures, lambda found: found[0])
+    library = array_library(values, totals, counts)
+    values, variances = library.asarray(values), library.asarray(variances)
+    most = max(group.book.years for group in groups)
+    years = _years_with_flows(contract, most)
+    padded = jax.tree.map(lambda flow: library.pad(flow, (0, most - len(flow)))[:years], totals)
+    by_year = {name: sum(each[name] for each in padded) for name in flows.FLOWS}
+    spread = root if library is jnp else np.sqrt
+    found = CashFlows(
+        **by_year,
+        present_value=values,
+        standard_deviation=spread(variances),
+        total_present_value=library.sum(figures["counts"] * values),
+        total_standard_deviation=spread(library.sum(figures["counts"] * variances)),
+    )
+    return jax.device_put(found)
+
+
+def cash_flows(
+    contract: Contract,
+    mortality: Any,
+    *,
+    interest: Any,
+    level: bool = False,
+    counts: Any = 1.0,
+    steps_per_year: int | None = None,
+    second_mortality: Any = None,
+) -> CashFlows:
+    """Expected cash flows by year, and the mean and standard deviation of the present value.
+
+    `counts` are the numbers of independent policies that each entry of the contract stands for.
+    With `level`, each policy also pays its level premium on this basis. The other arguments are
+    those of `present_value`. The variance is Hattendorff's.
+
+    Source: Hoem (1969).
+    """
+    books.require_contract(contract, steps_per_year)
+    require_premiums(contract, level)
+    require_one_second_basis(second_mortality)
+    groups = books.groups_of(contract, mortality, None, second_mortality, interest, steps_per_year)
+    return project(contract, groups, counts, bool(level))

@@ -1,0 +1,75 @@
+"""The result of valuing life contracts."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxact.display import as_html
+from jaxact.models.life.methods import METHODS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Valuation(eqx.Module):
+    """The prudent premiums of a contract, or with a value for each policy, of a portfolio.
+
+    Attributes:
+        premium: by "zero_point", "highest" and "split", and on the bases "low" and "high" alone.
+            A level premium is set at the policy's start. A single one is the `policy_value`.
+        policy_value: by the same names, the reserve after the years that have `elapsed`.
+        zero_points: the times at which a sum at risk changes sign. Under `jit` they are followed
+            by NaN. A portfolio has each policy's first four.
+        times, reserve: one contract through time, with `reserve` by the names in `premium`. Times
+            count from the policy's start. They are None for a portfolio, as are the rest.
+        death_benefit: on one life, what a death costs, with any guaranteed payments that are left.
+        by_state, at_risk: on two lives or in `States`, the zero-point method's reserve in each
+            state, and its sum at risk of each move.
+    """
+
+    premium: dict[str, Array]
+    zero_points: Array
+    times: Array | None
+    reserve: dict[str, Array] | None
+    death_benefit: Array | None
+    policy_value: dict[str, Array] = eqx.field(default_factory=dict)
+    by_state: dict[str, Array] | None = None
+    at_risk: dict[str, Array] | None = None
+    _finer: Any = eqx.field(static=True, default=None, repr=False)
+
+    @property
+    def error(self) -> Array:
+        """The time steps' error in the zero-point premium.
+
+        Reading it values the contract again, at half the step. Lives that are paid on dates are
+        valued by exact sums, and have none.
+        """
+        premium = self.premium["zero_point"]
+        if self._finer is None:
+            return 0 * premium
+        return jnp.abs(self._finer().premium["zero_point"] - premium)
+
+    _repr_html_ = as_html
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Each method's reserve and sum at risk by time; for a portfolio, a row per policy."""
+        import pandas as pd
+
+        if self.reserve is None:
+            by_policy = {f"premium_{name}": np.asarray(v) for name, v in self.premium.items()}
+            for number, times in enumerate(np.asarray(self.zero_points).T, 1):
+                by_policy[f"zero_point_{number}"] = times
+            by_policy |= {f"policy_value_{n}": np.asarray(v) for n, v in self.policy_value.items()}
+            return pd.DataFrame(by_policy)
+        columns = {"time": self.times}
+        columns |= {f"reserve_{name}": values for name, values in self.reserve.items()}
+        if self.death_benefit is not None:
+            benefit = np.asarray(self.death_benefit)
+            columns |= {f"sum_at_risk_{n}": benefit - np.asarray(self.reserve[n]) for n in METHODS}
+        columns |= {f"reserve in {name}": v for name, v in (self.by_state or {}).items()}
+        columns |= {f"at risk in {name}": v for name, v in (self.at_risk or {}).items()}
+        return pd.DataFrame(jax.device_get(columns))[list(columns)]
