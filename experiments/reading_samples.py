@@ -62,11 +62,50 @@ def triangles(folder: Path) -> None:
     print(f"clrd by company and line: {dict(statuses)}")
 
 
+def cells(table: ElementTree.Element) -> np.ndarray:
+    """A row for each value: its age, its column's label and place, and the value."""
+    rows = table.findall("Values/Axis[@t]")
+    found = [(r.get("t"), y.get("t"), n, y.text) for r in rows for n, y in enumerate(r.iter("Y"))]
+    found = found or [(y.get("t"), 0, 0, y.text) for y in table.iter("Y")]
+    return np.array([cell for cell in found if cell[-1] and cell[-1].strip()], float)
+
+
+def verdict(found: np.ndarray, expected: np.ndarray) -> str:
+    return "right" if np.allclose(found, expected, rtol=1e-12, atol=1e-15) else "WRONG"
+
+
+def select_table(path: Path, tables: list[ElementTree.Element]) -> str:
+    try:
+        table = ja.read_life_table(path, select=True)
+    except ja.InputError as error:
+        return f"refused: {'out of range' if 'lie from 0 to 1' in str(error) else error}"
+    ages, _, years, select = np.concatenate(list(map(cells, tables[:-1]))).T
+    if "q[x-t]+t" in tables[0].findtext(".//TableDescription"):
+        ages = ages - years
+    is_whole = ages >= table.select_ages[0]  # else a life selected before the table's first age
+    ages, years, select = ages[is_whole], years[is_whole], select[is_whole]
+    last_ages, *_, ultimate = cells(tables[-1]).T
+    found = np.append(table.q_at(ages + years, years), table.q_at(last_ages))
+    return verdict(found, np.append(select, ultimate))
+
+
+def scale(path: Path, tables: list[ElementTree.Element]) -> str:
+    try:
+        found = ja.read_improvement(path, where={"table": 1})
+    except ja.InputError as error:
+        return f"refused: {error}"
+    return verdict(np.ravel(found.rates), cells(tables[0])[:, -1])
+
+
 def life_table(path: Path) -> str:
     tables = ElementTree.parse(path).findall("Table")
     axes = [[axis.text for axis in table.iter("AxisName")] for table in tables]
+    if ElementTree.parse(path).findtext(".//ContentType") == "Projection Scale":
+        return f"scale: {scale(path, tables)}"
+    if len(tables) > 1 and axes[0] in (["Age", "Duration"], ["Age", "Duation"]):
+        return f"select and ultimate: {select_table(path, tables)}"
     if axes != [["Age"]]:
-        return "not one table by age"
+        return "of another kind"
     expected = np.array([float(y.text) for y in tables[0].iter("Y") if y.text])
     try:
         found = ja.read_life_table(path)
@@ -76,7 +115,7 @@ def life_table(path: Path) -> str:
         alive = expected[:-1] > 0
         expected = 1 - expected[1:][alive] / expected[:-1][alive]
     q = -np.expm1(-np.asarray(found.rates))
-    return "right" if np.allclose(q, expected, rtol=1e-12, atol=1e-15) else "WRONG"
+    return verdict(q, expected)
 
 
 def main() -> None:
@@ -86,8 +125,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     triangles(folder / "chainladder/utils/data")
     verdicts = Counter(map(life_table, sorted(folder.glob("pymort/table_xml/*.xml"))))
-    for verdict, count in verdicts.most_common():
-        print(f"pymort: {count:5} {verdict}")
+    for outcome, count in verdicts.most_common():
+        print(f"pymort: {count:5} {outcome}")
 
 
 if __name__ == "__main__":

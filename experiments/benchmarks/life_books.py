@@ -2,8 +2,8 @@
 
 Usage: python experiments/benchmarks/life_books.py [FOLDER]
 
-Each command runs with an empty cache and then with a filled one, and prints JSON. Times are given in
-units of a bare import of JAX. FOLDER keeps the files that are made.
+Each command runs with an empty cache and then with a filled one, and prints JSON. In brackets are
+the times in units of a bare import of JAX. FOLDER keeps the files that are made.
 """
 
 import os
@@ -20,7 +20,9 @@ import pandas as pd
 ROWS = 1_000_000
 TARGET, MOST_MEGABYTES = 10, 2000
 LAW = 'mortality = { model = "makeham", alpha = 0.00022, beta = 2.7e-6, gamma = 0.1169 }'
-TABLES = 'mortality.male = { table = "q.csv" }\nmortality.female = { table = "q.csv", factor = 0.7 }'
+TABLES = (
+    'mortality.male = { table = "q.csv" }\nmortality.female = { table = "q.csv", factor = 0.7 }'
+)
 TERMS = "interest = 0.03\nfrequency = 12\n"
 
 
@@ -89,7 +91,9 @@ def run(folder: Path) -> None:
     bare = [sys.executable, "-c", "import jax"]
     unit = statistics.median(measured(bare, folder, "")[0] for _ in range(7))
     print(f"Importing JAX takes {unit:.2f} s.\n")
-    print("| A million rows | Empty cache | Filled cache | Memory | Target |\n|---|---|---|---|---|")
+    print(
+        "| A million rows | Empty cache | Filled cache | Memory | Target |\n|---|---|---|---|---|"
+    )
     for name, arguments in commands.items():
         command = [str(Path(sys.executable).with_name("jaxact")), *arguments, "--json"]
         with tempfile.TemporaryDirectory() as cache:

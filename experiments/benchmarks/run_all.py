@@ -19,6 +19,7 @@ def main(folder: str, peers: str = sys.executable) -> int:
         "first_answer": ["--chainladder", peers],
         "reading": [],
         "life": [],
+        "life_books": [],
         "alm": [],
         "scale": [],
         "reserving": ["--chainladder", peers],

@@ -156,7 +156,8 @@ def _present(
     report = importlib.import_module(f"jaxact.report.{name}")
     if as_json:
         notes = {"reading": list(map(dataclasses.asdict, read)), "warnings": warnings}
-        typer.echo(document.to_json(report.record(study) | notes))
+        # With `color`, a text of many megabytes is not searched for styles to strip.
+        typer.echo(document.to_json(report.record(study) | notes), color=True)
     else:
         typer.echo(terminal.render(report.summary(study), read))
     if folder is not None and study.usable:

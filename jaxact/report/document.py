@@ -3,12 +3,13 @@
 import dataclasses
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 JSON_VERSION = 1
+_LONG = 10_000  # entries
 _WHOLE_FROM, _WHOLE_UP_TO = 1e5, 1e15  # the amounts that are written out, without decimals
 
 
@@ -61,19 +62,35 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _encoded(value: Any, known: dict[int, str]) -> str:
+def _text_of(value: Any) -> str:
+    """A long array takes quicker ways."""
+    if getattr(value, "ndim", 0) and len(value) > _LONG:
+        array = np.asarray(value)
+        if array.shape[1:] == (0,):
+            return "[" + ",".join(["[]"] * len(array)) + "]"
+        if array.dtype.kind == "f":
+            import pydantic_core
+
+            return pydantic_core.to_json(array.tolist(), inf_nan_mode="null").decode()
+    return json.dumps(_plain(value), allow_nan=False)
+
+
+def _pieces(value: Any, known: dict[int, str]) -> Iterator[str]:
     """An array that stands under several keys is written out once: it may hold millions."""
-    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
-        pairs = (f"{json.dumps(key)}: {_encoded(part, known)}" for key, part in value.items())
-        return "{" + ", ".join(pairs) + "}"
-    if id(value) not in known:
-        known[id(value)] = json.dumps(_plain(value), allow_nan=False)
-    return known[id(value)]
+    if isinstance(value, dict) and value and all(isinstance(key, str) for key in value):
+        for number, (key, part) in enumerate(value.items()):
+            yield f"{', ' if number else '{'}{json.dumps(key)}: "
+            yield from _pieces(part, known)
+        yield "}"
+    else:
+        if id(value) not in known:
+            known[id(value)] = _text_of(value)
+        yield known[id(value)]
 
 
 def to_json(record: Mapping[str, Any]) -> str:
     """One strict JSON object: a value that is not finite becomes null."""
-    return _encoded({"format_version": JSON_VERSION, **record}, {})
+    return "".join(_pieces({"format_version": JSON_VERSION, **record}, {}))
 
 
 def amount(value: Any) -> str:

@@ -70,3 +70,87 @@ def test_funds_from_a_tariff(jaxact):
     assert jaxact("stop-loss c.toml --method edgeworth --json").json["available"] == pytest.approx(
         50 + 1100, rel=1e-8
     )
+
+
+BOOK = 'policies = "p.csv"\ninterest = 0\nfrequency = 1\nterm = 3\n'
+
+
+def test_a_book_on_two_lives_by_label(jaxact):
+    Path("q.csv").write_text("age,q\n" + "".join(f"{age},0.1\n" for age in range(55, 70)))
+    Path("p.csv").write_text(
+        "id,Attained age,elapsed,annuity,escalation,lives,spouse age,sex,spouse sex\n"
+        "a,60,0,100,10%,,,M,\nb,61,1,100,,Reversionary,60,F,M\n"
+    )
+    bases = 'mortality.male.table = "q.csv"\nmortality.female = { table = "q.csv", factor = 0.5 }'
+    Path("c.toml").write_text(f"{BOOK}share = 0.6\n{bases}")
+    found = jaxact("life c.toml --json --out o").json
+    first, second = [100, 99, 98.01], [100, 100 * (0.95 + 0.6 * 0.05 * 0.9), 0]
+    assert found["policy_values"] == pytest.approx([sum(first), sum(second)])
+    assert found["cash_flows"]["annuity"] == pytest.approx(np.add(first, second))
+    assert found["warnings"] == []
+    assert "the ages are those at the valuation" in str(found["reading"])
+    spreads = pd.read_csv("o/premiums.csv")["standard_deviation"]
+    assert found["standard_deviation"] == pytest.approx(np.hypot(*spreads))
+    assert pd.read_csv("o/cash_flows.csv")["net"].sum() == pytest.approx(found["premium"]["low"])
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ("age,lives,second_age\n60,joint,60\n61,joint,\n", "the second life has no age"),
+        ("age,frequency\n60,monthly\n61,weekly\n", "the frequency must be"),
+        ("age,elapsed\n60,0\n62,0\n", "the select age 62 is outside the table"),
+    ],
+)
+def test_an_error_names_the_row(jaxact, rows, cause):
+    Path("q.csv").write_text("x,q[x],qx+1\n60,0.01,0.02\n61,0.01,0.03\n62,,0.04\n63,,0.05\n")
+    Path("p.csv").write_text(rows)
+    Path("c.toml").write_text(f'{BOOK}annuity = 1\nmortality.table = "q.csv"')
+    assert f"p.csv, row 3: {cause}" in jaxact("life c.toml", 2).stderr
+
+
+@pytest.mark.slow
+def test_any_label_chooses_the_basis_and_a_scale_improves_it(jaxact):
+    Path("q.csv").write_text("age,q\n60,0.1\n61,0.2\n62,0.3\n")
+    Path("p.csv").write_text("age,habit\n60,smoker\n60,other\n")
+    scale = "improvement = 0.1, base_year = 2024, valuation_year = 2025"
+    bases = f'smoker.table = "q.csv"\nother = {{ table = "q.csv", {scale} }}'
+    Path("c.toml").write_text(f"{BOOK}annuity = 1\n[mortality]\n{bases}")
+    found = jaxact("life c.toml --json").json["by_policy"]["low"]
+    assert found == pytest.approx([1.9 + 0.9 * 0.8, 1.91 + 0.91 * (1 - 0.2 * 0.81)])
+
+
+@pytest.mark.slow
+def test_the_examples_of_pensions_and_states(jaxact):
+    states = jaxact("life disability --json --out a").json
+    assert states["by_state"]["active"][0] == pytest.approx(0, abs=1e-6)
+    assert states["cash_flows"]["premiums"][0] == pytest.approx(states["premium"]["low"], rel=0.01)
+    assert "Expected cash flows" in jaxact("life pensions --out b").stdout
+
+
+@pytest.mark.slow
+def test_a_saved_fit_gives_each_life_its_cohort(jaxact):
+    data = ja.read_mortality("denmark", sex="female", ages=(65, 89), years=(1995, 2012))
+    ja.save(fit := ja.fit(ja.LeeCarter, data), "fit.json")
+    basis = 'mortality = { fit = "fit.json", valuation_year = 2015, interval = 0.9 }'
+    Path("c.toml").write_text(f"age = 70\ninterest = 0.02\nannuity = 1\nfrequency = 12\n{basis}")
+    premium = jaxact("life c.toml --json --out o").json["premium"]
+    table = fit.model.project(30).generational_table(2015)
+    central = ja.present_value(ja.Contract(70, annuity=1, frequency=12), table, interest=0.02)
+    assert premium["high"] < central < premium["low"] < 1.1 * central
+
+
+def test_an_experience_study(jaxact):
+    Path("q.csv").write_text("age,q\n" + "".join(f"{age},0.05\n" for age in range(60, 110)))
+    study = "mortality experience pensioners --start 2005 --end 2012-12-31 --json"
+    found = jaxact(f"{study} --table q.csv --by sex --out o").json
+    records = pd.read_csv(ja.__path__[0] + "/data/examples/pensioners.csv")
+    dead = records[(records["cause"] == "death") & (records["exit"] >= "2005")]
+    assert found["deaths"] == len(dead)
+    women = found["segments"]["F"]
+    expected = -np.log(0.95) * women["exposure"]
+    assert women["actual_over_expected"]["ratio"] == pytest.approx(women["deaths"] / expected)
+    again = ja.read_mortality("o/experience.csv", sex="female")
+    assert again.exposure.sum() == pytest.approx(women["exposure"])
+    assert jaxact(f"{study} --amounts pension").json["deaths"] == dead["pension"].sum()
+    assert "By age" in jaxact(study.removesuffix(" --json")).stdout

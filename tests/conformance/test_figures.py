@@ -36,11 +36,12 @@ SEARCH = "an optimum that SciPy finds, for plain calls"
 NOT_FIGURES = {
     ENGINE: "bootstrap embed fit fit_batch forecast laplace parameter pool propagate regress "
     "sample sample_batch with_common_trend",
-    FILE: "load save read_claims read_company read_counts read_life_table read_losses "
-    "read_mortality read_premiums read_prices read_squares read_triangle use_cache",
-    TABLE: "actual_versus_expected backtest backtest_ages compare dus life_table link_ratios "
-    "goodness_of_fit mack_tests makeham_trend mortality_bases rank_families reserve_backtest "
-    "risk_shares tail_table",
+    FILE: "load save read_claims read_company read_counts read_experience read_improvement "
+    "read_life_table read_losses read_mortality read_premiums read_prices read_squares "
+    "read_triangle use_cache",
+    TABLE: "actual_over_expected actual_versus_expected backtest backtest_ages compare dus "
+    "life_table link_ratios goodness_of_fit mack_tests makeham_trend mortality_bases "
+    "rank_families reserve_backtest risk_shares tail_table",
     DRAWS: "bayes_reserve odp_bootstrap simulate_aggregate simulate_claims simulate_result "
     "simulate_ruin",
     SEARCH: "efficient_frontier optimise_allocation optimise_programme",
@@ -246,6 +247,25 @@ def zero_point_premiums(low, high, interest, benefit, term, *_):
     contract = ja.Contract(65, 25 * term, annuity=1.0, death_benefit=8 * benefit)
     found = ja.value_contract(contract, makeham(low), makeham(1.5 * high), interest=0.03 * interest)
     return found.premium, found.zero_points[0]
+
+
+@case("cash_flows", heavy=True)
+def pensions_on_two_lives(mortality, interest, escalation, share, improvement, *_):
+    terms = {"escalation": 0.02 * escalation, "share": 0.6 * share, "guarantee": 5, "elapsed": 1.5}
+    lives = {"lives": "reversionary", "second_age": np.array([61.2, 80.9])}
+    contract = ja.Contract(np.array([65.3, 77.0]), 20, annuity=1.0, frequency=12, **terms, **lives)
+    scale = ja.ImprovementScale(np.zeros(1), 0.01 * improvement * np.ones(1))
+    table = scale.project(makeham(mortality), base_year=2020, year=2025)
+    found = ja.cash_flows(contract, table, interest=0.03 * interest)
+    return found.present_value, found.total_standard_deviation, found.net[:15]
+
+
+@case("present_value", heavy=True)
+def disability(mortality, interest, inception, recovery, *_):
+    moves = {("active", "ill"): 0.02 * inception, ("ill", "active"): 0.3 * recovery}
+    states = ja.States(moves | {(name, "dead"): makeham(mortality) for name in ("active", "ill")})
+    contract = ja.Contract(50, 10, annuity={"ill": 1.0}, death_benefit=2.0)
+    return ja.present_value(contract, states, interest=0.03 * interest)
 
 
 @case("stop_loss", **LATTICE)

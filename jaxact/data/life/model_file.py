@@ -67,11 +67,11 @@ class Expenses(Section):
     renewal_share: Amount | None = None
 
 
-class Policies(Interest, TableKeys):
+class PolicyKeys(Interest, TableKeys):
     policies: str | None = None
 
 
-class LifeFile(Policies):
+class LifeFile(PolicyKeys):
     mortality: dict[str, Any] | None = None
     second_mortality: dict[str, Any] | None = None
     transitions: dict[str, Any] | None = None
@@ -109,7 +109,7 @@ class Tariff(Interest):
     loading: Amount = 0.0
 
 
-class StopLossFile(Policies):
+class StopLossFile(PolicyKeys):
     mortality: dict[str, Any]
     period: Positive = 1.0
     loading: float

@@ -8,7 +8,7 @@ import numpy as np
 from jaxact.data.mortality import exposure, records
 from jaxact.data.mortality.exposure import Lives, Tally
 from jaxact.data.mortality.mortality_data import MortalityData, Range, within
-from jaxact.data.mortality.records import Window, date_of, day_number
+from jaxact.data.mortality.records import StudyPeriod, date_of, day_number
 from jaxact.data.tables import periods
 from jaxact.data.tables.record import readings
 from jaxact.data.tables.source import Columns, ReadOptions, Where, read_table
@@ -26,7 +26,7 @@ class Counted(NamedTuple):
     """A `Tally` for each segment, or for the one named "", with its number of records."""
 
     table: Table
-    window: Window
+    window: StudyPeriod
     tallies: dict[str, Tally]
     records: dict[str, int]
 
@@ -61,8 +61,8 @@ def _is_period(text: str, day_first: bool) -> bool:
     return True
 
 
-def _window(start: Any, end: Any, day_first: bool | None) -> Window:
-    window = Window(_day_of("start", start, day_first), _day_of("end", end, day_first))
+def _window(start: Any, end: Any, day_first: bool | None) -> StudyPeriod:
+    window = StudyPeriod(_day_of("start", start, day_first), _day_of("end", end, day_first))
     if window.end < window.start:
         raise InputError(f"the study ends before it starts: {window}")
     return window
@@ -90,7 +90,7 @@ def _of_sex(table: Table, sex: str | None, by: Sequence[str]) -> Table:
     return table.without(others, "another sex")
 
 
-def _warn_of_quiet_ends(table: Table, lives: Lives, window: Window) -> None:
+def _warn_of_quiet_ends(table: Table, lives: Lives, window: StudyPeriod) -> None:
     """Lives that are exposed when no death could be on file make mortality look too light."""
     days = np.unique(lives.exit[lives.died & (lives.exit <= window.end)])
     if not days.size:
@@ -113,7 +113,7 @@ def _warn_of_quiet_ends(table: Table, lives: Lives, window: Window) -> None:
             )
 
 
-def _tally(lives: Lives, window: Window, ages: Range) -> Tally:
+def _tally(lives: Lives, window: StudyPeriod, ages: Range) -> Tally:
     found = exposure.tally(lives, *window)
     found = found.cells(within("ages", found.ages, ages), slice(None))
     totals = found.exposure if found.exposed_amounts is None else found.exposed_amounts
@@ -192,7 +192,7 @@ def read_experience(
     sheet: str | None = None,
     columns: Columns = None,
     where: Where = None,
-) -> Any:
+) -> MortalityData | dict[str, MortalityData]:
     """Count deaths and central exposure, by age last birthday and year, from records of lives.
 
     A record has the dates of `birth`, `entry` and `exit`, and the `cause` of exit or a date of
@@ -211,7 +211,7 @@ def read_experience(
         sex, ages, decimal, sheet, columns, where: as for `read_mortality`.
 
     >>> read_experience("pensioners", 2005, 2012, sex="female")
-    MortalityData(ages 60-104, years 2005-2012, 0 deaths)
+    MortalityData(ages 62-104, years 2005-2012, 658 deaths)
     """
     counted = count_records(
         source,

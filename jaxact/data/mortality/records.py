@@ -158,7 +158,7 @@ def _warn_of_repeats(table: Table, taken: dict[str, int]) -> None:
                     )
 
 
-class Window(NamedTuple):
+class StudyPeriod(NamedTuple):
     """The first and the last day of a study."""
 
     start: int
@@ -168,7 +168,7 @@ class Window(NamedTuple):
         return f"{date_of(self.start)} to {date_of(self.end)}"
 
 
-def _warn_of_doubts(table: Table, lives: Lives, window: Window, unsaid: np.ndarray) -> None:
+def _warn_of_doubts(table: Table, lives: Lives, window: StudyPeriod, unsaid: np.ndarray) -> None:
     oldest = (np.minimum(lives.exit, window.end) - lives.birth) / DAYS_IN_YEAR
     is_rare = (oldest >= _RARE_AGE) & (lives.exit > window.start)
     if is_rare.any():
@@ -184,7 +184,7 @@ def _warn_of_doubts(table: Table, lives: Lives, window: Window, unsaid: np.ndarr
 
 def lives_of(
     table: Table,
-    window: Window,
+    window: StudyPeriod,
     amounts: str | None,
     death: Any,
     skip: bool,

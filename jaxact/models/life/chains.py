@@ -65,7 +65,8 @@ def of_independent_lives(hazards: Sequence[Array]) -> Matrix:
     if len(hazards) == 1:
         p = jnp.exp(-hazards[0])
         return {(ALIVE, ALIVE): p, (ALIVE, DEAD): 1 - p, (DEAD, DEAD): jnp.ones(())}
-    first, second = jnp.exp(-hazards[0]), jnp.exp(-hazards[1])
+    # The compiler would turn their product into a third exponential.
+    first, second = lax.optimization_barrier([jnp.exp(-hazard) for hazard in hazards])
     return {
         (BOTH, BOTH): first * second,
         (BOTH, FIRST_ALONE): first * (1 - second),

@@ -10,7 +10,7 @@ from jaxact.models.life import payments as pay
 from jaxact.models.life.contract import DATE_ROUNDING
 from jaxact.models.life.markov import at_term
 from jaxact.models.life.payments import GUARANTEED, Weights
-from jaxact.models.life.steps import Book, ByState, PolicyYear, Step, expected, knots_of
+from jaxact.models.life.steps import Book, ByState, Knots, PolicyYear, TimeStep, expected, knots_of
 
 FLOWS = ("annuity", "lump_sums", "endowment", "expenses", "premiums")
 _NOBODY = 1e-16  # the share of the policies that is still in force when the projection stops
@@ -30,7 +30,7 @@ def _mean(occupied: ByState, amounts: ByState) -> Any:
 
 
 def _year_forward(
-    year: PolicyYear, steps: Step, occupied: ByState, weights: dict[str, Weights]
+    year: PolicyYear, knots: Knots, occupied: ByState, weights: dict[str, Weights]
 ) -> tuple[ByState, tuple[Flows, Flows]]:
     """The policies in each state at the year's end, and its flows.
 
@@ -43,7 +43,7 @@ def _year_forward(
         begun = _mean(occupied, pay.annuity_shares(book.policies))
         occupied = occupied | {GUARANTEED: jnp.where(year.vests, begun, occupied[GUARANTEED])}
 
-    def step_forward(carried: Any, step: Step) -> tuple[Any, None]:
+    def step_forward(carried: Any, step: TimeStep) -> tuple[Any, None]:
         occupied, flows, earlier = carried
         reach = year.reach(step)
         starts_earlier = step.start < anniversary - DATE_ROUNDING
@@ -66,7 +66,7 @@ def _year_forward(
     paid = [name for name in FLOWS if kinds & weights[name].keys()]
     flows = {name: zero + _mean(occupied, year.paid_at_issue(weights[name])) for name in paid}
     earlier = {} if book.policies.elapsed is None else dict.fromkeys(paid, zero)
-    (occupied, *sums), _ = lax.scan(step_forward, (occupied, flows, earlier), steps)
+    (occupied, *sums), _ = year.through_steps(knots, step_forward, (occupied, flows, earlier))
     flows, earlier = ({name: jnp.sum(part.get(name, 0.0)) for name in FLOWS} for part in sums)
     return occupied, (flows, earlier)
 
@@ -83,8 +83,7 @@ def project(book: Book, counts: Array, level: Any = None) -> Flows:
 
     @jax.checkpoint
     def run(occupied: ByState, count: Array) -> Any:
-        year = PolicyYear(book, count)
-        return _year_forward(year, year.steps(knots), occupied, weights)
+        return _year_forward(PolicyYear(book, count), knots, occupied, weights)
 
     def skip(occupied: ByState, _count: Array) -> Any:
         return occupied, (dict.fromkeys(FLOWS, jnp.zeros(())),) * 2

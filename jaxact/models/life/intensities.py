@@ -51,7 +51,7 @@ class Tabled(eqx.Module):
     on_dates: bool = eqx.field(static=True)
 
 
-class _Piece(NamedTuple):
+class _Stretch(NamedTuple):
     """A part of the policy year that lies in one cell, with the birthday before it."""
 
     first: Array
@@ -95,16 +95,16 @@ def is_valued(first: Array, last: Array, clock: Clock) -> Array:
     return jnp.minimum(clock.year + last, clock.end) - start > DATE_ROUNDING
 
 
-def _pieces(table: Tabled, clock: Clock) -> tuple[list[_Piece], Array]:
+def _pieces(table: Tabled, clock: Clock) -> tuple[list[_Stretch], Array]:
     """The year's pieces, and NaN if the table lacks a rate that is needed, or else 0."""
-    pieces: list[_Piece] = []
+    pieces: list[_Stretch] = []
     lacking = jnp.zeros((), bool)
     for first, last, age, ahead in reversed(cells_in_year(table.cells, clock)):
         force, known = table.cells.at(age, clock.year, ahead)
         lacking |= ~known & is_valued(first, last, clock)
         if pieces:  # an unused piece still enters the derivative in age
             force = jnp.where(known, force, pieces[0].force)
-        pieces.insert(0, _Piece(first, last, age - clock.age - clock.year, force))
+        pieces.insert(0, _Stretch(first, last, age - clock.age - clock.year, force))
     return pieces, jnp.where(lacking, jnp.nan, 0.0)
 
 

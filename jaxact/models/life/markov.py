@@ -26,9 +26,10 @@ from jaxact.models.life.steps import (
     INSIDE,
     Book,
     ByState,
+    Knots,
     Node,
     PolicyYear,
-    Step,
+    TimeStep,
     added,
     expected,
     knots_of,
@@ -40,7 +41,7 @@ _ROUNDING = 1e-10  # of the reserves: a sum at risk below it has no sign
 _KEPT_FOR_ONE, _KEPT_FOR_MANY = 130, 4  # the first zero points of a contract, and of each policy
 
 
-class Solution(NamedTuple):
+class Reserves(NamedTuple):
     """At one time: by state, the reserve and, if asked for, the variance of the present value.
 
     The zero-point method adds the sign of each move's sum at risk just after that time, and the
@@ -62,11 +63,11 @@ class Path(NamedTuple):
 
 
 def _back(
-    year: PolicyYear, step: Step, later: dict[Any, Array], weights: Weights, on_high: Any = None
+    year: PolicyYear, step: TimeStep, later: dict[Any, Array], weights: Weights, on_high: Any = None
 ) -> ByState:
     """The reserves just after a step's start, from what is due and reserved at its end."""
     reach = year.reach(step, on_high)
-    reserves = times(jnp.exp(-step.growth), expected(reach, later, year.book.states))
+    reserves = times(step.discount, expected(reach, later, year.book.states))
     if year.book.is_exact:
         return reserves
     return added(reserves, year.paid_within(step, reach, weights, True, on_high))
@@ -84,11 +85,11 @@ def _at_risk(
 
 
 def _variances_back(
-    year: PolicyYear, step: Step, later: dict[Any, Array], variances: ByState, weights: Weights
+    year: PolicyYear, step: TimeStep, later: dict[Any, Array], variances: ByState, weights: Weights
 ) -> ByState:
     """The variance that is left at the end of a step, plus what arises within it."""
     states, reach = year.book.states, year.reach(step)
-    squared_discount = jnp.exp(-step.growth) ** 2
+    squared_discount = step.discount**2
     if year.book.is_exact:
         means = expected(reach, later, states)
         squares = {
@@ -129,7 +130,9 @@ class _Switched(NamedTuple):
     crossings: list[Array]
 
 
-def _dearest(year: PolicyYear, step: Step, later: dict[Any, Array], weights: Weights) -> _Switched:
+def _dearest(
+    year: PolicyYear, step: TimeStep, later: dict[Any, Array], weights: Weights
+) -> _Switched:
     """Between two dates each life keeps one basis: the one that needs the larger reserve."""
     choices = itertools.product((False, True), repeat=year.book.chain.lives)
     reserves = [_back(year, step, later, weights, on_high) for on_high in choices]
@@ -138,7 +141,7 @@ def _dearest(year: PolicyYear, step: Step, later: dict[Any, Array], weights: Wei
     return _Switched(largest, signs, [])
 
 
-def _switching(year: PolicyYear, step: Step, later: ByState, weights: Weights) -> _Switched:
+def _switching(year: PolicyYear, step: TimeStep, later: ByState, weights: Weights) -> _Switched:
     """The signs at the end choose the bases. If one differs at the start, the step is redone.
 
     It is then cut where the line through each sum at risk is zero. As R is near zero there, the
@@ -192,8 +195,8 @@ def _root(times: tuple[Array, ...], values: list[Array]) -> Array:
 
 
 def _zero_point_step(
-    year: PolicyYear, step: Step, later: dict[Any, Array], solution: Solution, weights: Weights
-) -> Solution:
+    year: PolicyYear, step: TimeStep, later: dict[Any, Array], solution: Reserves, weights: Weights
+) -> Reserves:
     assert solution.signs is not None
     assert solution.zero_points is not None
     found = (_dearest if year.book.is_exact else _switching)(year, step, later, weights)
@@ -204,7 +207,7 @@ def _zero_point_step(
     for move, crossing in enumerate(found.crossings):
         zero_points = _noted(zero_points, crossing, ~jnp.isnan(crossing))
         signs[move] = jnp.where(jnp.isnan(crossing), signs[move], -signs[move])
-    return Solution(found.reserves, None, signs, zero_points)
+    return Reserves(found.reserves, None, signs, zero_points)
 
 
 def _with_guarantee(book: Book, reserves: ByState, counts: Array) -> ByState:
@@ -216,19 +219,19 @@ def _with_guarantee(book: Book, reserves: ByState, counts: Array) -> ByState:
 
 
 def _year_back(
-    year: PolicyYear, steps: Step, solution: Solution, weights: Weights, with_path: bool
-) -> tuple[Solution, Path | None]:
+    year: PolicyYear, knots: Knots, solution: Reserves, weights: Weights, with_path: bool
+) -> tuple[Reserves, Path | None]:
     book = year.book
 
-    def step_back(solution: Solution, step: Step) -> tuple[Solution, Path | None]:
+    def step_back(solution: Reserves, step: TimeStep) -> tuple[Reserves, Path | None]:
         later = added(solution.reserves, year.paid_at_end(step, weights))
         if solution.signs is not None:
             solution = _zero_point_step(year, step, later, solution, weights)
         elif solution.variances is not None:
             variances = _variances_back(year, step, later, solution.variances, weights)
-            solution = Solution(_back(year, step, later, weights), variances)
+            solution = Reserves(_back(year, step, later, weights), variances)
         else:
-            solution = Solution(_back(year, step, later, weights))
+            solution = Reserves(_back(year, step, later, weights))
         reserves = added(solution.reserves, year.paid_at_start(step, weights))
         path = None
         if with_path:
@@ -238,7 +241,7 @@ def _year_back(
             path = Path(time, shown, _at_risk(year, read_at, reserves, weights))
         return solution._replace(reserves=reserves), path
 
-    solution, path = lax.scan(step_back, solution, steps, reverse=True)
+    solution, path = year.through_steps(knots, step_back, solution, reverse=True)
     reserves = _with_guarantee(book, solution.reserves, year.vests)
     return solution._replace(reserves=added(reserves, year.paid_at_issue(weights))), path
 
@@ -256,14 +259,14 @@ def solve(
     switching: bool = False,
     variance: bool = False,
     with_path: bool = False,
-) -> tuple[Solution, Path | None]:
+) -> tuple[Reserves, Path | None]:
     """The solution at the book's `begin`, for the payments that have `weights`, and its path.
 
     Without `switching`, the chain's low basis serves throughout.
     """
     knots = knots_of(book)
     zero = jnp.zeros(book.shape)
-    last = Solution(at_term(book, weights))
+    last = Reserves(at_term(book, weights))
     if variance:
         last = last._replace(variances=dict.fromkeys(book.states, zero))
     if switching:
@@ -272,11 +275,10 @@ def solve(
         last = last._replace(signs=[zero] * len(book.chain.moves), zero_points=no_zero_points)
 
     @jax.checkpoint  # so that a gradient keeps each year's reserves, and not each step's
-    def run(solution: Solution, count: Array) -> tuple[Solution, Path | None]:
-        year = PolicyYear(book, count)
-        return _year_back(year, year.steps(knots), solution, weights, with_path)
+    def run(solution: Reserves, count: Array) -> tuple[Reserves, Path | None]:
+        return _year_back(PolicyYear(book, count), knots, solution, weights, with_path)
 
-    def run_or_skip(solution: Solution, count: Array) -> tuple[Solution, Path | None]:
+    def run_or_skip(solution: Reserves, count: Array) -> tuple[Reserves, Path | None]:
         is_in_force = jnp.any(jnp.floor(book.begin) + count < book.policies.term)
         return lax.cond(is_in_force, run, lambda same, _: (same, None), solution, count)
 

@@ -59,7 +59,7 @@ class Payment(NamedTuple):
     amount: Callable[[Array], Array]
 
 
-class _Part(NamedTuple):
+class _Portion(NamedTuple):
     """A `share` of an amount, which is a number or a function of time, at one place."""
 
     place: Any
@@ -70,13 +70,13 @@ class _Part(NamedTuple):
         return self.share * (self.amount(t) if callable(self.amount) else self.amount)
 
 
-class _Cover(NamedTuple):
+class _Placed(NamedTuple):
     """Where each amount is paid. Level premiums are paid where `paying`, and expenses `running`."""
 
-    annuity: list[_Part]
-    lump_sums: list[_Part]
-    endowment: list[_Part]
-    premium_rate: list[_Part]
+    annuity: list[_Portion]
+    lump_sums: list[_Portion]
+    endowment: list[_Portion]
+    premium_rate: list[_Portion]
     paying: dict[int, Any]
     running: dict[int, Any]
 
@@ -94,18 +94,20 @@ def annuity_shares(policies: Policies) -> dict[int, Any]:
     return shares if policies.second_age is None else shares | {SECOND_ALONE: policies.widow}
 
 
-def _parts(shares: Mapping[Any, Any], amount: Any) -> list[_Part]:
+def _parts(shares: Mapping[Any, Any], amount: Any) -> list[_Portion]:
     return (
-        [] if amount is None else [_Part(place, share, amount) for place, share in shares.items()]
+        []
+        if amount is None
+        else [_Portion(place, share, amount) for place, share in shares.items()]
     )
 
 
-def _cover_of_lives(policies: Policies, chain: Chain) -> _Cover:
+def _cover_of_lives(policies: Policies, chain: Chain) -> _Placed:
     """The death benefit is paid on leaving the states `in_force`, within a period by any route."""
     holds, shares = in_force(policies), annuity_shares(policies)
     routes = chain.moves if policies.periods is None else chain.reachable
     ends = {(i, j): holds[i] - holds.get(j, 0.0) for i, j in routes if i != j}
-    return _Cover(
+    return _Placed(
         annuity=_parts(shares, policies.annuity),
         lump_sums=_parts(ends, policies.lump_sums),
         endowment=_parts(holds, policies.endowment),
@@ -115,20 +117,20 @@ def _cover_of_lives(policies: Policies, chain: Chain) -> _Cover:
     )
 
 
-def _cover_of_states(policies: Policies, chain: Chain) -> _Cover:
+def _cover_of_states(policies: Policies, chain: Chain) -> _Placed:
     """Level premiums are paid in the first state, and expenses in any that can be left."""
 
-    def by_state(amounts: Mapping[str, Any] | None) -> list[_Part]:
+    def by_state(amounts: Mapping[str, Any] | None) -> list[_Portion]:
         named = (amounts or {}).items()
-        return [_Part(chain.names.index(name), 1.0, amount) for name, amount in named]
+        return [_Portion(chain.names.index(name), 1.0, amount) for name, amount in named]
 
     lump_sums = [
-        _Part((i, j), 1.0, amount)
+        _Portion((i, j), 1.0, amount)
         for name, amount in (policies.lump_sums or {}).items()
         for i, j in chain.moves
         if name in (chain.names[j], chain.names[i] + ARROW + chain.names[j])
     ]
-    return _Cover(
+    return _Placed(
         annuity=by_state(policies.annuity),
         lump_sums=lump_sums,
         endowment=by_state(policies.endowment),
@@ -145,11 +147,11 @@ def _risen(policies: Policies, years: Array) -> Any:
     return jnp.exp(jnp.maximum(years, 0) * jnp.log1p(policies.escalation))
 
 
-def _paid(kind: str, when: int, part: _Part, factor: Any = 1.0) -> Payment:
+def _paid(kind: str, when: int, part: _Portion, factor: Any = 1.0) -> Payment:
     return Payment(kind, when, part.place, lambda t: factor * part.at(t))
 
 
-def _annuities(policies: Policies, cover: _Cover, year: Array) -> Iterator[Payment]:
+def _annuities(policies: Policies, cover: _Placed, year: Array) -> Iterator[Payment]:
     """Under a guarantee, the annuity's first years are paid in the state `GUARANTEED` alone."""
     years_paid = year - policies.deferral
     size = (years_paid >= 0) * _risen(policies, years_paid)
@@ -157,7 +159,7 @@ def _annuities(policies: Policies, cover: _Cover, year: Array) -> Iterator[Payme
     if policies.guarantee is not None and sized:
         is_certain = years_paid < policies.guarantee
         sized = [(part, size * ~is_certain) for part in cover.annuity]
-        sized.append((_Part(GUARANTEED, 1.0, policies.annuity), size * is_certain))
+        sized.append((_Portion(GUARANTEED, 1.0, policies.annuity), size * is_certain))
     for part, factor in sized:
         if policies.periods is None:
             yield _paid("annuity", THROUGHOUT, part, factor)
@@ -169,18 +171,18 @@ def _annuities(policies: Policies, cover: _Cover, year: Array) -> Iterator[Payme
             yield _paid("annuity", IN_ARREARS, part, instalment * policies.in_arrears)
 
 
-def _claims(policies: Policies, cover: _Cover, year: Array) -> Iterator[Payment]:
+def _claims(policies: Policies, cover: _Placed, year: Array) -> Iterator[Payment]:
     """Lump sums and endowments, with the expense of each claim that is for more than nothing."""
     claims = [("lump_sums", ON_MOVING, part, _risen(policies, year)) for part in cover.lump_sums]
     claims += [("endowment", AT_TERM, part, 1.0) for part in cover.endowment]
     for kind, when, part, factor in claims:
         yield _paid(kind, when, part, factor)
         if "claim" in policies.expenses:
-            is_claim = _Part(part.place, 1.0, lambda t, part=part: part.at(t) > 0)
+            is_claim = _Portion(part.place, 1.0, lambda t, part=part: part.at(t) > 0)
             yield _paid("expenses", when, is_claim, policies.expenses["claim"])
 
 
-def _premiums(policies: Policies, cover: _Cover, year: Array) -> Iterator[Payment]:
+def _premiums(policies: Policies, cover: _Placed, year: Array) -> Iterator[Payment]:
     """Premiums, and the expenses that fall on the same dates."""
     when = THROUGHOUT if policies.periods is None else IN_ADVANCE
     instalment = 1.0 if policies.periods is None else 1 / policies.periods

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxact.models.life import chains, intensities
 from jaxact.models.life import payments as pay
@@ -105,12 +105,12 @@ def _now(policies: Policies) -> Any:
     return 0.0 if policies.elapsed is None else policies.elapsed
 
 
-class Step(NamedTuple):
+class TimeStep(NamedTuple):
     """From `start` to `end`, as far as that lies in the part of the policy that is valued.
 
     Attributes:
         opens, closes: whether payments in advance fall at the start, and in arrears at the end.
-        growth: the integrated force of interest.
+        discount: from the end to the start.
         low, high: each of the chain's forces, integrated.
     """
 
@@ -118,9 +118,25 @@ class Step(NamedTuple):
     end: Array
     opens: Array
     closes: Array
-    growth: Array
+    discount: Array
     low: tuple[Array, ...]
     high: tuple[Array, ...]
+
+
+class _Knot(NamedTuple):
+    """The end of a step: its `date`, that `time` held within what is valued, and the integrals."""
+
+    date: Array
+    is_date: Array
+    time: Array
+    levels: Any
+
+
+def _changes(earlier: Any, later: Any, counts: Array) -> tuple[Any, ...]:
+    """A step's discount and integrated forces, from the integrals at its ends."""
+    growth, *forces = jax.tree.map(jnp.subtract, later, earlier)
+    hazards = jax.tree.map(lambda force: jnp.where(counts, force, 0.0), forces)
+    return jnp.where(counts, jnp.exp(-growth), 1.0), *hazards
 
 
 class Node(NamedTuple):
@@ -199,40 +215,48 @@ class PolicyYear:
         growth = self.book.curve._growth(t - self.book.begin)
         return growth, tuple(low(t) for low in self._low), tuple(high(t) for high in self._high)
 
-    def steps(self, knots: Knots) -> Step:
-        """All the year's steps, along a first axis."""
+    def _knot(self, share: Array, is_date: Array) -> _Knot:
+        date = self.number + share
+        time = jnp.where(date < self.book.begin, self.book.begin, date)
+        if not self.book.is_exact:  # `minimum` would halve the derivative in a term on a knot
+            term = self.book.policies.term
+            time = jnp.where(time < term, time, term)
+        return _Knot(date, is_date, time, self._levels(time))
+
+    def _step(self, first: _Knot, last: _Knot) -> TimeStep:
         begin, term = self.book.begin, self.book.policies.term
+        opens = first.is_date & (first.date > begin - DATE_ROUNDING)
+        opens &= (first.date < term - DATE_ROUNDING) & (first.date < self.number + 1)
+        closes = last.is_date & (last.date > begin + DATE_ROUNDING)
+        closes &= last.date < term + DATE_ROUNDING
+        if self.book.is_exact:
+            closes &= last.date > first.date
+        counts = closes if self.book.is_exact else first.date < term
+        return TimeStep(
+            first.time, last.time, opens, closes, *_changes(first.levels, last.levels, counts)
+        )
 
-        def knot(share: Array, is_date: Array) -> tuple[Any, ...]:
-            date = self.number + share
-            time = jnp.where(date < begin, begin, date)
-            if not self.book.is_exact:  # `minimum` would halve the derivative in a term on a knot
-                time = jnp.where(time < term, time, term)
-            return date, is_date, time, self._levels(time)
+    def through_steps(
+        self, knots: Knots, take: Callable[[Any, TimeStep], Any], start: Any, reverse: bool = False
+    ) -> tuple[Any, Any]:
+        """`lax.scan` of `take` over the year's steps."""
 
-        def step(first: Any, last: Any) -> Step:
-            first_date, first_is_date, start, at_start = first
-            last_date, last_is_date, end, at_end = last
-            opens = first_is_date & (first_date > begin - DATE_ROUNDING)
-            opens &= (first_date < term - DATE_ROUNDING) & (first_date < self.number + 1)
-            closes = last_is_date & (last_date > begin + DATE_ROUNDING)
-            closes &= last_date < term + DATE_ROUNDING
-            if self.book.is_exact:
-                closes &= last_date > first_date
-            counts = closes if self.book.is_exact else first_date < term
-            changes = jax.tree.map(lambda a, b: jnp.where(counts, b - a, 0.0), at_start, at_end)
-            return Step(start, end, opens, closes, *changes)
+        def advance(carried: Any, knot: Any) -> tuple[Any, Any]:
+            (state, reached), following = carried, self._knot(*knot)
+            step = self._step(following, reached) if reverse else self._step(reached, following)
+            state, shown = take(state, step)
+            return (state, following), shown
 
-        ends = jax.vmap(knot)(*knots)
-        firsts = jax.tree.map(lambda leaf: leaf[:-1], ends)
-        lasts = jax.tree.map(lambda leaf: leaf[1:], ends)
-        return jax.vmap(step)(firsts, lasts)
+        edge, others = (-1, slice(-1)) if reverse else (0, slice(1, None))
+        outset = self._knot(knots.shares[edge], knots.are_dates[edge])
+        ahead = knots.shares[others], knots.are_dates[others]
+        (state, _), shown = lax.scan(advance, (start, outset), ahead, reverse=reverse)
+        return state, shown
 
-    def between(self, start: Array, end: Array) -> Step:
+    def between(self, start: Array, end: Array) -> TimeStep:
         """A part of a step, with no payments at its ends."""
-        at_start, at_end = self._levels(start), self._levels(end)
-        changes = jax.tree.map(lambda a, b: jnp.where(end >= start, b - a, 0.0), at_start, at_end)
-        return Step(start, end, jnp.array(False), jnp.array(False), *changes)
+        changes = _changes(self._levels(start), self._levels(end), end >= start)
+        return TimeStep(start, end, jnp.array(False), jnp.array(False), *changes)
 
     def _by_move(self, low: Sequence[Array], high: Sequence[Array], on_high: Any) -> list[Array]:
         sources = self.book.chain.sources
@@ -246,7 +270,7 @@ class PolicyYear:
         _, (_, low, high) = jax.jvp(self._levels, (t,), (jnp.ones_like(t),))
         return self._by_move(low, high, on_high)
 
-    def reach(self, step: Step, on_high: Any = None) -> Matrix:
+    def reach(self, step: TimeStep, on_high: Any = None) -> Matrix:
         """The probability of each state at the end of a step, from each at its start."""
         chain = self.book.chain
         if chain.lives and on_high is None:
@@ -264,7 +288,9 @@ class PolicyYear:
             reach = chains.of_any_chain(chain, hazards, early, late)
         return reach | {(GUARANTEED, GUARANTEED): jnp.ones(())}
 
-    def integral(self, step: Step, integrand: Callable[[Node], Any], on_high: Any = None) -> Any:
+    def integral(
+        self, step: TimeStep, integrand: Callable[[Node], Any], on_high: Any = None
+    ) -> Any:
         """Of a pytree over a step."""
         order = _NODES_FOR_LIVES if self.book.chain.lives else _NODES_FOR_STATES
         nodes, weights = np.polynomial.legendre.leggauss(order)
@@ -273,7 +299,7 @@ class PolicyYear:
         def weighted(node: Any, weight: Any) -> Any:
             t = step.start + length * (1 + node) / 2
             part = self.between(step.start, t)
-            at = Node(t, jnp.exp(-part.growth), self.reach(part, on_high), self.forces(t, on_high))
+            at = Node(t, part.discount, self.reach(part, on_high), self.forces(t, on_high))
             # A step after the term has no length, and its year may have no rates.
             return jax.tree.map(lambda value: weight / 2 * length * value, integrand(at))
 
@@ -287,7 +313,7 @@ class PolicyYear:
         )
 
     def paid_within(
-        self, step: Step, reach: Matrix, weights: Weights, discounted: bool, on_high: Any = None
+        self, step: TimeStep, reach: Matrix, weights: Weights, discounted: bool, on_high: Any = None
     ) -> ByState:
         """From each state, the mean of a step's continuous payments and its lump sums.
 
@@ -312,10 +338,10 @@ class PolicyYear:
             lump_sums[state] *= jnp.where(claims[state] > _LEAST_DEATHS, scale, 1.0)
         return added(rates, lump_sums)
 
-    def paid_at_start(self, step: Step, weights: Weights) -> ByState:
+    def paid_at_start(self, step: TimeStep, weights: Weights) -> ByState:
         return times(step.opens, self.due(pay.IN_ADVANCE, step.start, weights))
 
-    def paid_at_end(self, step: Step, weights: Weights) -> dict[Any, Array]:
+    def paid_at_end(self, step: TimeStep, weights: Weights) -> dict[Any, Array]:
         """By state; and in an exact book, the death benefit by the states at the start and end."""
         amounts = self.due(pay.IN_ARREARS, step.end - INSIDE, weights)
         if self.book.is_exact:

@@ -110,14 +110,14 @@ class TreatyTotal(NamedTuple):
         return self._replace(recovery=recovery._replace(cover=jnp.minimum(recovery.cover, reach)))
 
 
-class _Cells(NamedTuple):
+class _JointCells(NamedTuple):
     """The claims between successive amounts: their probability and their mean."""
 
     masses: Array
     means: Array
 
     @classmethod
-    def of(cls, severity: Severity, amounts: Sequence[Array]) -> "_Cells":
+    def of(cls, severity: Severity, amounts: Sequence[Array]) -> "_JointCells":
         """Between the `amounts`, every function that is wanted must be a straight line.
 
         The last cell holds all larger claims, and has a point well inside it for a mean.
@@ -183,7 +183,7 @@ class _LayerLattice(NamedTuple):
         """The claims at which the layer's part bends, or meets a node."""
         return [self.layer.knots, self.layer.inverse(self.step * jnp.arange(self.last + 1))]
 
-    def place(self, cells: _Cells) -> tuple[Array, Array]:
+    def place(self, cells: _JointCells) -> tuple[Array, Array]:
         return _spread(self.layer(cells.means) / self.step, self.last)
 
     @property
@@ -198,7 +198,7 @@ class _LayerLattice(NamedTuple):
         nodes = len(self.below)
 
         def transforms(severity: Severity) -> tuple[Array, Array]:
-            cells = _Cells.of(severity, [*self.amounts, line.knots])
+            cells = _JointCells.of(severity, [*self.amounts, line.knots])
             parts = cells.masses * line(cells.means)
             mean = ClaimPart(severity, line)._moment(1)
             of_rest = jnp.where(jnp.isinf(mean), 0.0, mean - jnp.sum(parts))
@@ -268,7 +268,7 @@ def _given_bound(
     on_nodes = line.inverse(step * jnp.arange(nodes // 2 + 1))
     placed = []
     for _, severity in claims.groups:
-        cells = _Cells.of(severity, [*layer.amounts, line.knots, on_nodes])
+        cells = _JointCells.of(severity, [*layer.amounts, line.knots, on_nodes])
         placed.append((cells, layer.place(cells), _spread(line(cells.means) / step, nodes // 2)))
     damping = jnp.exp(-TILT / nodes * jnp.arange(nodes))
 

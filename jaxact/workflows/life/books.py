@@ -27,13 +27,14 @@ from jaxact.workflows.life import forces
 from jaxact.workflows.life.policies import alike, policies_of, rows_of
 
 MAX_POLICIES = 10_000_000
-_CHUNK = 1024  # policies, whose figures then stay in the processor's cache
+_CHUNK = 1024  # policies
+_LARGE_CHUNK = 4096  # whose figures still stay in the processor's cache
 _LARGE = 50_000  # policies, from which the compiler's full effort repays
 _YEARS_ROUNDED_TO = 10
 _STEPS_FOR_ONE, _STEPS_FOR_MANY = 12, 2
 
 
-class Group(NamedTuple):
+class Subbook(NamedTuple):
     """A book, and its policies' positions in the portfolio; None for a single contract."""
 
     rows: np.ndarray | None
@@ -69,7 +70,7 @@ def _steps(policies: Policies, chain: Chain, asked: int | None, is_one: bool) ->
 
 def _years_from(begin: Any, term: Any) -> int:
     """The policy years to step through, rounded up so that like books compile once."""
-    if is_traced(term):
+    if is_traced(term) or np.size(term) >= _LARGE:
         return int(LAST_AGE)
     longest = np.max(np.ceil(term) - (0 if is_traced(begin) else np.floor(begin)))
     return _YEARS_ROUNDED_TO * math.ceil(longest / _YEARS_ROUNDED_TO)
@@ -105,7 +106,7 @@ def _alike_rows(
 
 def groups_of(
     contract: Contract, low: Any, high: Any, second: Any, interest: Any, steps: int | None
-) -> list[Group]:
+) -> list[Subbook]:
     """Policies differ in their program by their lives, bases, state and manner of payment."""
     curve = as_curve(interest)
     first_lives, second_lives = forces.choices(contract, low, high, second)
@@ -132,7 +133,7 @@ def groups_of(
         years = _years_from(begin, policies.term)
         count = _steps(policies, chain, steps, rows is None)
         forces.require_short_steps(chain, count)
-        groups.append(Group(rows, Book(policies, chain, curve, begin, years, count, state)))
+        groups.append(Subbook(rows, Book(policies, chain, curve, begin, years, count, state)))
     return groups
 
 
@@ -141,10 +142,10 @@ def with_rows(book: Book, rows: Any) -> Book:
     return with_fields(book, policies=policies, begin=begin)
 
 
-def _in_chunks(job: Any, book: Book, figures: Any) -> tuple[Any, Any]:
+def in_chunks(job: Any, book: Book, figures: Any) -> tuple[Any, Any]:
     """In order of the years that are left, so that each chunk stops at its own longest."""
     (count,) = book.shape
-    size = min(roomy(count), _CHUNK)
+    size = _LARGE_CHUNK if count >= _LARGE else min(roomy(count), _CHUNK)
     years_left = np.ceil(book.policies.term) - np.floor(book.begin)
     order = np.argsort(np.broadcast_to(years_left, count).astype(np.int16), kind="stable")
     run = job.at(Effort.FULL if count >= _LARGE else Effort.SOME)
@@ -165,7 +166,7 @@ def _in_chunks(job: Any, book: Book, figures: Any) -> tuple[Any, Any]:
     return by_policy, jax.tree.map(lambda *parts: np.sum(parts, 0), *(f[1] for f in found))
 
 
-def _joined(groups: list[Group], parts: list[Any]) -> Any:
+def _joined(groups: list[Subbook], parts: list[Any]) -> Any:
     """Results by policy, in the portfolio's order."""
     if len(groups) == 1:
         return parts[0]
@@ -177,7 +178,11 @@ def _joined(groups: list[Group], parts: list[Any]) -> Any:
 
 
 def run_on(
-    job: Any, groups: list[Group], figures: Mapping[str, Any], checked: Callable[[Any], Any]
+    job: Any,
+    groups: list[Subbook],
+    figures: Mapping[str, Any],
+    checked: Callable[[Any], Any],
+    run_book: Callable[..., Any] = in_chunks,
 ) -> tuple[Any, list[Any]]:
     """The results by policy, and each book's totals.
 
@@ -186,12 +191,12 @@ def run_on(
     `checked(results)` is NaN is refused, with the cause.
     """
 
-    def run(group: Group) -> tuple[Any, Any]:
+    def run(group: Subbook) -> tuple[Any, Any]:
         own = figures if group.rows is None else rows_of(figures, group.rows)
         if group.rows is None or is_traced(group.book, own) or is_staged():
             found = job(group.book, own, np.ones(group.book.shape, bool))
         else:
-            found = _in_chunks(job, group.book, on_host(own))
+            found = run_book(job, group.book, on_host(own))
         values = checked(found[0])
         if not is_traced(values) and np.isnan(values).any():
             position = int(np.argmax(np.isnan(values))) if group.rows is not None else None

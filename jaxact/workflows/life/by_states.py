@@ -11,7 +11,7 @@ from jaxact.models.base import with_fields
 from jaxact.models.life import markov, methods
 from jaxact.models.life.chains import Chain
 from jaxact.models.life.contract import ARROW, Contract
-from jaxact.models.life.markov import Path, Solution
+from jaxact.models.life.markov import Path, Reserves
 from jaxact.models.life.payments import net_outgo
 from jaxact.models.life.steps import Book
 from jaxact.models.life.thiele import Values
@@ -30,7 +30,7 @@ def _on_basis(book: Book, basis: tuple[Any, ...]) -> Book:
     return with_fields(book, chain=chain)
 
 
-def _through_time(book: Book, solution: Solution, path: Path | None, weights: Any) -> Any:
+def _through_time(book: Book, solution: Reserves, path: Path | None, weights: Any) -> Any:
     """Each state's reserve: at the book's `begin`, or along a path from there to the term."""
     if path is None:
         return solution.reserves
@@ -138,14 +138,14 @@ def _present_values(book: Book, figures: dict[str, Array], _is_real: Array) -> t
     return nan_unless(figures["fits"] & forces.is_sound(book), solution.reserves[book.state]), None
 
 
-def value(contract: Contract, groups: list[books.Group], level: bool) -> Valuation:
+def value(contract: Contract, groups: list[books.Subbook], level: bool) -> Valuation:
     job = _level_premiums if level else _single_premiums
     figures = {"fits": contract._fits_the_steps}
     found, _ = books.run_on(job, groups, figures, lambda found: found.policy_value["highest"])
     return jax.device_put(found)
 
 
-def present_value(contract: Contract, groups: list[books.Group]) -> Array:
+def present_value(contract: Contract, groups: list[books.Subbook]) -> Array:
     figures = {"fits": contract._fits_the_steps}
     found, _ = books.run_on(_present_values, groups, figures, lambda values: values)
     return jax.device_put(found)

@@ -18,7 +18,7 @@ from jaxact.models.life.steps import Book
 from jaxact.numerics.special import root
 from jaxact.numerics.tracing import array_library, is_traced, nan_unless
 from jaxact.programs import program
-from jaxact.workflows.life import books, by_states, forces
+from jaxact.workflows.life import books, by_states, forces, repeats
 from jaxact.workflows.life.valuation import require_one_second_basis, require_premiums
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ def _projected(book: Book, figures: dict[str, Array], is_real: Array, level: Any
 
 @program
 def _of_stated_premiums(book: Book, figures: dict[str, Array], is_real: Array) -> Any:
-    return _projected(book, figures, is_real, figures.get("level"))
+    return _projected(book, figures, is_real, None)
 
 
 @program
@@ -109,19 +109,18 @@ def _years_with_flows(contract: Contract, most: int) -> int:
     return max(int(np.ceil(np.max(contract.term - elapsed) - 1e-9)), 1)
 
 
-def project(contract: Contract, groups: list[books.Group], counts: Any, level: Any) -> CashFlows:
-    """`level` is True, False, or each policy's level premium."""
+def _of_all(contract: Contract, groups: list[books.Subbook], counts: Any, level: bool) -> CashFlows:
     figures = {"fits": contract._fits_the_steps, "counts": _counts(counts, contract)}
-    if not isinstance(level, bool):
-        figures["level"] = level
-    job = _of_level_premiums if level is True else _of_stated_premiums
-    (values, variances), totals = books.run_on(job, groups, figures, lambda found: found[0])
+    job = _of_level_premiums if level else _of_stated_premiums
+    (values, variances), totals = books.run_on(
+        job, groups, figures, lambda found: found[0], repeats.in_chunks
+    )
     library = array_library(values, totals, counts)
     values, variances = library.asarray(values), library.asarray(variances)
     most = max(group.book.years for group in groups)
     years = _years_with_flows(contract, most)
     padded = jax.tree.map(lambda flow: library.pad(flow, (0, most - len(flow)))[:years], totals)
-    by_year = {name: sum(each[name] for each in padded) for name in flows.FLOWS}
+    by_year: dict[str, Any] = {name: sum(each[name] for each in padded) for name in flows.FLOWS}
     spread = root if library is jnp else np.sqrt
     found = CashFlows(
         **by_year,
@@ -155,4 +154,4 @@ def cash_flows(
     require_premiums(contract, level)
     require_one_second_basis(second_mortality)
     groups = books.groups_of(contract, mortality, None, second_mortality, interest, steps_per_year)
-    return project(contract, groups, counts, bool(level))
+    return _of_all(contract, groups, counts, bool(level))

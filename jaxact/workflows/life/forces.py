@@ -274,7 +274,8 @@ def what_is_lacking(book: Book) -> str:
     """Why a book of one policy has no value."""
     policies = book.policies
     now: Any = 0.0 if policies.elapsed is None else policies.elapsed
-    for begin in (book.begin, np.zeros(())):  # a level premium is set at the start
+    beginnings: list[Any] = [book.begin, 0.0]
+    for begin in beginnings:  # a level premium is set at the start
         for forces in filter(None, (book.chain.low, book.chain.high)):
             for source, force in enumerate(forces):
                 if isinstance(force, Tabled):

@@ -295,7 +295,7 @@ def dus(
 
     Run it for each sex and portfolio. `model` may be any that `forecast` takes; one other than
     Lee-Carter is fitted up to the top age and used as it is. `settings` are the method's figures,
-    listed in docs/mortality.md.
+    listed in docs/stochastic-mortality.md.
 
     Source: Andersson and Bakke Cato (undated), section 4.2, after Svensk Försäkring's DUS studies.
     The Bayesian ratio is this project's own.
