@@ -9,7 +9,7 @@ import sys
 
 import lazy_loader
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)

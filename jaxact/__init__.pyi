@@ -112,6 +112,7 @@ from .models.parts import Layout as Layout
 from .models.reserving.collective import CollectiveReserving as CollectiveReserving
 from .models.reserving.odp import OverdispersedPoisson as OverdispersedPoisson
 from .models.ruin.process import RiskProcess as RiskProcess
+from .report.results import write_report as write_report
 from .workflows.alm.allocation import Allocation as Allocation
 from .workflows.alm.allocation import efficient_frontier as efficient_frontier
 from .workflows.alm.allocation import optimise_allocation as optimise_allocation

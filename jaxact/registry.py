@@ -170,6 +170,12 @@ RESERVING_METHODS = Registry(
 )
 
 
+REGISTRIES_BY_AREA = {
+    "mortality": (MORTALITY_MODELS,),
+    "losses": (SIZE_FAMILIES, COUNT_FAMILIES, TOTAL_FAMILIES),
+}
+
+
 def model_classes() -> list[Any]:
     """Every built-in class that `fit` takes and `save` writes."""
     mortality = list(MORTALITY_MODELS.values())

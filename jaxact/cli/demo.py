@@ -14,8 +14,13 @@ from jaxact.cli.options import Json, Seed
 
 # For each report: its folder, and the command that makes it.
 REPORTS = {
-    "Mortality": ("", "mortality forecast denmark --sex female --model lee-carter --horizon 30"),
+    "Mortality": ("", "mortality forecast denmark --sex female --ages 30-90 --horizon 30"),
+    "Experience": (
+        "experience",
+        "mortality experience pensioners --start 2003 --end 2012 --by sex",
+    ),
     "Life contract": ("life", "life life"),
+    "Pensions": ("pensions", "life pensions"),
     "Stop-loss cover": ("stop-loss", "stop-loss stop-loss"),
     "Reserves": ("reserves", "reserve fit vnj-motor --model crm"),
     "Claim sizes": ("losses", "losses fit simulated-claims --family lomax"),
@@ -55,9 +60,12 @@ def demo(
     as_json: Json = False,
 ) -> None:
     """Run an example of every area, and write a linked set of reports."""
+    from jaxact.report import html, presentation
+
+    if presentation.is_workbook(out):
+        runtime.refuse("the demo writes a folder of reports, and no workbook")
     with runtime.reporting():
-        runtime.require_folder(out)
-    from jaxact.report import html
+        presentation.require_writable(out)
 
     pages = {
         title: Path(folder, "report.html").as_posix() for title, (folder, _) in REPORTS.items()

@@ -16,7 +16,11 @@ class Engine(StrEnum):
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object in place of the tables.")]
 Out = Annotated[
-    Path | None, Option(metavar="DIR", help="Write report.html, CSV tables and the saved fit here.")
+    Path | None,
+    Option(
+        metavar="DIR",
+        help="A folder for report.html, CSV tables and the fit; or a workbook, NAME.xlsx.",
+    ),
 ]
 Seed = Annotated[
     int, Option(min=0, max=2**63 - 1, metavar="N", help="The seed of all random numbers.")

@@ -65,17 +65,6 @@ def reporting() -> Iterator[list[str]]:
             raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED_FIT) from None
 
 
-def require_folder(folder: Path | None) -> None:
-    """Refuse an output folder that cannot be written, before the work and not after it."""
-    if folder is not None:
-        upwards = (folder, *folder.absolute().parents)
-        existing = next(path for path in upwards if os.path.exists(path))
-        if not existing.is_dir() or not os.access(existing, os.W_OK):
-            raise InputError(
-                f"cannot write to {folder}: {existing} is not a folder that can be written to"
-            )
-
-
 def _pairs(flag: str, form: str, texts: list[str]) -> dict[str, list[str]]:
     """The values given for each name."""
     pairs: dict[str, list[str]] = {}
@@ -129,9 +118,11 @@ def run(study: str, report: str, as_json: bool, out: Path | None, **flags: Any) 
     `study` is "module:function" within `studies`, and `report` a module within `report`.
     """
     from jaxact.data.tables.record import readings, recording
+    from jaxact.report import presentation
 
     with reporting() as shown, recording() as records:
-        require_folder(out)
+        if out is not None:
+            presentation.require_writable(out)
         flags = _with_dicts(flags)
         import_numpyro()
         module, function = study.split(":")
@@ -145,13 +136,12 @@ def _present(
 ) -> None:
     """Print a study, write its report, and fail if its status is a failure.
 
-    The report's module has `record`, `summary` and `frames`, and `<module>_plots` has `plots`. A
-    study has `status`, `usable`, and `saved`: the results to save, by file name. The module may add
-    a longer `page_summary` and further `texts` by file name, and the study a `refusal` of an input
-    that spoilt only a part of it.
+    The report's module has `record`, and what `presentation.of_study` asks for. A study has
+    `status`, `usable`, and `saved`: the results to save, by file name. It may add a `refusal` of an
+    input that spoilt only a part of it.
     """
     from jaxact.inference.status import Status, in_words
-    from jaxact.report import document, terminal
+    from jaxact.report import document, presentation, terminal
 
     report = importlib.import_module(f"jaxact.report.{name}")
     if as_json:
@@ -161,16 +151,8 @@ def _present(
     else:
         typer.echo(terminal.render(report.summary(study), read))
     if folder is not None and study.usable:
-        from jaxact.report import html
-        from jaxact.workflows.storage import save
-
-        plots = importlib.import_module(f"jaxact.report.{name}_plots").plots(study)
-        summary = getattr(report, "page_summary", report.summary)(study)
-        texts = report.texts(study) if hasattr(report, "texts") else {}
-        page = html.write(folder, summary, plots, report.frames(study), warnings, read, texts)
-        for file, result in study.saved.items():
-            save(result, folder / file)
-        say(f"Report: {page}")
+        shown = presentation.of_study(name, study)
+        say(f"Report: {presentation.write(shown, folder, warnings, read)}")
     if getattr(study, "refusal", None):
         raise InputError(study.refusal)
     if study.status in (Status.NOT_IDENTIFIED, Status.NOT_CONVERGED):

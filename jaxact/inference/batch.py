@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.errors import FitError, InputError, listed
 from jaxact.inference import chunks, padding
 from jaxact.inference.bounds import Bounds, normal_bounds
@@ -19,6 +19,7 @@ from jaxact.inference.estimate import Estimate
 from jaxact.inference.fit import Fit, as_data, fit_fields
 from jaxact.inference.fixed import FixedValues, normal_fixed
 from jaxact.inference.outside_values import with_current_values
+from jaxact.inference.progress import labelled
 from jaxact.inference.solve import LIKELIHOOD, Method
 from jaxact.inference.status import named
 from jaxact.models.base import M, Model, parts_of
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Fits(Sequence[Fit[M]]):
+class Fits(Sequence[Fit[M]], Plottable):
     """The result of `fit_batch` for data sets of unequal shape.
 
     `fits[i]` is the `Fit` of one, at its own size. `model`, `loglik` and `deviance` have a first
@@ -207,7 +208,7 @@ def fit_batch(
     max_iterations: int = 500,
     chunk_size: int | None = None,
     memory_limit: float | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     **options: Any,
 ) -> Fit[M] | Fits[M]:
     """Fit a model to many data sets, with one compiled program and a status for each.
@@ -239,7 +240,7 @@ def fit_batch(
             size,
             chunk_size=chunk_size,
             memory_limit=memory_limit,
-            label="Fitting" if progress else None,
+            label=labelled("Fitting", progress),
         )
 
     if not isinstance(datasets, list):

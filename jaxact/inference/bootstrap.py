@@ -9,16 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxact.display import keeps_inputs
 from jaxact.errors import FitError, FitWarning, require_count, warn
 from jaxact.inference import chunks
 from jaxact.inference.batch import Fits
 from jaxact.inference.bounds import require_honoured
 from jaxact.inference.draws import Draws, can_simulate, with_hidden_states
 from jaxact.inference.fit import Fit
+from jaxact.inference.progress import labelled, progress_bar
 from jaxact.inference.solve import Method, over_parts, solve
 from jaxact.limits import require_draws
 from jaxact.models.base import M, Model, observed, require_sampling_error
 from jaxact.models.parts import NOT_IDENTIFIED
+from jaxact.numerics.keys import takes_seed
 from jaxact.programs import program
 
 _MOST_FAILED_SHARE = 0.5  # of the refits; with more, the bootstrap itself fails
@@ -100,10 +103,10 @@ def _member_draws(fits: Fit | Fits, row: int, key: Array, run: Callable[..., Any
 
 
 def _each_member(
-    fits: Fit | Fits, key: Array, run: Callable[..., Any], progress: bool
+    fits: Fit | Fits, key: Array, run: Callable[..., Any], progress: bool | None
 ) -> list[Draws | None]:
     results = []
-    with chunks.progress_bar("Bootstrap" if progress else None, len(fits.ok)) as advance:
+    with progress_bar(labelled("Bootstrap", progress), len(fits.ok)) as advance:
         for row in range(len(fits.ok)):
             results.append(_member_draws(fits, row, jax.random.fold_in(key, row), run))
             advance(1)
@@ -111,6 +114,7 @@ def _each_member(
 
 
 @overload
+@keeps_inputs
 def bootstrap(
     fit: Fit[M],
     *,
@@ -118,11 +122,12 @@ def bootstrap(
     replicates: int = ...,
     chunk_size: int | None = ...,
     memory_limit: float | None = ...,
-    progress: bool = ...,
+    progress: bool | None = ...,
 ) -> Draws[M]: ...
 
 
 @overload
+@keeps_inputs
 def bootstrap(
     fit: Fit[M] | Fits[M],
     *,
@@ -130,10 +135,12 @@ def bootstrap(
     replicates: int = ...,
     chunk_size: int | None = ...,
     memory_limit: float | None = ...,
-    progress: bool = ...,
+    progress: bool | None = ...,
 ) -> Draws[M] | list[Draws[M] | None]: ...
 
 
+@takes_seed
+@keeps_inputs
 def bootstrap(
     fit: Fit[M] | Fits[M],
     *,
@@ -141,7 +148,7 @@ def bootstrap(
     replicates: int = 1000,
     chunk_size: int | None = None,
     memory_limit: float | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Draws[M] | list[Draws[M] | None]:
     """Refit the model, in the same way, to many data sets simulated from the fit, giving `Draws`.
 
@@ -171,7 +178,7 @@ def bootstrap(
     if isinstance(fit, Fits) or fit._batched:
         return _each_member(fit, key, run, progress)
     fit._require_ok()
-    models, ok = run(fit.model, fit.data, None, key, "Bootstrap" if progress else None)
+    models, ok = run(fit.model, fit.data, None, key, labelled("Bootstrap", progress))
     result, tried = _collected(fit, models, ok, key)
     if result.failed > _MOST_FAILED_SHARE * tried:
         raise FitError(

@@ -1,9 +1,8 @@
 """Large batches, run a chunk at a time on every core, device and host."""
 
-import contextlib
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -14,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxact.errors import InputError, require_count
+from jaxact.inference.progress import progress_bar
 from jaxact.numerics.tracing import is_traced
 from jaxact.programs import Effort
 
@@ -27,22 +27,6 @@ _CPU_LEAST_CHUNK = 25
 _MOST_VALUES_FOR_SOME = 200_000  # in a batch; a larger one gets the full compilation
 _ALIGNMENT = 64  # bytes
 _MEMORY_MARGIN = 0.9  # the share of a memory limit that a smaller chunk aims at
-
-
-@contextlib.contextmanager
-def progress_bar(label: str | None, total: int) -> Iterator[Callable[[int], None]]:
-    """Yield a function that advances a bar on standard error, given a label and a terminal."""
-    if label is None:
-        yield lambda _: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    visible = console.is_terminal or console.is_jupyter
-    with Progress(console=console, transient=True, disable=not visible) as bar:
-        task = bar.add_task(label, total=total)
-        yield lambda steps: bar.advance(task, steps)
 
 
 def _cores() -> int:

@@ -6,15 +6,16 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.errors import DataWarning, FitWarning, InputError, warn
+from jaxact.frames import as_pandas
 from jaxact.numerics.tracing import array_library, is_traced, on_device
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Credibility(eqx.Module):
+class Credibility(eqx.Module, Plottable):
     """The premium Z x `individual` + (1 - Z) x `collective` of each segment.
 
     Attributes:
@@ -113,6 +114,7 @@ def credibility(ratios: Any, weights: Any = None, *, by: Any = None) -> Credibil
         weights: of the same shape. Without them this is Bühlmann's model.
         by: for ratios in one column, the segment of each.
     """
+    ratios, weights = as_pandas(ratios), as_pandas(weights)
     are_frames = hasattr(ratios, "columns") and hasattr(weights, "columns")
     if are_frames and not ratios.index.equals(weights.index):
         raise InputError("the ratios and the weights must have the same segments, in one order")

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.errors import FitWarning, InputError, require_count, warn
 from jaxact.inference import chunks, padding
 from jaxact.inference.covariance import in_floats
 from jaxact.inference.estimate import Estimate, empirical_estimate, tails
 from jaxact.inference.summary import parameter_table
 from jaxact.models.base import M, Model, defines, parts_of
-from jaxact.numerics.keys import fold_in
+from jaxact.numerics.keys import fold_in, takes_seed
 from jaxact.programs import Bound, bind, for_function, program
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def _without_lost_draws(
     return Estimate(estimate, *map(blanked, found[1:]))
 
 
-class Draws(eqx.Module, Generic[M]):
+class Draws(eqx.Module, Plottable, Generic[M]):
     """Draws that express the uncertainty of a fitted model.
 
     Attributes:
@@ -102,6 +102,7 @@ class Draws(eqx.Module, Generic[M]):
 
     _repr_html_ = as_html
 
+    @takes_seed
     def predictive(self, key: Array, draws: int | None = None) -> Array:
         """Responses simulated anew, one for each draw or for `draws` evenly spaced ones."""
         if not can_simulate(type(self.model)):

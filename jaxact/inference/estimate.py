@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _SECTIONS = 10
 
@@ -45,6 +46,10 @@ class Estimate(NamedTuple):
             for name, part in self._asdict().items()
         }
         return pd.DataFrame({"quantity": names} | columns)
+
+    def plot(self, kind: str | None = None, ax: Any = None) -> "Axes":
+        """As for every result."""
+        return Plottable.plot(self, kind, ax)
 
     def _repr_html_(self) -> str | None:
         return as_html(self)

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.errors import FitError, FitWarning, InputError, listed, warn
+from jaxact.frames import as_pandas
 from jaxact.inference import chunks, padding
 from jaxact.inference.bounds import (
     Bounds,
@@ -35,6 +36,7 @@ from jaxact.inference.summary import parameter_table
 from jaxact.models.base import (
     M,
     Model,
+    build,
     data_status,
     defines,
     observed,
@@ -49,7 +51,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Fit(eqx.Module, Generic[M]):
+class Fit(eqx.Module, Plottable, Generic[M]):
     """A fitted model with its data. It is a pytree, so it can be returned from `jit` and `vmap`.
 
     A batch, and a law fitted to several years, hold one value per member along leading axes.
@@ -112,6 +114,13 @@ class Fit(eqx.Module, Generic[M]):
         flaw = diagnosis.cause(model, data) if explained else diagnosis.ridge(model, data)
         cause = broken or flaw or ADVICE[status]
         return f"the {type(model).__name__} fit is {in_words(status)}{where}: {cause}"
+
+    @property
+    def _warning(self) -> str:
+        """The `message`, unless it tells only of a boundary that is usual for the model."""
+        codes, diagnosis = np.asarray(self.status_code), parts_of(self.model).diagnosis
+        is_on_boundary = codes.shape == () and codes == ON_BOUNDARY
+        return "" if is_on_boundary and diagnosis.is_usual(self.model, self.data) else self.message
 
     @property
     def n_parameters(self) -> Array:
@@ -288,7 +297,7 @@ def _as_array(value: Any) -> Array:
 
 def as_data(model: type[Model], data: Any) -> Any:
     """Data as a pytree of arrays: a list becomes an array, and a DataFrame a dict of columns."""
-    data = parts_of(model).layout.accept(model, data)
+    data = parts_of(model).layout.accept(model, as_pandas(data))
     if isinstance(data, eqx.Module):
         return data
     if hasattr(data, "columns"):
@@ -356,6 +365,17 @@ def fit_fields(
     }
 
 
+def fit_at(model: Model, data: Any) -> Fit:
+    """A model as it stands, such as a posterior's mode, with its log-likelihood."""
+    method = Method(type(model), options=tuple(getattr(model, "_options", {}).items()))
+    loglik, deviance = over_parts(type(model), _goodness, data, model, None)
+    zeros = jnp.zeros(loglik.shape, int)
+    figures = {"loglik": loglik, "deviance": deviance, "status_code": zeros, "iterations": zeros}
+    return build(
+        Fit, {"model": model, "data": data, "_method": method, "_batched": False} | figures
+    )
+
+
 def _single_fit_fields(
     method: Method, data: Any, start: Model | None, effort: Effort
 ) -> dict[str, Any]:
@@ -370,7 +390,7 @@ def _report(result: Fit, effort: Effort) -> None:
     codes = np.asarray(result.status_code)
     if np.any(codes == NOT_CONVERGED):
         require_honoured(result.model, result._method.checks)
-    message = result.message
+    message = result._warning
     if message:
         warn(message, FitWarning)
     warn_if_overdispersed(result.model, result.data, codes < NOT_IDENTIFIED, effort)
@@ -393,7 +413,7 @@ def fit(
 
     It works under `jit`, `vmap` and `grad`; the gradient with respect to the data comes from the
     implicit function theorem. Outside them, any status but `converged` gives a `FitWarning` with
-    the cause.
+    the cause, but for a boundary that is usual for the model.
 
     Args:
         model: a subclass of `Model`.

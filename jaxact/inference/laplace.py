@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxact.display import keeps_inputs
 from jaxact.errors import FitWarning, require_count, warn
 from jaxact.inference import padding
 from jaxact.inference.bounds import require_honoured, warn_if_held
@@ -18,6 +19,7 @@ from jaxact.inference.fit import Fit
 from jaxact.inference.solve import Method, over_parts
 from jaxact.limits import require_draws
 from jaxact.models.base import M, Model, parts_of, reported, require_sampling_error
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.projection import into_box
 from jaxact.numerics.tracing import is_traced
 from jaxact.programs import Effort, program
@@ -71,6 +73,8 @@ def _warn_if_lopsided(models: Model) -> None:
             return
 
 
+@takes_seed
+@keeps_inputs
 def laplace(fit: Fit[M], *, key: Array, draws: int = 1000) -> Draws[M]:
     """Draw from the normal approximation to the estimate's distribution.
 

@@ -18,6 +18,7 @@ from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit, as_data, warn_if_overdispersed
 from jaxact.inference.fixed import FixedValues, normal_fixed
 from jaxact.inference.outside_values import with_current_values
+from jaxact.inference.progress import labelled, progress_bar
 from jaxact.inference.solve import LIKELIHOOD, Method
 from jaxact.inference.status import Status, in_words
 from jaxact.inference.summary import parameter_axes
@@ -34,7 +35,7 @@ from jaxact.models.base import (
     require_sampling_error,
 )
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED
-from jaxact.numerics.keys import fold_in
+from jaxact.numerics.keys import fold_in, takes_seed
 from jaxact.programs import Effort, bind, program
 
 if TYPE_CHECKING:
@@ -269,6 +270,7 @@ def _require_likelihood_fit(fit: Fit, method: str, data: Any) -> None:
         )
 
 
+@takes_seed
 @with_current_values
 def sample(
     model: type[M] | Fit[M],
@@ -284,7 +286,7 @@ def sample(
     warmup: int = 500,
     target_accept: float | None = None,
     steps: int = 2000,
-    progress: bool = False,
+    progress: bool | None = None,
     **options: Any,
 ) -> Posterior[M]:
     """Sample a model's posterior with NumPyro.
@@ -340,7 +342,7 @@ def sample(
         for chain in range(chains)
     ]
     total = len(jobs) * (nuts.segments(warmup, draws) if method == "nuts" else 1)
-    with chunks.progress_bar(method.upper() if progress else None, total) as advance:
+    with progress_bar(labelled(method.upper(), progress), total) as advance:
 
         def run(job: tuple[Target, Array]) -> Any:
             target, own_key = chunks.for_this_thread(*job)

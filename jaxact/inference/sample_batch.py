@@ -23,11 +23,13 @@ from jaxact.inference.posterior import (
     require_settings,
     sampling_method,
 )
+from jaxact.inference.progress import labelled
 from jaxact.inference.solve import Method
 from jaxact.inference.target import Target, locate
 from jaxact.limits import require_draws
 from jaxact.models.base import M, data_status, parts_of, require_sampling_error
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED
+from jaxact.numerics.keys import takes_seed
 from jaxact.programs import program
 
 
@@ -96,6 +98,7 @@ def _diagnosed(
     return Posterior(*common, statistics, chains, status, tuple(diagnostics.items()))
 
 
+@takes_seed
 @with_current_values
 def sample_batch(
     model: type[M],
@@ -113,7 +116,7 @@ def sample_batch(
     steps: int = 2000,
     chunk_size: int | None = None,
     memory_limit: float | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     **options: Any,
 ) -> list[Posterior[M]]:
     """`sample` for many data sets, with one compiled program for each shape.
@@ -156,7 +159,7 @@ def sample_batch(
             size,
             chunk_size=chunk_size or width,
             memory_limit=memory_limit,
-            label=method.upper() if progress else None,
+            label=labelled(method.upper(), progress),
         )
         runs, modes, mode_codes, data_codes = jax.device_get(found)
         runs = jax.tree.map(join_chains, runs)

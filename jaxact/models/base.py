@@ -15,6 +15,7 @@ from numpyro.distributions import Distribution, biject_to, constraints
 from jaxact.errors import InputError
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, ON_BOUNDARY, Parts
 from jaxact.numerics.exact_draws import exact_draw
+from jaxact.numerics.keys import takes_seed
 from jaxact.programs import is_staged
 
 Module = TypeVar("Module", bound=eqx.Module)
@@ -146,6 +147,7 @@ class Model(eqx.Module):
         """The log-likelihood of each observation."""
         return self.distribution(data).log_prob(self.response(data))
 
+    @takes_seed
     def simulate(self, key: Array, data: Any) -> Any:
         """`data` with its response drawn anew from the model."""
         response, law = self.response(data), self.distribution(data)

@@ -178,6 +178,10 @@ class Diagnosis:
         """The best status code that this maximum of the likelihood allows, in its working form."""
         return jnp.array(CONVERGED)
 
+    def is_usual(self, model: Any, data: Any) -> bool:
+        """Whether an estimate on a boundary is to be expected, and so needs no warning."""
+        return False
+
     def cause(self, model: Any, data: Any) -> str | None:
         """In words, the cause and remedy of a flaw in the data or of an estimate on a boundary.
 

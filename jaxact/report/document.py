@@ -3,12 +3,18 @@
 import dataclasses
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 JSON_VERSION = 1
+_STATUSES = {
+    "converged": ("succeeded", "succeeded"),
+    "on_boundary": ("succeeded, with a parameter at the edge of its range", "at an edge"),
+    "not_identified": ("failed, as the data does not determine every parameter", "undetermined"),
+    "not_converged": ("failed, as the search did not converge", "failed"),
+}
 _LONG = 10_000  # entries
 _WHOLE_FROM, _WHOLE_UP_TO = 1e5, 1e15  # the amounts that are written out, without decimals
 
@@ -24,11 +30,16 @@ class TextTable:
 
 @dataclasses.dataclass(frozen=True)
 class Summary:
-    """A title, a few labelled facts and some short tables."""
+    """A title, the `answer` in a sentence, a few labelled facts and some short tables."""
 
     title: str
     facts: Mapping[str, str]
     tables: Sequence[TextTable]
+    answer: str = ""
+
+    def __post_init__(self) -> None:
+        # A result from Python has no file's name to follow the colon.
+        object.__setattr__(self, "title", self.title.removesuffix(": "))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,9 +49,37 @@ class Plot:
     figure: Any
 
 
+Drawings = Mapping[str, Callable[[], Plot]]  # by their kind, with the main one first
+
+
+class Printed(str):
+    """A number's text, which keeps its `value` for a workbook."""
+
+    value: float
+
+
 def number(value: Any, form: str = ".5g") -> str:
     """A number for a table, with a dash where there is none."""
-    return format(float(value), form) if math.isfinite(value) else "-"
+    if not math.isfinite(value):
+        return "-"
+    text = Printed(format(float(value), form))
+    text.value = float(value)
+    return text
+
+
+def with_interval(figures: Iterable[Any], form: str = "", level: float = 0.9) -> str:
+    """An estimate with the two ends of its interval, for a sentence."""
+    middle, lower, upper = figures
+    first, low, high = (
+        number(x, form) if form else amount(float(x)) for x in (middle, lower, upper)
+    )
+    has_interval = math.isfinite(lower) and math.isfinite(upper)
+    return first + f" ({100 * level:g}% interval {low} to {high})" * has_interval
+
+
+def status_in_words(status: str, short: bool = False) -> str:
+    """`short` words suit a column."""
+    return _STATUSES[status][short]
 
 
 def thinned(count: int, most: int) -> list[int]:

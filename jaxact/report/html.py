@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import dataclasses
 import io
 import re
 import warnings
@@ -21,6 +22,11 @@ from jaxact.report.document import Plot, Summary
 
 _LINKS: ContextVar[Mapping[str, str] | None] = ContextVar("links", default=None)
 _DOTS_PER_INCH = 130
+_DIAGNOSTIC_FACTS = {
+    *("Status", "Note", "Criterion", "Log-likelihood", "Deviance", "AIC", "Dispersion"),
+    *("Uncertainty", "Numerical error", "Method", "Drift of k", "Drift of log rates"),
+}
+_DIAGNOSTIC_PLOTS = {"fit", "residuals", "parameters", "qq", "thresholds", "triangle"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -55,6 +61,8 @@ def _page(**content: Any) -> str:
     )
     empty: dict[str, Any] = {
         "plots": (),
+        "checks": {},
+        "check_plots": (),
         "warnings": (),
         "tables": (),
         "read": (),
@@ -67,12 +75,24 @@ def _page(**content: Any) -> str:
 
 def render(
     summary: Summary,
-    plots: Sequence[Plot],
+    plots: Mapping[str, Plot],
     warnings: Sequence[str],
     tables: Sequence[str],
     read: Sequence[Reading] = (),
 ) -> str:
-    return _page(summary=summary, plots=plots, warnings=warnings, tables=tables, read=read)
+    """The answer comes first. The checks of the model follow its tables."""
+    checks = {name: text for name, text in summary.facts.items() if name in _DIAGNOSTIC_FACTS}
+    facts = {name: text for name, text in summary.facts.items() if name not in checks}
+    later = [kind for kind in list(plots)[1:] if kind.rpartition(": ")[2] in _DIAGNOSTIC_PLOTS]
+    return _page(
+        summary=dataclasses.replace(summary, facts=facts),
+        plots=[plots[kind] for kind in plots if kind not in later],
+        checks=checks,
+        check_plots=[plots[kind] for kind in later],
+        warnings=warnings,
+        tables=tables,
+        read=read,
+    )
 
 
 def write_index(folder: Path, contents: Mapping[str, tuple[str, str]]) -> Path:
@@ -99,7 +119,7 @@ def _earlier_tables(folder: Path) -> list[str]:
 def write(
     folder: Path,
     summary: Summary,
-    plots: Sequence[Plot],
+    plots: Mapping[str, Plot],
     frames: Mapping[str, Any],
     warnings: Sequence[str],
     read: Sequence[Reading] = (),

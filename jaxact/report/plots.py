@@ -1,16 +1,20 @@
 """The look that all plots share.
 
-Figures are made without pyplot, so no window or global state is touched.
+A report's figures are made without pyplot, so no window or global state is touched.
 """
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from jaxact.errors import InputError
 from jaxact.report.terminal import printable
 
 COLOURS = ("#0b62a4", "#d95f02", "#1b8a6b", "#7b52a8", "#b3283c", "#6b6b6b")
@@ -19,16 +23,39 @@ INK = "#1d2733"
 PALE = "#e6e9ec"
 _GAP_COLOUR = "#c9cdd1"
 
+_CANVAS: ContextVar[list[Any] | None] = ContextVar("canvas", default=None)
 _LONGEST_LABEL = 60
 _SUFFIXES = ((1e9, "bn"), (1e6, "M"), (1e3, "k"))
 _LEAST_REACH = 3.0  # of a heat map's scale, so that ordinary residuals stay pale
 _SHARE_WITHIN_REACH = 0.98
 
 
+@contextlib.contextmanager
+def drawing_on(axes: list[Any]) -> Iterator[list[Any]]:
+    """Draw on these axes, or with none on a new figure's, which then join the list."""
+    if not all(isinstance(axis, Axes) for axis in axes):
+        raise InputError("ax must be Matplotlib axes, or a list of them")
+    token = _CANVAS.set(axes)
+    try:
+        yield axes
+    finally:
+        _CANVAS.reset(token)
+
+
 def panels(columns: int = 1, height: float = 3.8) -> tuple[Figure, list[Any]]:
-    """A figure with a row of axes."""
-    figure = Figure(figsize=(10, height), layout="constrained")
-    axes = list(figure.subplots(1, columns, squeeze=False)[0])
+    """A figure with a row of axes; within `drawing_on`, those of the user."""
+    canvas = _CANVAS.get()
+    size: Any = {"figsize": (10, height), "layout": "constrained"}
+    if canvas is not None and not canvas:
+        from matplotlib import pyplot  # whose figures a notebook shows
+
+        canvas += list(pyplot.figure(**size).subplots(1, columns, squeeze=False)[0])
+    if canvas and len(canvas) not in (1, columns):
+        raise InputError(f"this plot has {columns} panel(s); give one axes, or as many")
+    axes = list(canvas or ())
+    if len(axes) < columns:  # the panels that a user has no axes for are never shown
+        axes += list(Figure(**size).subplots(1, columns - len(axes), squeeze=False)[0])
+    figure = axes[0].figure
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
         axis.grid(color=PALE, linewidth=0.7)
@@ -95,13 +122,11 @@ def positive(values: np.ndarray) -> np.ndarray:
     return np.where(values > 0, values, np.nan)
 
 
-def heat_map(
-    figure: Figure, axis: Any, x_edges: Any, y_edges: Any, values: np.ndarray, label: str
-) -> None:
+def heat_map(axis: Any, x_edges: Any, y_edges: Any, values: np.ndarray, label: str) -> None:
     """Signed values around white, with grey for a gap. The scale ignores the largest 2%."""
     sizes = np.append(np.abs(values[~np.isnan(values)]), 0)
     reach = max(_LEAST_REACH, float(np.quantile(sizes, _SHARE_WITHIN_REACH)))
     axis.grid(False)
     axis.set_facecolor(_GAP_COLOUR)
     mesh = axis.pcolormesh(x_edges, y_edges, values, cmap="RdBu_r", vmin=-reach, vmax=reach)
-    figure.colorbar(mesh, ax=axis, label=label, extend="both", pad=0.02)
+    axis.figure.colorbar(mesh, ax=axis, label=label, extend="both", pad=0.02)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxact.inference.status import Status, in_words
-from jaxact.report.document import Summary, TextTable, number
+from jaxact.inference.status import Status
+from jaxact.report.document import Summary, TextTable, number, status_in_words, with_interval
 from jaxact.report.uncertainty import ENGINE_NAMES, interval_header
 from jaxact.studies.pooling import PooledStudy
 
@@ -82,11 +82,17 @@ def summary(study: PooledStudy) -> Summary:
     segments = f"{len(study.pooled):,}" + f", and {len(study.refused)} left out" * bool(
         study.refused
     )
-    facts = {"Segments": segments, "Status": in_words(study.status)} | sampler_facts(study)
+    facts = {"Segments": segments, "Status": status_in_words(study.status)} | sampler_facts(study)
     last_of_each = {label.partition("[")[0]: label for label in study.population.index}
     tables = [_parameter_table(study, label) for label in shown_parameters(study)]
     tables.append(population_table(study, last_of_each.values()))
-    return Summary(f"Pooled {study.model_name}: {study.subject}", facts, tables)
+    label = next(iter(shown_parameters(study) or last_of_each.values()))
+    centre = with_interval(study.population.loc[label].iloc[:3], ".5g", study.level)
+    own = study.table.xs(label, level="parameter")["pooled"] if shown_parameters(study) else None
+    answer = f"The population's {label} is {centre}"
+    if own is not None:
+        answer += f", and the segments' run from {number(own.min())} to {number(own.max())}"
+    return Summary(f"Pooled {study.model_name}: {study.subject}", facts, tables, f"{answer}.")
 
 
 def frames(study: PooledStudy) -> dict[str, Any]:

@@ -1,11 +1,12 @@
 """The plots of pooled segments."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from jaxact.report.document import Plot
+from jaxact.report.document import Drawings, Plot
 from jaxact.report.plots import BLUE, GREY, ORANGE, amounts, label_ticks, panels
 from jaxact.report.pooling import shown_parameters
 from jaxact.studies.pooling import PooledStudy
@@ -33,7 +34,7 @@ def alone_beside_pooled(title: str, table: Any, level: float, centre: float | No
     label_ticks(axis.yaxis, list(table.index), _NAMED)
     axis.xaxis.set_major_locator(MaxNLocator(8))
     amounts(axis.xaxis)
-    figure.legend(frameon=False, loc="outside upper center", ncols=3)
+    axis.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     caption = f"Each segment alone, and pooled with its {level:.0%} interval."
     unseen = int(is_far.sum() + table["alone"].isna().sum())
     if unseen:
@@ -41,13 +42,9 @@ def alone_beside_pooled(title: str, table: Any, level: float, centre: float | No
     return Plot(title, caption, figure)
 
 
-def plots(study: PooledStudy) -> list[Plot]:
-    return [
-        alone_beside_pooled(
-            label,
-            study.table.xs(label, level="parameter"),
-            study.level,
-            study.population.loc[label, "centre"],
-        )
-        for label in shown_parameters(study)
-    ]
+def drawings(study: PooledStudy) -> Drawings:
+    def draw(label: str) -> Plot:
+        table = study.table.xs(label, level="parameter")
+        return alone_beside_pooled(label, table, study.level, study.population.loc[label, "centre"])
+
+    return {label: partial(draw, label) for label in shown_parameters(study)}

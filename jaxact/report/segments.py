@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxact.inference.fit import Fit
-from jaxact.inference.status import in_words
+from jaxact.inference.status import Status
 from jaxact.models.base import parts_of
-from jaxact.report.document import Summary, TextTable, number
+from jaxact.report.document import Summary, TextTable, number, status_in_words
 from jaxact.studies.segments import SegmentStudy
 
 _ROWS = 25
@@ -54,14 +54,27 @@ def summary(study: SegmentStudy) -> Summary:
     rows = []
     for name, part in list(found.items())[:_ROWS]:
         estimates = [number(np.ravel(part["parameters"].get(key, np.nan))[-1]) for key in scalars]
-        rows.append([name, in_words(part["status"]), number(part["loglik"], ",.2f"), *estimates])
+        rows.append(
+            [
+                name,
+                status_in_words(part["status"], short=True),
+                number(part["loglik"], ",.2f"),
+                *estimates,
+            ]
+        )
     title = "By segment"
     if len(found) > _ROWS:
         title += f" (the first {_ROWS}; --out has all)"
     table = TextTable(title, ["segment", "status", "log-likelihood", *scalars], rows)
     tally = Counter(study.statuses.values())
-    counts = ", ".join(f"{count:,} {in_words(status)}" for status, count in tally.items())
-    return Summary(f"Fits of {study.model_name}: {study.subject}", {"Segments": counts}, [table])
+    counts = ", ".join(
+        f"{count:,} {status_in_words(status, short=True)}" for status, count in tally.items()
+    )
+    usable = tally[Status.CONVERGED] + tally[Status.ON_BOUNDARY]
+    answer = f"{usable:,} of {len(found):,} segments have an estimate, each from its own data."
+    return Summary(
+        f"Fits of {study.model_name}: {study.subject}", {"Segments": counts}, [table], answer
+    )
 
 
 def parameter_rows(study: SegmentStudy) -> list[tuple[str, str, str, Any, float]]:

@@ -1,8 +1,9 @@
 """The plot of fits by segment."""
 
 import itertools
+from functools import partial
 
-from jaxact.report.document import Plot
+from jaxact.report.document import Drawings, Plot
 from jaxact.report.plots import BLUE, COLOURS, label_ticks, panels, plain
 from jaxact.report.segments import frames
 from jaxact.studies.segments import SegmentStudy
@@ -10,7 +11,7 @@ from jaxact.studies.segments import SegmentStudy
 _LINES = 200
 
 
-def plots(study: SegmentStudy) -> list[Plot]:
+def _parameters(study: SegmentStudy) -> Plot:
     table = frames(study)["parameters"]
     figure, axes = panels(table["parameter"].nunique())
     for axis, (name, rows) in zip(axes, table.groupby("parameter", sort=False), strict=True):
@@ -28,4 +29,8 @@ def plots(study: SegmentStudy) -> list[Plot]:
         axis.set_xlabel(rows["axis"].iloc[0].capitalize())
         if axis is axes[0] and len(segments) <= len(COLOURS):
             axis.legend(frameon=False)
-    return [Plot("Parameters", "The estimates of each segment.", figure)]
+    return Plot("Parameters", "The estimates of each segment.", figure)
+
+
+def drawings(study: SegmentStudy) -> Drawings:
+    return {"parameters": partial(_parameters, study)}

@@ -1,9 +1,12 @@
 """A summary as plain text."""
 
+import textwrap
 from collections.abc import Sequence
 
 from jaxact.reading import Reading
 from jaxact.report.document import Summary, TextTable
+
+_WIDTH = 100  # characters
 
 
 def _spelt_out(character: str) -> str:
@@ -29,9 +32,10 @@ def _lines(table: TextTable) -> list[str]:
 
 
 def render(summary: Summary, read: Sequence[Reading] = ()) -> str:
-    width = max(map(len, summary.facts))
+    width = max(map(len, summary.facts), default=0)
     lines = [line for reading in read for line in (*str(reading).split("\n"), "")]
     lines += [summary.title, ""]
+    lines += [*textwrap.wrap(summary.answer, _WIDTH), ""] if summary.answer else []
     lines += [f"{name.ljust(width)}  {value}" for name, value in summary.facts.items()]
     lines += [line for table in summary.tables for line in _lines(table)]
     return "\n".join(printable(line).rstrip() for line in lines)

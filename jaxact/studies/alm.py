@@ -219,3 +219,10 @@ def alm_study(source: str, method: str | None, seed: int) -> AlmStudy:
         jobs = [lambda: (study.allocations, study.by_year), lambda: (study.result, study.shares)]
         side_by_side(jobs)
     return study
+
+
+def study_of_call(result: Alm, inputs: dict[str, Any]) -> AlmStudy:
+    """From the result and the arguments of `alm`. The same key gives the same scenarios."""
+    settings = {name: inputs[name] for name in ("scenarios", "nodes", "method")}
+    file = CompanyFile.model_construct(levels=np.ravel(result.levels).tolist(), **settings)
+    return AlmStudy("", file, inputs["company"], result.method, inputs["key"])

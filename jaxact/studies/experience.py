@@ -38,13 +38,23 @@ class ExperienceStudy(Computed):
     table: str | None
     forces: dict[str, np.ndarray]
 
-    def ratios(self, segment: str, by: str | None = None) -> ActualOverExpected:
-        """In total, by "age" or by "year"; and by amounts, if they were asked for."""
+    def _grids(self, segment: str) -> Any:
+        """Actual deaths, with their mean and variance; by amounts, if they were asked for."""
         found, forces = self.counted.tallies[segment], self.forces[segment]
         deaths, exposure = weighed(found)
         squares = exposure if found.exposed_squares is None else found.exposed_squares
-        grids = deaths, forces * exposure, forces * squares
-        return compared(found.ages, found.years, grids, by, BAND, LEVEL)
+        return np.where(np.isnan(forces), 0.0, [deaths, forces * exposure, forces * squares])
+
+    def ratios(self, segment: str, by: str | None = None) -> ActualOverExpected:
+        """In total, by "age" or by "year"."""
+        found = self.counted.tallies[segment]
+        return compared(found.ages, found.years, self._grids(segment), by, BAND, LEVEL)
+
+    @property
+    def overall_ratio(self) -> ActualOverExpected:
+        """Of all segments together."""
+        sums: Any = sum(self._grids(name).sum((1, 2), keepdims=True) for name in self.forces)
+        return compared(np.zeros(1), np.zeros(1), sums, None, BAND, LEVEL)
 
 
 def weighed(found: Tally) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +73,9 @@ def _table_for(table: str, labels: list[str], seed: int) -> Any:
 
     file, folder = model_files.read_model_file(table, LifeFile)
     with about(table):
-        bases = bases_of("mortality", file.mortality or {}, folder, key_of(seed))
+        if file.mortality is None:
+            raise InputError("the key 'mortality' is missing")
+        bases = bases_of("mortality", file.mortality, folder, key_of(seed))
         if len(bases) > 1:
             raise InputError("mortality must be one basis here, not a low and a high one")
         if not isinstance(bases[0], dict):

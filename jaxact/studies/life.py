@@ -47,6 +47,7 @@ class LifeStudy(Computed):
     counts: np.ndarray
     flows: CashFlows | None
     flows_basis: str
+    figure_columns: tuple[int, ...]
 
 
 def _warn_of_likely_slips(contract: Contract, level: bool) -> None:
@@ -153,7 +154,7 @@ def life_study(
     with about(source):
         first, second = _bases(file, folder, key_of(seed))
         path = policies or (file.policies and folder / file.policies)
-        arguments, table, counts = _terms(file, path, first, second)
+        arguments, table, counts, figure_columns = _terms(file, path, first, second)
         if not any(is_paid(arguments[name]) for name in _BENEFITS):
             raise InputError(
                 "there is no benefit: give an annuity, a death_benefit or an endowment"
@@ -174,4 +175,5 @@ def life_study(
         counts=counts,
         flows=flows,
         flows_basis=flows_basis,
+        figure_columns=figure_columns,
     )

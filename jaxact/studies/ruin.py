@@ -170,3 +170,16 @@ def _thinned(source: Any) -> Any:
         return source
     evenly_spaced = np.arange(_MOST_DRAWS) * len(source) // _MOST_DRAWS
     return Draws(chunks.take(source.draws, evenly_spaced), source.model, source.data, source.method)
+
+
+def study_of_call(result: Any, inputs: dict[str, Any]) -> RuinStudy:
+    """From the result and the arguments of `ruin` or `simulate_ruin`."""
+    horizon = None if inputs["horizon"] is None else float(inputs["horizon"])
+    meaning: dict[str, Any] = {"horizon": horizon, "dates": inputs["dates"]}
+    file = RuinFile.model_construct(
+        capital=np.ravel(inputs["capital"]).astype(float).tolist(),
+        method="simulation" if "paths" in inputs else None,
+        **meaning,
+    )
+    figures = np.ravel(result.probability), np.ravel(result.error)
+    return RuinStudy("", file, inputs["process"], meaning, 0, *figures, None, None, None)

@@ -34,9 +34,11 @@ class StopLossStudy(Computed):
     """`by_method` and `by_mortality` hold None where there is no fixed point."""
 
     subject: str
-    file: StopLossFile
+    method: str
+    period: float
+    loading: float
     portfolio: LifePortfolio
-    lives: float
+    lives: float | None
     available: float
     result: StopLoss
     ruin_probability: float
@@ -119,6 +121,14 @@ def stop_loss_study(source: str, method: str | None, seed: int) -> StopLossStudy
         portfolio = LifePortfolio(columns["age"], columns["sum_at_risk"], basis, columns["count"])
         options = {"loading": file.loading, "interest": curve_of(file), "period": file.period}
         result = stop_loss(portfolio, available, method=file.method, **options)
+    study = study_of_call(result, portfolio, available, method=file.method, **options)
+    return dataclasses.replace(study, subject=Path(source).name, lives=columns["count"].sum())
+
+
+def study_of_call(
+    result: StopLoss, portfolio: LifePortfolio, available: Any, method: str, **options: Any
+) -> StopLossStudy:
+    """From the result and the arguments of `stop_loss`."""
 
     def variant(factor: float, method: str) -> StopLoss | None:
         with contextlib.suppress(InputError):
@@ -126,15 +136,17 @@ def stop_loss_study(source: str, method: str | None, seed: int) -> StopLossStudy
             return stop_loss(scaled, available, method=method, **options)
         return None
 
-    claims = aggregate(portfolio.claims(file.period), at=available / result.discount)
+    claims = aggregate(portfolio.claims(options["period"]), at=available / result.discount)
     return StopLossStudy(
-        subject=Path(source).name,
-        file=file,
+        subject="",
+        method=method,
+        period=float(options["period"]),
+        loading=float(options["loading"]),
         portfolio=portfolio,
-        lives=columns["count"].sum(),
-        available=available,
+        lives=None,
+        available=float(available),
         result=result,
         ruin_probability=1 - float(claims.cdf),
         by_method={name: variant(1.0, name) for name in METHODS},
-        by_mortality={factor: variant(factor, file.method) for factor in FACTORS},
+        by_mortality={factor: variant(factor, method) for factor in FACTORS},
     )

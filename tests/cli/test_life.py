@@ -154,3 +154,14 @@ def test_an_experience_study(jaxact):
     assert again.exposure.sum() == pytest.approx(women["exposure"])
     assert jaxact(f"{study} --amounts pension").json["deaths"] == dead["pension"].sum()
     assert "By age" in jaxact(study.removesuffix(" --json")).stdout
+
+
+def test_per_cent_in_a_heading_and_months_that_were_rounded(jaxact):
+    Path("q.csv").write_text("age,q\n" + "".join(f"{age},0\n" for age in range(55, 70)))
+    Path("c.toml").write_text(
+        BOOK.replace("= 1\n", "= 12\n") + 'annuity = 12\nmortality.table = "q.csv"'
+    )
+    Path("p.csv").write_text("age,elapsed,escalation (%)\n60,2.17,10\n60,2.916667,0.25\n")
+    assert jaxact("life c.toml --json").json["policy_values"] == pytest.approx([12.1, 1.0025**2])
+    Path("p.csv").write_text("age,escalation (%)\n60,0.03\n")
+    assert "says per cent, but 0.03 may be a share" in jaxact("life c.toml", 2).stderr

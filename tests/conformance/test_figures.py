@@ -38,7 +38,7 @@ NOT_FIGURES = {
     "sample sample_batch with_common_trend",
     FILE: "load save read_claims read_company read_counts read_experience read_improvement "
     "read_life_table read_losses read_mortality read_premiums read_prices read_squares "
-    "read_triangle use_cache",
+    "read_triangle use_cache write_report",
     TABLE: "actual_over_expected actual_versus_expected backtest backtest_ages compare dus "
     "life_table link_ratios goodness_of_fit mack_tests makeham_trend mortality_bases "
     "rank_families reserve_backtest risk_shares tail_table",

@@ -152,6 +152,7 @@ GOOD = "1950-01-01,2010-01-01,2016-06-15,death\n"
         ("2017-01-01,2016-01-01,,", "entry, 2016-01-01, is before the birth"),
         (",2016-01-01,,", "birth is missing"),
         ("1950-01-01,2016-01-01,,death", "a cause of exit, but no date"),
+        ("1950-02-30,2016-01-01,,", "birth, '1950-02-30', is no date"),
         ("1850-01-01,2016-01-01,,", "passes age 130"),
     ],
 )
@@ -175,3 +176,37 @@ def test_doubts(write):
         ja.read_experience("pensioners", 2005, 2014)
     with pytest.raises(ja.InputError, match="ends before it starts"):
         ja.read_experience("pensioners", 2012, 2005)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "doubt"),
+    [
+        (HEADER + GOOD + GOOD.replace("death", "In force"), {}, "marked as in force"),
+        (
+            "birth,entry,date of death,Lapse date\n1950-01-01,2010-01-01,2016-06-15,\n",
+            {},
+            "'Lapse date' is not used",
+        ),
+        (
+            f"{HEADER[:-1]},sum\n{GOOD[:-1]},0\n{GOOD[:-1]},5\n",
+            {"amounts": "sum"},
+            "an amount of 0",
+        ),
+    ],
+)
+def test_records_that_may_hide_deaths_or_exits(write, text, options, doubt):
+    with pytest.warns(ja.DataWarning, match=doubt):
+        ja.read_experience(write(text), 2015, 2020, **options)
+
+
+def test_deaths_by_word_code_and_date(write):
+    rows = [GOOD.replace("death", cause) for cause in ("death", "D", "X")]
+    assert (
+        ja.read_experience(write(HEADER + "".join(rows)), 2015, 2020, death="X").deaths.sum() == 2
+    )
+    with pytest.raises(ja.InputError, match=r"row 2: .*the date of death is later, 2017-01-01"):
+        ja.read_experience(
+            write(f"{HEADER[:-1]},date of death\n{GOOD[:-1]},2017-01-01\n"), 2015, 2020
+        )
+    sexes = f"{HEADER[:-1]},sex\n{GOOD[:-1]},M\n1950-01-01,2010-01-01,1900-01-01,,Male\n"
+    assert list(ja.read_experience(write(sexes), 2015, 2020, by="sex")) == ["M"]

@@ -33,6 +33,10 @@ LAYOUTS = {
     "one age in a row": "x,q[x],q[x-1]+1,qx\n60,.01,,\n61,.015,.02,\n62,,.025,.03\n63,,,.04\n",
     "by policy year": "Rates per 1000\nIssue age;1;2;Ultimate\n60;10;20;30\n61;15;25;40\n",
     "with the attained age": "Iss. Age,1,2,Ult.,Attained age\n60,1%,2%,3%,62\n61,1.5%,2.5%,4%,63\n",
+    "attained ages": "Attained age,1,2,Ultimate\n60,.01,.5,\n"
+    "61,.015,.02,\n62,,.025,.03\n63,,,.04\n",
+    "staggered": "Age x,Duration 0,Duration 1,Durations 2+\n"
+    "60,.01,,\n61,.015,.02,\n62,,.025,.03\n63,,,.04\n",
     "survivors": f"x,l[x],l[x]+1,lx+2\n60,{1 / 0.98 / 0.99},{1 / 0.98},1\n"
     f"61,{0.97 / 0.975 / 0.985},{0.97 / 0.975},0.97\n62,,,{0.97 * 0.96}\n",
     "XTbML": xtbml((TWO, {60: {1: 0.01, 2: 0.02}, 61: {1: 0.015, 2: 0.025}}), (["Age"], ULTIMATE)),
@@ -56,6 +60,8 @@ def test_one_select_table(write, layout):
 def test_select_rates_are_not_dropped_in_silence(write):
     with pytest.warns(ja.DataWarning, match="only its ultimate rates"):
         ja.read_life_table(write(LAYOUTS["one age in a row"].replace(",\n", ",0.1\n")), "qx")
+    with pytest.raises(ja.InputError, match="as 'issue age' or 'attained age'"):
+        ja.read_life_table(write("Age,1,2,Ultimate\n60,.01,.02,.03\n61,.015,.025,.04\n"))
     with pytest.raises(ja.InputError, match="found no select rates"):
         ja.read_life_table(write("age,q\n60,0.01\n"), select=True)
 

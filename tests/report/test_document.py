@@ -9,7 +9,7 @@ SUMMARY = Summary(NASTY, {"Fact": NASTY}, [TextTable(NASTY, ["a", "b"], [[NASTY,
 
 
 def test_users_text_stays_text():
-    assert "<script>" not in html.render(SUMMARY, [], [NASTY], [])
+    assert "<script>" not in html.render(SUMMARY, {}, [NASTY], [])
     assert "\x1b" not in terminal.render(SUMMARY)
 
 

@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import re
 from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
@@ -11,11 +12,13 @@ from jaxact.data.tables import vocabulary
 from jaxact.data.tables.source import Kind, ReadOptions, read_table
 from jaxact.data.tables.table import Table
 from jaxact.data.tables.words import is_plain_total, is_sheet_error, simplify
-from jaxact.errors import DataWarning, warn
+from jaxact.errors import DataWarning, InputError, warn
 
 _CONTROLS = ("sum_at_risk", "sum_insured", "death_benefit", "annuity", "endowment")
-_SHARES = ("escalation", "share", "initial_share", "renewal_share")  # which may be written with %
+SHARES = ("escalation", "share", "initial_share", "renewal_share")  # which may be written with %
 _SIGNED = ("sum_at_risk", "escalation")
+_PER_CENT = re.compile(r"%|\bper ?cent|\bpct\b", re.IGNORECASE)
+_HIGHEST_ESCALATION = 0.15
 _ROLES_NAMED = 8
 _is_word_for_total = functools.lru_cache(1000)(is_plain_total)
 
@@ -93,13 +96,29 @@ def open_policies(source: Any, roles: Iterable[str], options: ReadOptions) -> Ta
     return _without_totals(read_table(source, kind, options))
 
 
+def _per_by_heading(table: Table, role: str, column: int, values: np.ndarray) -> int:
+    """100 where the heading says per cent. A spreadsheet stores 3% as 0.03 under such a heading."""
+    heading = table.described(table.header[column])
+    largest = np.nanmax(np.abs(values), initial=0)
+    if not _PER_CENT.search(heading) or not largest:
+        return 1
+    if largest <= (_HIGHEST_ESCALATION if role == "escalation" else 1):
+        raise InputError(
+            f"{table.source}: the heading {heading!r} says per cent, but {largest:g} may be a "
+            "share. Write % in the cells, or take it out of the heading"
+        )
+    table.record.assume(f"{heading} is in per cent, as it says")
+    return 100
+
+
 def _figures(table: Table, role: str, column: int, default: float | None) -> np.ndarray:
-    if role in _SHARES:
+    if role in SHARES:
         table = table.without_sign([column])
     found = table.numbers([column])
+    per = table.per or (_per_by_heading(table, role, column, found) if role in SHARES else 1)
     is_error = table.marked([column], found, is_sheet_error)[:, 0]
     table.refuse(is_error, f"the {simplify(role)} is #N/A, a spreadsheet's error cell")
-    values = found[:, 0] / (table.per or 1)
+    values = found[:, 0] / per
     if default is None:
         table.refuse(np.isnan(values), f"the {simplify(role)} is missing")
     else:

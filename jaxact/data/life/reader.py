@@ -222,6 +222,7 @@ def _select_and_ultimate(
     table: Table, columns: select_columns.SelectColumns, select: bool, per: float | None
 ) -> LifeTable:
     role = "survivors" if columns.are_survivors else "q"
+    select_columns.put_on_record(table, columns)
     rows = select_columns.ultimate_part(table, columns)
     ultimate = _by_age(rows, role, columns.ultimate, columns.ahead, per)
     if not select:

@@ -2,7 +2,7 @@
 
     x      q[x]   q[x]+1     qx+2        a row follows one life, selected at x
     x      q[x]   q[x-1]+1   qx          a row holds the rates of one attained age
-    age    1      2          ultimate    as the first, by policy year
+    age    1      2          ultimate    either, as an issue age or an attained age
 
 Survivors l[x] may stand in the place of q[x].
 """
@@ -22,7 +22,7 @@ from jaxact.errors import InputError
 _SELECT = re.compile(r"(?:1000)?([ql])\[x(?:-(\d+))?\](?:\+(\d+))?(?:%|‰)?")
 _AHEAD = re.compile(r"(?:1000)?[ql]x\+(\d+)(?:%|‰)?")
 _POLICY_YEAR = re.compile(r"(?:(?:duration|dur|policy year|year|select) ?)?(\d\d?)")
-_ULTIMATE = re.compile(r"(q )?ult(imate)?\b.*|(duration|dur) ?\d+ (and over|plus)")
+_ULTIMATE = re.compile(r"(q )?ult(imate)?\b.*|(durations?|dur) ?\d+ (and over|plus)")
 
 
 class SelectColumns(NamedTuple):
@@ -33,6 +33,7 @@ class SelectColumns(NamedTuple):
         age, ultimate_age: the ages of the select rates' rows, and of the ultimate ones'.
         ahead: the years by which the ultimate rate's age lies above its `ultimate_age`.
         by_attained_age: whether the select rates of a row are those of lives who are now its age.
+            None if the file does not show it.
     """
 
     years: list[int]
@@ -40,7 +41,7 @@ class SelectColumns(NamedTuple):
     age: int
     ultimate_age: int
     ahead: int
-    by_attained_age: bool
+    by_attained_age: bool | None
     are_survivors: bool
 
 
@@ -100,28 +101,44 @@ def found_in(table: Table) -> SelectColumns | None:
             f"{table.source}: the select rates have no column {letter}[x]+{lacking[0]}"
         )
 
-    by_attained_age = any(int(match[2] or 0) for match in named.values())
     ages = table.find("issue_age", "age")
-    ahead = _AHEAD.fullmatch(_notation(heading))
-    if len(ages) == 2 or by_attained_age:
-        years_ahead = 0
-    elif ahead:
-        years_ahead = int(ahead[1])
-    elif is_named_ultimate:
-        years_ahead = len(years)
-    else:
-        years_ahead = 0
-    if years_ahead:
-        note = f"{heading} is for the age {years_ahead} years above its row's"
-        table.record.assume(note, "add a column 'attained age'")
-    if is_numbered:
-        table.record.assume(f"{table.header[years[0]]} is the first year after selection")
-    age, ultimate_age = next(iter(ages.values())), ages.get("age", ages.get("issue_age"))
-    assert ultimate_age is not None
+    age, ultimate_age = next(iter(ages.values())), ages.get("age", ages.get("issue_age", 0))
     in_order = [years[t] for t in range(len(years))]
+    by_attained_age: bool | None = any(int(match[2] or 0) for match in named.values())
+    if is_numbered and "issue_age" not in ages:
+        by_attained_age = _is_by_attained_age(table, age, in_order)
+    stated = _AHEAD.fullmatch(_notation(heading))
+    ahead = int(stated[1]) if stated else len(years) * is_named_ultimate
+    if len(ages) == 2 or by_attained_age:
+        ahead = 0
     return SelectColumns(
-        in_order, ultimate, age, ultimate_age, years_ahead, by_attained_age, letter == "l"
+        in_order, ultimate, age, ultimate_age, ahead, by_attained_age, letter == "l"
     )
+
+
+def _is_by_attained_age(table: Table, age: int, years: list[int]) -> bool | None:
+    """Of columns by policy year. At the first attained age, nobody has been selected for long."""
+    first_row = [table.cells[column][0] != "" for column in years]
+    is_staggered = first_row[0] and not any(first_row[1:]) and len(years) > 1
+    return True if "attained" in simplify(table.header[age]) or is_staggered else None
+
+
+def put_on_record(table: Table, columns: SelectColumns) -> None:
+    """Refuse a layout that may be of either kind."""
+    first, ultimate = table.header[columns.years[0]], table.header[columns.ultimate]
+    if columns.by_attained_age is None:
+        raise InputError(
+            f"{table.source}: a row of select rates may follow one life, or hold those of one age. "
+            f"Say which by heading {table.header[columns.age]!r} as 'issue age' or 'attained age'"
+        )
+    if columns.ahead:
+        note = f"{ultimate} is for the age {columns.ahead} years above its row's"
+        table.record.assume(note, "add a column 'attained age'")
+    if "[" not in first:
+        kind = "an attained age" if columns.by_attained_age else "an age at selection"
+        table.record.assume(
+            f"each row is for {kind}, and {first} is the first year after selection"
+        )
 
 
 def ultimate_part(table: Table, columns: SelectColumns) -> Table:

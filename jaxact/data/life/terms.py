@@ -51,6 +51,7 @@ class Terms(NamedTuple):
     arguments: dict[str, Any]
     table: Table | None
     counts: np.ndarray
+    figure_columns: tuple[int, ...] = ()  # those of plain numbers
 
 
 def _by_year(given: Any) -> Any:
@@ -127,6 +128,16 @@ def _at_the_start(table: Table, heading: str, arguments: dict[str, Any]) -> None
             arguments[name] = np.round(arguments[name] - arguments["elapsed"], 10)
 
 
+def _in_whole_months(table: Table, years: np.ndarray) -> np.ndarray:
+    """If all are months that were rounded. Else a payment that is due would count as made."""
+    exact = np.round(12 * years) / 12
+    is_rounded = np.any([np.isclose(np.round(exact, n), years, 0, 1e-12) for n in range(2, 16)], 0)
+    if not is_rounded.all() or np.allclose(exact, years, 0, 1e-12):
+        return years
+    table.record.assume("the years in force are whole months that were rounded")
+    return exact
+
+
 def _labels(table: Table, column: int, default: Any) -> Labels:
     """An empty cell takes the model file's word."""
     names = [text or default for text in table.labels(column)]
@@ -147,7 +158,9 @@ def of_policies(path: Any, file: LifeFile, bases: Mapping[str, Collection[str]])
     roles = (*_FIGURES, *_WORDS, "issue_age", "second_sex")
     table = policies.open_policies(path, roles, ReadOptions(**file.table_keys))
     words = _word_roles(table, file)
-    columns = policies.columns_of(table, (*_FIGURES, *words), file.model_fields_set)
+    # Beside the years in force, a "duration" is more likely those again than the term.
+    given = file.model_fields_set | ({"term"} if table.find("elapsed") else set())
+    columns = policies.columns_of(table, (*_FIGURES, *words), given)
     has_elapsed = "elapsed" in columns or file.elapsed is not None
     columns["age"] = _age_column(table, has_elapsed)
     for role, names in bases.items():
@@ -158,6 +171,8 @@ def of_policies(path: Any, file: LifeFile, bases: Mapping[str, Collection[str]])
 
     arguments = of_model_file(file).arguments
     figures = policies.figures_of(table, columns, _FIGURES)
+    if "elapsed" in figures:
+        figures["elapsed"] = _in_whole_months(table, figures["elapsed"])
     counts = figures.pop("count", np.ones(len(table)))
     expenses = {
         name: figures.pop(role) for role, name in _EXPENSE_COLUMNS.items() if role in figures
@@ -173,4 +188,7 @@ def of_policies(path: Any, file: LifeFile, bases: Mapping[str, Collection[str]])
         _fill_shares(arguments, file.share)
     if has_elapsed:
         _at_the_start(table, table.header[columns["age"]], arguments)
-    return Terms(arguments, table, counts)
+    plain = (
+        column for role, column in columns.items() if role in _FIGURES.keys() - {*policies.SHARES}
+    )
+    return Terms(arguments, table, counts, tuple(plain))

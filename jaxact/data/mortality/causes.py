@@ -10,12 +10,12 @@ from jaxact.data.tables.table import Table
 from jaxact.data.tables.words import identity, label, quoted, simplify
 from jaxact.errors import DataWarning, InputError, warn
 
-DEATH, LEFT, NO_DEATH, UNSAID, UNKNOWN = range(5)
+DEATH, LEFT, IN_FORCE, NO_DEATH, UNSAID, UNKNOWN = range(6)
 _WORDS = {  # the first match counts
     UNSAID: r"|na|n a|nan|null|none",
-    NO_DEATH: r"0|false|falskt|falsch|no?|nej|nei|nein|non|a|i|if|in ?force|active|aktiv\w*|alive"
-    r"|living|levande|lever|current|open|ongoing|censor\w*|end of study|study end|surviv\w*"
-    r"|in payment|paid up|(no|not|non) (death|dead|died|deceased)",
+    IN_FORCE: r"if|in ?force|active|aktiv\w*|current|open|ongoing|in payment|paid up",
+    NO_DEATH: r"0|false|falskt|falsch|no?|nej|nei|nein|non|a|i|alive|living|levande|lever"
+    r"|censor\w*|end of study|study end|surviv\w*|(no|not|non) (death|dead|died|deceased)",
     DEATH: r"1|true|sant|wahr|y|yes|ja|oui|d|dth|mort|mortality|dod|doda|dodsfall|dodsfald|avliden"
     r"|tod|todesfall|\w+storben|overl(eden|ijden)|deces|decede|fallec\w+|muerte|kuollut|kuolema"
     r"|(\w+ )*(?<!spouse )(?<!partner )(deaths?|dead|died|deceased)( claims?| benefit)?",
@@ -41,8 +41,15 @@ def _as_told(table: Table, column: int, death: Sequence[Any]) -> dict[str, int]:
             f"{table.source}: no row has {table.header[column]} {min(absent)!r}; there are "
             f"{quoted(texts)}"
         )
-    others = {text: UNSAID if _meaning(text) == UNSAID else NO_DEATH for text in texts}
-    return others | {text: DEATH for text in texts if identity(text) in wanted}
+    # A word keeps its meaning. A letter, a number or a flag means only what the user says.
+    is_code = {text: simplify(text) in _FLAGS - {""} or len(text) == 1 for text in texts}
+    meanings = {text: NO_DEATH if is_code[text] else _meaning(text) for text in texts}
+    meanings |= {text: DEATH for text in texts if identity(text) in wanted}
+    deaths = [text for text, kind in meanings.items() if kind == DEATH]
+    table.record.assume(
+        f"a death is {table.header[column]} {' or '.join(deaths or sorted(wanted))}"
+    )
+    return meanings
 
 
 def _by_their_words(table: Table, column: int) -> dict[str, int]:
@@ -70,6 +77,12 @@ def _by_their_words(table: Table, column: int) -> dict[str, int]:
     elif deaths:
         table.record.assume(f"a death is {heading} {' or '.join(deaths)}", "--death")
     return meanings
+
+
+def is_about_leaving(heading: str) -> bool:
+    """Such as "lapse date"."""
+    words = [word for word in simplify(heading).split() if len(word) > 4]
+    return any(_meaning(word) == LEFT and not word.startswith("retire") for word in words)
 
 
 def causes_of(table: Table, column: int, death: Any) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxact.data.tables import periods
 from jaxact.data.tables.record import readings
 from jaxact.data.tables.source import Columns, ReadOptions, Where, read_table
 from jaxact.data.tables.table import Table
-from jaxact.data.tables.vocabulary import sex_name
+from jaxact.data.tables.vocabulary import same_label, sex_name
 from jaxact.data.tables.words import label, quoted
 from jaxact.errors import DataWarning, InputError, about, warn
 from jaxact.reading import with_reading
@@ -90,6 +90,13 @@ def _of_sex(table: Table, sex: str | None, by: Sequence[str]) -> Table:
     return table.without(others, "another sex")
 
 
+def _with_one_name_for_each_sex(table: Table, by: list[int]) -> Table:
+    for column in set(by) & set(table.candidates("sex")):
+        spellings = {same_label(text): text for text in reversed(table.labels(column))}
+        table = table.rewritten(column, lambda text, first=spellings: first[same_label(text)])  # type: ignore[misc]
+    return table
+
+
 def _warn_of_quiet_ends(table: Table, lives: Lives, window: StudyPeriod) -> None:
     """Lives that are exposed when no death could be on file make mortality look too light."""
     days = np.unique(lives.exit[lives.died & (lives.exit <= window.end)])
@@ -140,7 +147,7 @@ def count_records(
     table = _of_sex(read_table(source, records.RECORDS, options).without_total(False), sex, by)
     table, lives = records.lives_of(table, window, amounts, death, skip_invalid, day_first)
     columns = [table.column(name) for name in by]
-    names, codes = table.segment_codes(columns)
+    names, codes = _with_one_name_for_each_sex(table, columns).segment_codes(columns)
     if len(names) > _MOST_SEGMENTS:
         raise InputError(f"{table.source}: {len(names):,} segments is past the limit of 1,000")
     is_observed = exposure.is_observed(lives, *window) & (lives.number is None or lives.number > 0)

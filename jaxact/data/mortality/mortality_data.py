@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.errors import DataWarning, InputError, listed, require_count, spans, warn
 from jaxact.models.base import with_fields
 from jaxact.models.mortality.base import Experience
@@ -114,7 +114,7 @@ def _warn_of_no_data(noun: str, labels: np.ndarray) -> None:
         )
 
 
-class MortalityData(Experience, WasRead):
+class MortalityData(Experience, WasRead, Plottable):
     """Deaths and central exposure in person-years, as arrays of ages x years.
 
     NaN marks a missing cell. It adds nothing to a likelihood, and nor does a cell with no exposure.

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,12 @@ RECORDS = Kind(
 )
 _EPOCH = datetime.date(1970, 1, 1)
 _ISO_LENGTH = len("2020-03-31")
-_NO_DATE = re.compile(r"|nat|none|0+|0000-00-00|00[./]00[./]0000|9{8}", re.IGNORECASE)
+_NO_DATE = re.compile(
+    r"|-+|nat|none|0+|0000-00-00|00\W00\W0000|9{8}|0?[01]\W0?0\W1900|0?0\W0?1\W1900", re.IGNORECASE
+)
+_DAY_COUNT = re.compile(r"(\d{1,5})([.,]\d+)?")
+_UNREADABLE = NEVER - 1
+_SPREADSHEET_ZERO = -25569  # its day 0. As an exit, a day up to 1 January 1900 is an empty cell
 _SHORT_YEAR = re.compile(r"\d\d?\W?(\d\d?|[^\W\d]+)\W?\d\d")
 _OWN_NUMBER = re.compile(r"(.* )?(id|no|nr|number)|\w+nummer")
 _RARE_AGE = 115
@@ -38,7 +44,7 @@ def date_of(day: Any) -> datetime.date:
     return _EPOCH + datetime.timedelta(int(day))
 
 
-def _day(text: str, day_first: bool) -> tuple[int, int]:
+def _day(text: str, day_first: bool, counts_days: bool) -> tuple[int, int]:
     """The day, and the same a century earlier if its year has only two digits."""
     if len(text) == _ISO_LENGTH and text[4] == text[7] == "-":
         try:  # the usual kind, many times faster
@@ -48,20 +54,40 @@ def _day(text: str, day_first: bool) -> tuple[int, int]:
             pass
     if _NO_DATE.fullmatch(text) or numbers.is_missing(text):
         return NEVER, NEVER
-    date = periods.date(text, day_first)
+    count = _DAY_COUNT.fullmatch(text) if counts_days else None
+    if count:
+        return _SPREADSHEET_ZERO + int(count[1]), _SPREADSHEET_ZERO + int(count[1])
+    try:
+        date = periods.date(text, day_first)
+    except ValueError:
+        return _UNREADABLE, _UNREADABLE
     is_short = _SHORT_YEAR.fullmatch(text) and not text.isdigit() and date.year > 2000
     return day_number(date), day_number(date.replace(year=date.year - 100) if is_short else date)
 
 
-def _dates(table: Table, columns: dict[str, int], day_first: bool | None) -> dict[str, np.ndarray]:
+def _dates(
+    table: Table, columns: dict[str, int], day_first: bool | None, faults: "_Faults"
+) -> dict[str, np.ndarray]:
     """By role. A year in two digits goes back a century where it would else be impossible."""
     roles = [role for role in DATES if role in columns]
     texts = (text for role in roles for text in table.labels(columns[role]) if text[4:5] != "-")
-    is_day_first = periods.day_comes_first(texts, day_first, table.record)
+    filled = (text for text in texts if not _NO_DATE.fullmatch(text))
+    is_day_first = periods.day_comes_first(filled, day_first, table.record)
+    entries = table.labels(columns["entry"])[:_ROWS_NAMED]
+    counts_days = any(periods.is_day_count(re.split("[.,]", text)[0]) for text in entries)
+    read = partial(_day, day_first=is_day_first, counts_days=counts_days)
     latest: Any = day_number(datetime.date.today())
     dates = {}
     for role in reversed(roles):
-        day, earlier = table.parse(columns[role], lambda t: _day(t, is_day_first), np.int32).T
+        day, earlier = table.parse(columns[role], read, np.int32).T
+        is_unreadable = day == _UNREADABLE
+        cell = label(table.cells[columns[role]][np.argmax(is_unreadable)])
+        faults.find(
+            is_unreadable, f"the {simplify(role)}{{}} is no date such as 2020-03-31", repr(cell)
+        )
+        if role in ("exit", "death_date") and np.any(day <= _SPREADSHEET_ZERO + 2):
+            table.record.assume(f"the {simplify(role)} 1900-01-01 stands for none")
+            day = np.where(day <= _SPREADSHEET_ZERO + 2, NEVER, day)
         if role in ("entry", "birth") and np.any((day > latest) & (earlier < day)):
             note = f"a year of {role} in two digits is of the last century where it must be"
             table.record.assume(note, "write four")
@@ -97,13 +123,14 @@ class _Faults:
         self._table, self._skip = table, skip
         self.wrong = np.zeros(len(table), bool)
 
-    def find(self, wrong: np.ndarray, cause: str, *dates: np.ndarray) -> None:
+    def find(self, wrong: np.ndarray, cause: str, *dates: np.ndarray | str) -> None:
         """`cause` has braces for the first such row's `dates`."""
         rows = np.flatnonzero(wrong & ~self.wrong)
         if not rows.size:
             return
         table = self._table
-        message = cause.format(*(f", {date_of(each[rows[0]])}," for each in dates)).rstrip(",")
+        own = (each if isinstance(each, str) else date_of(each[rows[0]]) for each in dates)
+        message = cause.format(*(f", {each}," for each in own)).rstrip(",")
         if rows.size > 1:
             others = ", ".join(map(str, table.row_numbers[rows[1:_ROWS_NAMED]]))
             more = f" and {rows.size - _ROWS_NAMED:,} more" * (rows.size > _ROWS_NAMED)
@@ -122,7 +149,11 @@ def _exits(
     never = np.full(len(table), NEVER, np.int32)
     left, dead_on = dates.get("exit", never), dates.get("death_date", never)
     died = (dead_on <= left) & (dead_on < NEVER)
-    if np.any(~died & (dead_on < NEVER)):
+    is_later = ~died & (dead_on < NEVER)
+    if kinds is not None:
+        cause = "the exit{} is by death, but the date of death is later{}"
+        faults.find(is_later & (kinds == causes.DEATH), cause, left, dead_on)
+    if np.any(is_later & ~faults.wrong):
         table.record.assume("a death after the date of exit is not counted")
     leaves = np.minimum(left, dead_on)
     if kinds is not None:
@@ -158,6 +189,18 @@ def _warn_of_repeats(table: Table, taken: dict[str, int]) -> None:
                     )
 
 
+def _warn_of_other_exits(table: Table, taken: dict[str, int]) -> None:
+    for column in table.others(taken.values()):
+        heading = table.header[column]
+        if causes.is_about_leaving(heading) and "exit" not in taken:
+            remedy = f"If lives leave by it, name it with {table.map_advice('exit', column)}"
+        elif causes.is_about_leaving(heading) and "date" in simplify(heading):
+            remedy = "Lives leave only at their exit"
+        else:
+            continue
+        warn(f"{table.source}: the column {heading!r} is not used. {remedy}", DataWarning)
+
+
 class StudyPeriod(NamedTuple):
     """The first and the last day of a study."""
 
@@ -176,9 +219,16 @@ def _warn_of_doubts(table: Table, lives: Lives, window: StudyPeriod, unsaid: np.
         warn(
             f"{table.error(np.argmax(is_rare), cause)}. Is a death or a birth missing?", DataWarning
         )
+    is_in_study = (lives.exit >= window.start) & (lives.exit <= window.end)
+    is_for_nothing = lives.died & is_in_study & (lives.amount is not None and lives.amount == 0)
+    if is_for_nothing.any():
+        cause = f"{is_for_nothing.sum():,} death(s) have an amount of 0, this one among them"
+        remedy = "If it was cleared at death, mortality by amounts is too light"
+        warn(f"{table.error(np.argmax(is_for_nothing), cause)}. {remedy}", DataWarning)
     is_unexplained = unsaid & ~lives.died & (lives.exit >= window.start) & (lives.exit < window.end)
     if is_unexplained.any():
-        cause = f"{is_unexplained.sum():,} exit(s) with no cause, this one among them"
+        count = f"{is_unexplained.sum():,} exit(s)"
+        cause = f"{count} with no cause, or marked as in force, this one among them"
         warn(f"{table.error(np.argmax(is_unexplained), cause)}, are taken as no death", DataWarning)
 
 
@@ -198,7 +248,9 @@ def lives_of(
         columns["amount"] = table.column(amounts)
     table.take(columns)
     _warn_of_repeats(table, columns)
-    dates, faults = _dates(table, columns, day_first), _Faults(table, skip)
+    _warn_of_other_exits(table, columns)
+    faults = _Faults(table, skip)
+    dates = _dates(table, columns, day_first, faults)
     birth, entry = dates["birth"], dates["entry"]
     kinds = causes.causes_of(table, columns["cause"], death) if "cause" in columns else None
     faults.find(birth == NEVER, "the date of birth is missing")
@@ -212,8 +264,10 @@ def lives_of(
     lives = Lives(birth, entry, leaves, died, *weights)
     # Where deaths alone have a label, an empty cause is just any other.
     unsaid = np.zeros(len(table), bool)
-    if kinds is not None and np.any(kinds == causes.LEFT):
-        unsaid = kinds == causes.UNSAID
+    if kinds is not None:
+        unsaid = (kinds == causes.IN_FORCE) | (kinds == causes.UNSAID) & np.any(
+            kinds == causes.LEFT
+        )
     if faults.wrong.any():
         right = ~faults.wrong
         table, lives, unsaid = table.keep(right), lives.rows(right), unsaid[right]

@@ -7,7 +7,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from jaxact.data.reserving import columns, doubts, layouts
+from jaxact.data.reserving import columns, doubts, exchange, layouts
 from jaxact.data.reserving.basis import basis_of
 from jaxact.data.reserving.columns import CLAIMS, PREMIUMS, TriangleOptions
 from jaxact.data.reserving.premiums import premiums_in
@@ -194,7 +194,8 @@ def read_triangle(  # type: ignore[misc]
     Its `reading` says how the file was read.
 
     Args:
-        source: a path, a DataFrame, or an example: "taylor-ashe", "vnj-motor" or "three-lines".
+        source: a path, a table, a triangle of the package chainladder, or an example:
+            "taylor-ashe", "vnj-motor" or "three-lines".
         cumulative: whether the values are. It is needed where neither the heading nor the values
             show it.
         column: the column of values, if there are several.
@@ -219,6 +220,9 @@ def read_triangle(  # type: ignore[misc]
     >>> read_triangle("taylor-ashe").latest[-1].item()
     344014.0
     """
+    if exchange.is_chainladder(source):
+        cumulative = source.is_cumulative if cumulative is None else cumulative
+        source = exchange.long_table(source)
     options = TriangleOptions(
         *(cumulative, period, valuation, day_first, sum, year_end, ragged),
         last_months=last_months,

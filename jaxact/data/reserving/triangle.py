@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxact.data.reserving.columns import BASES
+from jaxact.data.reserving.exchange import as_chainladder
+from jaxact.display import Plottable
 from jaxact.errors import InputError, require_choice, require_count
+from jaxact.frames import as_pandas, is_table
 from jaxact.models.base import with_fields
 from jaxact.models.reserving.base import ClaimsRunOff, RunOff, running_total
 from jaxact.numerics.tracing import is_traced
@@ -20,8 +23,8 @@ if TYPE_CHECKING:
 
 def _grid(values: Any) -> np.ndarray:
     """Rows, which may be of unequal length, as an array with NaN for what is absent."""
-    if hasattr(values, "columns"):
-        values = values.to_numpy()
+    if is_table(values):
+        values = as_pandas(values).to_numpy()
     if type(values) is np.ndarray and values.dtype == float and values.ndim == 2 and values.size:
         return values.copy()
     rows = [list(row) if np.iterable(row) else [] for row in values]
@@ -73,7 +76,7 @@ def _amount_text(value: float) -> str:
     return f"{value:,.2f}".removesuffix(".00")
 
 
-class Triangle(RunOff, WasRead):
+class Triangle(RunOff, WasRead, Plottable):
     """A run-off triangle, with a row for each origin from the oldest on.
 
     Give either `cumulative` or `incremental` values, as an array with NaN for the future or as rows
@@ -183,6 +186,14 @@ class Triangle(RunOff, WasRead):
         developments = pd.Index(self.developments, name="development")
         return pd.DataFrame(values, origins, developments)
 
+    def to_chainladder(self, first_year: int | None = None) -> Any:
+        """As a triangle of the package chainladder, whose own triangles `read_triangle` takes.
+
+        That package needs dates. Origins that are plain numbers become periods from the start of
+        `first_year`, which is 2001 by default.
+        """
+        return as_chainladder(self, first_year)
+
     def _shown(self, method: str) -> Any:
         if is_traced(self) or np.ndim(self.cumulative) != 2:
             return None
@@ -198,7 +209,7 @@ class Triangle(RunOff, WasRead):
         return self._shown("to_html")
 
 
-class Claims(ClaimsRunOff, WasRead):
+class Claims(ClaimsRunOff, WasRead, Plottable):
     """The triangles of the collective reserving model.
 
     Args:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxact import frames
 from jaxact.data import examples, files
 from jaxact.data.tables import numbers, stacked, text, unit_row, vocabulary, workbook
 from jaxact.data.tables.record import FRAME, Record
@@ -222,15 +223,21 @@ def _content(source: Any) -> bytes:
     return files.read_bytes(source)
 
 
+def _open_frame(name: str, frame: Any, kind: Kind, options: ReadOptions) -> _Opened:
+    sheet = workbook.frame_sheet(frame)
+    head = sheet.head(_HEADER_WITHIN)
+    found = _find_header(head, kind._replace(unheaded=False), options)
+    if found is None:
+        raise _no_header(name, [head], kind, options)
+    return _Opened(sheet, found)
+
+
 def _open(name: str, source: Any, kind: Kind, options: ReadOptions) -> _Opened:
-    if hasattr(source, "columns"):
-        sheet = workbook.frame_sheet(source)
-        head = sheet.head(_HEADER_WITHIN)
-        found = _find_header(head, kind._replace(unheaded=False), options)
-        if found is None:
-            raise _no_header(name, [head], kind, options)
-        return _Opened(sheet, found)
+    if frames.is_table(source):
+        return _open_frame(name, frames.as_pandas(source), kind, options)
     content = _content(source)
+    if content.startswith(frames.PARQUET) and b"\0" in content:
+        return _open_frame(name, frames.from_parquet(name, content), kind, options)
     if content.startswith((workbook.ZIP, workbook.OLD_EXCEL)):
         return _open_workbook(name, content, kind, options)
     decoded = files.decode(content, name)
@@ -350,7 +357,7 @@ def open_one_of(source: Any, kind: Kind, options: ReadOptions, use_sheet: bool =
     """One of several files. Call `options.require_met` when all are open."""
     if isinstance(source, Table):
         return source
-    name = FRAME if hasattr(source, "columns") else str(source)
+    name = FRAME if frames.is_table(source) else str(source)
     own = options if use_sheet else dataclasses.replace(options, sheet=None)
     opened = _open(name, source, kind, own)
     opened, options, tables = (

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxact.errors import InputError
+from jaxact.frames import as_pandas
 from jaxact.inference.covariates.expressions import (
     Categories,
     Evaluator,
@@ -133,6 +134,7 @@ class Formula(NamedTuple):
 def as_frame(covariates: Any) -> Any:
     import pandas as pd
 
+    covariates = as_pandas(covariates)
     if hasattr(covariates, "to_pandas"):
         covariates = covariates.to_pandas()
     if isinstance(covariates, pd.Series):  # one row

@@ -24,11 +24,12 @@ from jaxact.inference.pooling.preparation import prepare
 from jaxact.inference.pooling.routes import NormalRoute, NutsRoute, require_route
 from jaxact.inference.pooling.segments import SegmentGroup, frame_of, stacks_of
 from jaxact.inference.posterior import require_settings, sampling_method
+from jaxact.inference.progress import labelled, progress_bar
 from jaxact.inference.solve import Method
 from jaxact.limits import POOLED_PARAMETERS, require_draws, require_within
 from jaxact.models.base import M, Model, defines, parts_of, require_sampling_error, with_fields
 from jaxact.models.parts import NOT_IDENTIFIED
-from jaxact.numerics.keys import fold_in
+from jaxact.numerics.keys import fold_in, takes_seed
 from jaxact.numerics.tracing import is_traced
 from jaxact.programs import Effort, program
 
@@ -200,6 +201,7 @@ def _sampled(
     return PooledPart.of(draws, mode, statistics, fits, templates, order, frame)
 
 
+@takes_seed
 @with_current_values
 def pool(
     model: type[M],
@@ -215,7 +217,7 @@ def pool(
     chains: int = 4,
     warmup: int = 300,
     target_accept: float | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     **options: Any,
 ) -> Pooled[M]:
     """Fit a model to segments whose parameters come from one population, so that each borrows
@@ -265,7 +267,7 @@ def pool(
     request = _Request(setup, names, varying, priors or {}, list(members))
     found, dispersions = [], []
     total = len(parts) * route.chains * route.calls
-    with chunks.progress_bar("Pooling" if progress else None, total) as advance:
+    with progress_bar(labelled("Pooling", progress), total) as advance:
         for number, stacks in enumerate(parts):
             fits = [jax.device_get(fit_stack(setup, stack)) for stack in stacks]
             keys = [fold_in(key, number * route.chains + each) for each in range(route.chains)]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.errors import InputError
 from jaxact.inference import chunks
 from jaxact.inference.draws import with_hidden_states
@@ -22,7 +22,7 @@ from jaxact.inference.status import Status
 from jaxact.inference.summary import parameter_axes
 from jaxact.models.base import M, completed, parts_of, with_fields
 from jaxact.models.parts import NOT_IDENTIFIED
-from jaxact.numerics.keys import fold_in
+from jaxact.numerics.keys import fold_in, takes_seed
 from jaxact.programs import Effort, program
 
 if TYPE_CHECKING:
@@ -106,7 +106,7 @@ def _new_values(frame: Frame, centres: Array, factors: Array, key: Array) -> dic
     return jax.vmap(frame.values)(centres + (factors @ normals)[..., 0])
 
 
-class Pooled(Mapping[Any, Posterior[M]], Generic[M]):
+class Pooled(Mapping[Any, Posterior[M]], Plottable, Generic[M]):
     """Each segment's `Posterior` by its name. Draw i of every segment is one joint draw.
 
     Attributes:
@@ -171,6 +171,7 @@ class Pooled(Mapping[Any, Posterior[M]], Generic[M]):
             draws = with_hidden_states(draws, mode, data, key)
         return self._posterior(draws, mode, data)
 
+    @takes_seed
     def new(self, key: Array) -> Posterior[M]:
         """Draws for a segment of the same population that has no data.
 

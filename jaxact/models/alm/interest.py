@@ -13,6 +13,7 @@ from jaxact.models.base import as_float, build
 from jaxact.models.life.interest import YieldCurve, as_curve
 from jaxact.models.validation import require, require_amount, require_positive
 from jaxact.numerics import samplers
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.special import exprel, exprel_square_integral, ratio, root
 from jaxact.numerics.tracing import is_traced
 from jaxact.plausible import check_share
@@ -136,6 +137,7 @@ class ShortRate(eqx.Module):
         spread = self.volatility * jnp.sqrt(exprel(-2 * self.speed))
         return jnp.exp(-self.speed) * deviation + spread * noise
 
+    @takes_seed
     @program(static_argnames=("years", "paths"))
     def sample(self, key: Array, years: int, paths: int) -> RatePaths:
         """Exact draws, with no error from a time step."""

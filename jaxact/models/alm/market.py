@@ -12,6 +12,7 @@ from jaxact.errors import InputError
 from jaxact.models.base import as_float
 from jaxact.models.validation import require, require_correlation
 from jaxact.numerics import samplers
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.linalg import semidefinite_factor
 from jaxact.numerics.special import ratio, root
 from jaxact.numerics.tracing import is_traced
@@ -99,6 +100,7 @@ class Market(eqx.Module):
         mean, covariance = self._normal(periods)
         return (mean, covariance) if self.additive else _lognormal(mean, covariance)
 
+    @takes_seed
     @program(static_argnames="scenarios")
     def sample(
         self, key: Array, scenarios: int, periods: Array | float

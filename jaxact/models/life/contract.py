@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.errors import InputError, require_choice
+from jaxact.errors import DataWarning, InputError, require_choice, warn
 from jaxact.models.base import as_float
 from jaxact.models.life.labels import Labels, refuse
 from jaxact.models.mortality.basis import LAST_AGE
@@ -28,6 +28,7 @@ FRACTIONAL = ("constant-force", "uniform")
 LIVES = ("single", "joint", "last-survivor", "reversionary")
 ARROW = " -> "  # between the states of a move
 DATE_ROUNDING = 1e-9  # in years
+_MONTH_ROUNDING = 1e-6  # likewise
 
 _OPTIONAL_NUMBERS = ("escalation", "guarantee", "second_age", "share", "elapsed")
 _WHOLE_YEARS = ("deferral", "premium_term", "guarantee")
@@ -157,7 +158,7 @@ class Contract(eqx.Module):
         self.guarantee = _optional("guarantee", guarantee)
         self.second_age = _optional("second_age", second_age)
         self.share = _optional("share", share)
-        self.elapsed = _optional("elapsed", elapsed)
+        self.elapsed = None if elapsed is None else _on_its_month(_figure("elapsed", elapsed))
         self.yearly = yearly
         self.frequency = _labels("frequency", frequency, lambda given: _frequency(given, yearly))
         self.timing = _labels("timing", timing, _one_of("timing", TIMINGS))
@@ -240,6 +241,9 @@ class Contract(eqx.Module):
         kinds = ", ".join(LIVES[1:])
         refuse(has_age & is_unsaid, f"there is a second_age, so lives must be one of {kinds}")
         refuse(self._on_two_lives & ~has_age, "the second life has no age: give its second_age")
+        is_known = self.second_age is not None and not is_traced(self.second_age)
+        if is_known and np.any(self._on_two_lives & (self.second_age == 0)):
+            warn("a second_age of 0 is taken as a newborn; leave it empty for none", DataWarning)
         is_reversion = self._has("lives", "reversionary")
         refuse(
             is_reversion & ~_is_given(self.share),
@@ -373,6 +377,15 @@ def _figure(name: str, value: Any) -> Any:
         return as_float(value) if is_traced(value) else np.asarray(value, float)
     except (TypeError, ValueError):
         raise InputError(f"the {name} must be a number or an array, not {value!r:.60}") from None
+
+
+def _on_its_month(years: Any) -> Any:
+    """5.166667 is 62 months, at which a payment is still due. The derivative stays as it is."""
+    library = array_library(years)
+    with np.errstate(invalid="ignore"):
+        gap = library.round(12 * years) / 12 - years
+    gap = library.where(abs(gap) < _MONTH_ROUNDING, gap, 0.0)
+    return library.asarray(years + (jax.lax.stop_gradient(gap) if is_traced(gap) else gap))
 
 
 def _optional(name: str, value: Any) -> Any:

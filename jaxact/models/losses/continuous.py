@@ -30,6 +30,7 @@ from jaxact.models.parts import (
 )
 from jaxact.models.validation import require_positive
 from jaxact.numerics import samplers
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.padding import pad
 from jaxact.numerics.roots import positive_root
 from jaxact.numerics.special import gamma_tail
@@ -201,6 +202,7 @@ class Family(
         value = jnp.where(data.observed, value, 0.0)
         return value if data.weights is None else data._counts() * value
 
+    @takes_seed
     def simulate(self, key: Array, data: Losses) -> Losses:
         """New claims. A row with a weight stands for many, so there the weights are drawn anew."""
         if data.weights is not None:

@@ -17,6 +17,7 @@ from jaxact.models.losses.samples import Counts, Losses
 from jaxact.models.parts import Estimation, Layout
 from jaxact.models.validation import require_positive
 from jaxact.numerics import samplers
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.padding import pad
 from jaxact.numerics.special import poisson_constant, poisson_kernel
 from jaxact.registry import COUNT_FAMILIES
@@ -85,6 +86,7 @@ class Frequency(Model, layout=CountLayout(), estimation=CountEstimation()):
         """P(N = count)."""
         return jnp.exp(self._log_probability(as_float(count), jnp.ones(())))
 
+    @takes_seed
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent counts, as floats."""
         seed = samplers.seed_of(key)
@@ -105,6 +107,7 @@ class Frequency(Model, layout=CountLayout(), estimation=CountEstimation()):
         positive_exposure = jnp.where(data.observed, exposure, 1.0)
         return jnp.where(data.observed, self._log_probability(counts, positive_exposure), 0.0)
 
+    @takes_seed
     def simulate(self, key: Array, data: Counts) -> Counts:
         _, exposure = data._values()
         counts = self._draw(samplers.seed_of(key), jnp.arange(len(data.counts)), exposure)

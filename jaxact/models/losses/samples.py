@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxact.display import Plottable
 from jaxact.errors import DataWarning, InputError, warn
 from jaxact.limits import TABLE_ROWS
 from jaxact.models.base import with_fields
@@ -107,7 +108,7 @@ def _check_exposure(claims: np.ndarray, exposure: np.ndarray, wording: str) -> N
         )
 
 
-class Losses(eqx.Module, WasRead):
+class Losses(eqx.Module, WasRead, Plottable):
     """Claim sizes, from the ground up.
 
     Claims of zero are dropped with a warning and counted in `zeros`. NaN marks an absent claim,
@@ -239,7 +240,7 @@ class Losses(eqx.Module, WasRead):
         return f"Losses(shape {np.shape(self.amounts)})"
 
 
-class Counts(eqx.Module, WasRead):
+class Counts(eqx.Module, WasRead, Plottable):
     """Numbers of claims, each with its exposure.
 
     A row with no exposure, or a count of NaN, adds nothing. With `weights`, as in a table of
@@ -273,7 +274,7 @@ class Counts(eqx.Module, WasRead):
         return f"Counts(shape {np.shape(self.counts)})"
 
 
-class Totals(eqx.Module, WasRead):
+class Totals(eqx.Module, WasRead, Plottable):
     """The total claims of each policy or cell, zeros included, each with its exposure.
 
     A row with no exposure, or an amount of NaN, adds nothing.

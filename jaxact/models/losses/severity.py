@@ -20,6 +20,7 @@ from jaxact.errors import InputError, require_count
 from jaxact.models.base import as_float
 from jaxact.models.validation import require_amount, require_positive
 from jaxact.numerics import samplers
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.roots import positive_root
 from jaxact.numerics.tracing import is_traced, nan_unless
 from jaxact.programs import program
@@ -109,6 +110,7 @@ class Severity(eqx.Module):
         valid = (probability >= 0) & (probability <= 1)
         return nan_unless(valid, self._inverse_survival(1 - probability))
 
+    @takes_seed
     @program(static_argnames="shape")
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent claims."""

@@ -44,6 +44,7 @@ from jaxact.models.mortality.base import DeathsEstimation, Experience, Traits, c
 from jaxact.models.mortality.surface import Surface
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, Diagnosis
 from jaxact.numerics import samplers
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.linalg import semidefinite_factor
 from jaxact.programs import program
 
@@ -259,6 +260,7 @@ class AdaptiveTrend(
             **sds,
         )
 
+    @takes_seed
     def project(self, horizon: int, key: Array | None = None) -> Self:
         """A simulated future also moves past rates, by its draw of the present level's error."""
         steps = jnp.ones(horizon)
@@ -266,6 +268,7 @@ class AdaptiveTrend(
         changes = trend_changes(self._x, self.state[1], self._future_long_run, steps)
         return self._continued(changes, self._noise(steps, noise_key), shock_key)
 
+    @takes_seed
     @program
     def simulate(self, key: Array, data: Experience) -> Experience:
         """From the first fitted rates of the window, with a trend drawn anew."""

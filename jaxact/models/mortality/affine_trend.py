@@ -24,6 +24,7 @@ from jaxact.models.mortality.hull_white import HullWhite
 from jaxact.models.mortality.surface import Surface
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, Diagnosis
 from jaxact.numerics import samplers
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.linalg import regress
 from jaxact.numerics.special import ratio, root
 from jaxact.programs import program
@@ -220,6 +221,7 @@ class AffineTrend(
         log_scale = jnp.log(2 * np.pi * found.surprise_variance * exposure**2)
         return jnp.where(data.observed, -(square + log_scale) / 2, 0.0)
 
+    @takes_seed
     @program
     def simulate(self, key: Array, data: Experience) -> Experience:
         path_key, death_key = jax.random.split(key)
@@ -230,6 +232,7 @@ class AffineTrend(
         deaths = samplers.poisson(death_key, exposure * rates)
         return eqx.tree_at(self.response, data, jnp.where(data.observed, deaths, data.deaths))
 
+    @takes_seed
     def project(self, horizon: int, key: Array | None = None) -> Self:
         """From the last filtered intensity. Feller's steps are normal, with exact moments."""
         times = self.years[-1] - self.years[0] + jnp.arange(horizon + 1.0)

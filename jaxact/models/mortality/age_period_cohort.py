@@ -24,6 +24,7 @@ from jaxact.models.mortality.deaths import POISSON
 from jaxact.models.mortality.random_walk import continue_cohorts, joint_walk
 from jaxact.models.mortality.surface import Surface
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, ON_BOUNDARY, Coordinates
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.linalg import regress
 from jaxact.numerics.special import ratio
 from jaxact.numerics.tracing import is_traced
@@ -208,6 +209,7 @@ class AgePeriodCohort(
         """Wide normals."""
         return dict.fromkeys(AXES, dist.Normal(0.0, 30.0))
 
+    @takes_seed
     def project(self, horizon: int, key: Array | None = None) -> Self:
         """The k_i go on as a joint random walk with drift, and g as an ARIMA(1,1,0) with drift."""
         period_key, cohort_key = (None, None) if key is None else tuple(jax.random.split(key))

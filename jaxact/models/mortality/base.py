@@ -21,6 +21,7 @@ from jaxact.models.mortality.deaths import (
 )
 from jaxact.models.mortality.life_table import LifeTable
 from jaxact.models.parts import LEAST_DISPERSION, Diagnosis, Estimation, Layout
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.padding import pad
 from jaxact.numerics.special import poisson_constant, poisson_kernel, poisson_residual, ratio
 from jaxact.numerics.tracing import array_library, on_device, on_host
@@ -236,6 +237,7 @@ class MortalityModel(
         deaths, _ = data._counts()
         return poisson_residual(deaths, self._expected(data))
 
+    @takes_seed
     @program
     def simulate(self, key: Array, data: Experience) -> Experience:
         def by_cell(value: Array | None) -> Array | None:

@@ -7,7 +7,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
+from jaxact.errors import InputError
 from jaxact.models.base import as_float
+from jaxact.numerics.tracing import is_traced
+from jaxact.plausible import check_share
 
 LAST_AGE = 130.0
 CERTAIN_DEATH = 36.0  # the force that stands for a q of 1
@@ -19,6 +22,15 @@ def force_of(q: Array) -> Array:
     """The constant force that gives a year's probability of death."""
     below_one = jnp.where(q >= 1, 0.0, q)
     return jnp.where(q >= 1, CERTAIN_DEATH, -jnp.log1p(-below_one))
+
+
+def as_factor(factor: ArrayLike) -> Array:
+    """A user's factor on every q."""
+    if not is_traced(factor):
+        if not np.all(np.isfinite(factor) & (np.asarray(factor) >= 0)):
+            raise InputError(f"the factor on mortality must be zero or more, not {factor}")
+        check_share("factor on mortality", factor)
+    return as_float(factor)
 
 
 def scaled_force(force: Array, factor: Array) -> Array:

@@ -12,13 +12,21 @@ from jaxtyping import Float
 from jaxact.errors import InputError
 from jaxact.models.base import as_float, with_fields
 from jaxact.models.mortality.basis import Basis
-from jaxact.models.mortality.cells import AGES, CERTAIN_DEATH, YEARS_AHEAD, Cells, scaled_force
+from jaxact.models.mortality.cells import (
+    AGES,
+    CERTAIN_DEATH,
+    YEARS_AHEAD,
+    Cells,
+    as_factor,
+    scaled_force,
+)
 from jaxact.models.mortality.life_table import LifeTable
 from jaxact.numerics.tracing import is_traced
 from jaxact.plausible import check_share
 from jaxact.programs import program
 from jaxact.reading import WasRead
 
+_LEAST_FACTOR = 0.5  # from which every rate is surely in another unit
 _EARLIEST_YEAR, _LATEST_YEAR = 1800, 2300
 
 
@@ -60,7 +68,7 @@ class GenerationalTable(Basis):
 
     def scaled(self, factor: ArrayLike) -> "GenerationalTable":
         """The table with each q times `factor`: 0.8 is Solvency II's longevity shock."""
-        force = scaled_force(self.cells.force, as_float(factor))
+        force = scaled_force(self.cells.force, as_factor(factor))
         return GenerationalTable(with_fields(self.cells, force=force))
 
     def _cells(self) -> Cells:
@@ -124,6 +132,11 @@ class ImprovementScale(eqx.Module, WasRead):
             if not np.all(np.isfinite(rates) & (rates < 1)):
                 raise InputError(
                     "every rate of improvement must be below 1, such as 0.015 for 1.5%"
+                )
+            if np.min(rates) > _LEAST_FACTOR:
+                raise InputError(
+                    f"{rates.min():g} is no rate of improvement. For a factor of 0.985 a year "
+                    "write 0.015, and for 0.9% write 0.009"
                 )
             check_share("rate of improvement", np.mean(rates))
 

@@ -10,6 +10,7 @@ from jax import Array
 from jaxact.models.mortality.affine_trend import AffineTrend, AffineTrendEstimation, HullWhiteTrend
 from jaxact.models.mortality.base import Experience, Traits
 from jaxact.models.mortality.random_walk import RandomWalk
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.special import ratio, root
 
 _LEAST_TREND_SD = 0.01  # a small population's deaths can hide a national one's 0.015 to 0.03
@@ -57,6 +58,7 @@ class HullWhiteRandomTrend(HullWhiteTrend, estimation=RandomTrendEstimation()):
     def start(cls, data: Experience) -> Self:
         return super().start(data).replace(trend_sd=_LEAST_TREND_SD)
 
+    @takes_seed
     def project(self, horizon: int, key: Array | None = None) -> Self:
         """As `HullWhiteTrend`'s, and with a key, times exp(W)."""
         future = super().project(horizon, key)

@@ -33,6 +33,7 @@ from jaxact.models.parts import (
     Criterion,
 )
 from jaxact.numerics.constraints import WeightedSum
+from jaxact.numerics.keys import takes_seed
 
 
 def _working_scale(model: Any, data: Experience) -> WeightedSum:
@@ -211,6 +212,7 @@ class LeeCarter(
     def _between_years(self, row: Array, year: Array) -> Array:
         return jnp.exp(self.ax[row] + self.bx[row] * jnp.interp(year, self.years, self.kt))
 
+    @takes_seed
     def project(self, horizon: int, key: Array | None = None) -> Self:
         """With `horizon` more years of k: on the line of its drift, or with a key, simulated."""
         walk = RandomWalk.estimate(self.kt, self.years)

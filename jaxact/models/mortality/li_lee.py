@@ -15,6 +15,7 @@ from jaxact.models.mortality.base import Experience, MortalityLayout, Traits
 from jaxact.models.mortality.deaths import POISSON
 from jaxact.models.mortality.lee_carter import LeeCarter, LeeCarterEstimation, LeeCarterLayout
 from jaxact.models.mortality.random_walk import RandomWalk, own_key, reverting_path
+from jaxact.numerics.keys import takes_seed
 
 
 def _beyond_the_group(data: Any) -> Experience:
@@ -87,6 +88,7 @@ class LiLee(LeeCarter, layout=LiLeeLayout(), estimation=LiLeeEstimation()):
     def solver_step(self, data: Experience, damping: Array) -> Step:
         return super().solver_step(_beyond_the_group(data), damping)
 
+    @takes_seed
     def project(self, horizon: int, key: Array | None = None) -> Self:
         """With `horizon` more years of K and k: their means, or with a key, simulated."""
         walk = RandomWalk.estimate(self.common_kt, self.years)

@@ -9,10 +9,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxact.display import Plottable
 from jaxact.errors import InputError
 from jaxact.models.base import as_float
 from jaxact.models.mortality.basis import Basis
-from jaxact.models.mortality.cells import AGES, CERTAIN_DEATH, Cells, force_of, scaled_force
+from jaxact.models.mortality.cells import (
+    AGES,
+    CERTAIN_DEATH,
+    Cells,
+    as_factor,
+    force_of,
+    scaled_force,
+)
 from jaxact.numerics.special import exprel
 from jaxact.numerics.tracing import is_traced
 from jaxact.programs import program
@@ -49,7 +57,7 @@ def makeham_expectancy(alpha: Array, level: Array, gamma: Array) -> Array:
     return jnp.where(jnp.isinf(end), jnp.inf, jnp.tensordot(_WEIGHTS, survival * t / u, 1))
 
 
-class LifeTable(Basis, WasRead):
+class LifeTable(Basis, WasRead, Plottable):
     """A life table whose death rate is constant within each age interval.
 
     Over an interval of n years, q = 1 - exp(-nμ) and the time lived is L = q/μ. With `approximate`,
@@ -101,7 +109,7 @@ class LifeTable(Basis, WasRead):
 
     def scaled(self, factor: ArrayLike) -> "LifeTable":
         """The table with each yearly q times `factor`. A q of 1 stays."""
-        rates = scaled_force(self.rates, as_float(factor))
+        rates = scaled_force(self.rates, as_factor(factor))
         return LifeTable(self.ages, rates, self.widths, approximate=self.approximate)
 
     def q_at(self, age: ArrayLike, duration: ArrayLike | None = None) -> Array:

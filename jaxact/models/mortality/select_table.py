@@ -10,7 +10,14 @@ from jaxtyping import Float
 
 from jaxact.errors import InputError
 from jaxact.models.base import as_float, with_fields
-from jaxact.models.mortality.cells import AGES, CERTAIN_DEATH, Cells, force_of, scaled_force
+from jaxact.models.mortality.cells import (
+    AGES,
+    CERTAIN_DEATH,
+    Cells,
+    as_factor,
+    force_of,
+    scaled_force,
+)
 from jaxact.models.mortality.life_table import LifeTable
 from jaxact.numerics.tracing import is_traced
 from jaxact.programs import program
@@ -65,7 +72,7 @@ class SelectTable(LifeTable):
 
     def scaled(self, factor: ArrayLike) -> "SelectTable":
         """The table with each q times `factor`."""
-        select_rates = scaled_force(self.select_rates, as_float(factor))
+        select_rates = scaled_force(self.select_rates, as_factor(factor))
         return with_fields(
             self, rates=self.ultimate.scaled(factor).rates, select_rates=select_rates
         )

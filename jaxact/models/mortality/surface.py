@@ -12,6 +12,7 @@ from jaxact.models.base import as_float
 from jaxact.models.mortality.base import Experience, MortalityModel, Traits, central_ages
 from jaxact.models.mortality.generational import GenerationalTable, require_year, table_of_surface
 from jaxact.models.mortality.life_table import LifeTable
+from jaxact.numerics.keys import takes_seed
 from jaxact.programs import program
 
 
@@ -79,6 +80,7 @@ class Surface(MortalityModel):
         """Complete remaining life expectancy at `age`, from `life_table`."""
         return self.life_table(year, cohort=cohort).life_expectancy(age)
 
+    @takes_seed
     def project(self, horizon: int, key: Array | None = None) -> Self:
         """With `horizon` more years: the central projection, or given a key, a simulated future."""
         raise NotImplementedError(f"{type(self).__name__} is a finished projection")

@@ -26,6 +26,7 @@ from jaxact.models.reserving.collective_parts import (
     usable_payments,
 )
 from jaxact.models.reserving.odp import OverdispersedPoisson
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.special import ratio, root
 
 MAX_DELAY = 1000
@@ -171,6 +172,7 @@ class CollectiveReserving(
         payments = odp.quasi_likelihood(self._explicable(data), self.fitted(data), self.dispersion)
         return jnp.stack([payments, self._counts.log_likelihood(data.counts)])
 
+    @takes_seed
     def simulate(self, key: Array, data: ClaimsRunOff) -> ClaimsRunOff:
         count_key, payment_key = random.split(key)
         data = with_fields(data, counts=self._counts.simulate(count_key, data.counts))

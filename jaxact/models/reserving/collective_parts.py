@@ -32,6 +32,8 @@ _MOST_MISFIT = 2.0
 _LEAST_PSI = 1e-4  # of a sampler's start, as a share of the largest ψ
 _LEAST_SEVERITY = 0.01
 
+_LATE = 0.9  # the share of a claim's payments after which a delay is a late one
+
 
 def usable_payments(data: ClaimsRunOff) -> Grid:
     """The payments, with zero for a development that is negative in total and so has no optimum."""
@@ -101,6 +103,13 @@ class CollectiveDiagnosis(Diagnosis):
         all_reached = ~jnp.any(model._unseen(data))
         status = jnp.where(all_explained & all_reached, CONVERGED, ON_BOUNDARY)
         return jnp.where(identified, status, NOT_IDENTIFIED)
+
+    def is_usual(self, model: Any, data: ClaimsRunOff) -> bool:
+        """A ψ of 0 at a late delay is, so long as every payment has been counted."""
+        psi = np.asarray(model.psi)
+        is_late = np.cumsum(psi) >= _LATE * psi.sum()
+        is_all_counted = np.array_equal(model._explicable(data), data.paid._amounts)
+        return bool(is_all_counted and np.any(psi == 0) and is_late[psi == 0].all())
 
     def cause(self, model: Any, data: ClaimsRunOff) -> str | None:
         if self.of_data(model, data) == NOT_IDENTIFIED:

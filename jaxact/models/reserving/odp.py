@@ -23,6 +23,7 @@ from jaxact.models.reserving.averages import volumes
 from jaxact.models.reserving.base import Grid, ReservingModel, RunOff, origin_sums, running_total
 from jaxact.models.reserving.pattern import to_ultimate
 from jaxact.numerics import samplers
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.special import poisson_kernel, ratio, root
 
 # The least φ, as a share of the largest amount: in the likelihood, and for a sampler's start.
@@ -188,6 +189,7 @@ class OverdispersedPoisson(
     def log_likelihood(self, data: RunOff) -> Grid:
         return quasi_likelihood(data._amounts, self._fitted(data), self.dispersion)
 
+    @takes_seed
     def simulate(self, key: Array, data: RunOff) -> RunOff:
         return with_amounts(data, draw(key, self._fitted(data), self.dispersion))
 

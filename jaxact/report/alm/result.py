@@ -202,7 +202,12 @@ def summary(study: AlmStudy) -> Summary:
     if study.best and study.file.optimise and study.file.optimise.retentions:
         rows = [[name, f"{value:,.0f}"] for name, value in study.best.retentions.items()]
         tables.append(TextTable("Optimised retentions, in full", ["line", "retention"], rows))
-    return Summary(f"Assets and liabilities: {study.subject}", facts, tables)
+    answer = (
+        f"The year's result is expected to be {money(study.result.expected_result)}, and "
+        f"{once_in(study)} it is below {money(-study.allocations.iloc[0, VAR_COLUMN])}"
+        f"{f' (in {units})' * (size > 1)}."
+    )
+    return Summary(f"Assets and liabilities: {study.subject}", facts, tables, answer)
 
 
 def frames(study: AlmStudy) -> dict[str, Any]:

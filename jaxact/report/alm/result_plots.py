@@ -1,15 +1,19 @@
 """The plots of an asset-liability report."""
 
 import itertools
+from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.ticker import PercentFormatter
 
+from jaxact.models.alm.company import Company
 from jaxact.report.alm.result import EXPECTED_COLUMN, METHODS, TVAR_COLUMN, VAR_COLUMN, once_in
-from jaxact.report.document import Plot
+from jaxact.report.document import Drawings, Plot
 from jaxact.report.plots import BLUE, COLOURS, GREY, ORANGE, amounts, continuous, panels, plain
 from jaxact.studies.alm import CURVE, AlmStudy
+from jaxact.workflows.alm.roll_forward import BalanceSheets
 
 _BARS = 16
 _FIRST_WEIGHT_COLUMN = 4  # of the frontier
@@ -89,12 +93,15 @@ def _frontier(study: AlmStudy) -> Plot:
     return Plot("The efficient frontier", caption, figure)
 
 
-def _years(study: AlmStudy) -> Plot:
-    sheets, company = study.by_year["current"], study.company
+def years_ahead(by_allocation: Mapping[str, BalanceSheets], company: Company | None) -> Plot:
+    """The percentiles are the first allocation's, from the `company`'s ratio today."""
+    sheets = next(iter(by_allocation.values()))
     years = np.append(0, sheets.years)
-    opening = float(company.capital / company.premium_written)
+    opening = np.nan if company is None else float(company.capital / company.premium_written)
+    levels = np.ravel(sheets.levels)
+    by_level = np.reshape(sheets.solvency_ratio, (len(sheets.years), len(levels))).T
     figure, (fan, ruin) = panels(2)
-    for level, ratios in zip(study.file.levels, np.asarray(sheets.solvency_ratio).T, strict=True):
+    for level, ratios in zip(levels, by_level, strict=True):
         fan.plot(years, np.append(opening, ratios), color=BLUE, linewidth=2 if level == 0.5 else 1)
         fan.annotate(
             f"{100 * level:g}%", (years[-1], ratios[-1]), xytext=(4, -3), textcoords="offset points"
@@ -102,12 +109,13 @@ def _years(study: AlmStudy) -> Plot:
     fan.axhline(0, color=GREY, linewidth=0.8)
     fan.set(xlabel="Year", ylabel="Solvency ratio")
     fan.margins(x=0.1)
-    for colour, (name, each) in zip(itertools.cycle(COLOURS), study.by_year.items()):
+    for colour, (name, each) in zip(itertools.cycle(COLOURS), by_allocation.items()):
         chances = np.append(0, each.insolvency_probability)
         ruin.plot(years, chances, "o-", color=colour, label=plain(name))
     ruin.set(xlabel="Year", ylabel="Insolvent by then")
     ruin.set_ylim(bottom=0)
-    ruin.legend(frameon=False)
+    if "" not in by_allocation:
+        ruin.legend(frameon=False)
     for axis in (fan, ruin):
         axis.yaxis.set_major_formatter(PercentFormatter(1))
     caption = (
@@ -117,7 +125,10 @@ def _years(study: AlmStudy) -> Plot:
     return Plot("The years ahead", caption, figure)
 
 
-def plots(study: AlmStudy) -> list[Plot]:
-    found = [_distribution(study), _shares(study)]
-    found += [_frontier(study)] if len(study.company.asset_names) > 1 else []
-    return [*found, _years(study)] if study.by_year else found
+def drawings(study: AlmStudy) -> Drawings:
+    found = {"distribution": partial(_distribution, study), "shares": partial(_shares, study)}
+    if len(study.company.asset_names) > 1:
+        found["frontier"] = partial(_frontier, study)
+    if study.by_year:
+        found["years"] = partial(years_ahead, study.by_year, study.company)
+    return found

@@ -17,7 +17,7 @@ def _figures(result: Any) -> dict[str, float]:
 
 
 def _surplus(study: StopLossStudy) -> dict[str, float]:
-    claims, discount = study.portfolio.claims(study.file.period), study.result.discount
+    claims, discount = study.portfolio.claims(study.period), study.result.discount
     mean = study.available - discount * claims.mean - study.result.premium
     return {
         "mean": float(mean),
@@ -32,7 +32,7 @@ def record(study: StopLossStudy) -> dict[str, Any]:
     ]
     return {
         "status": study.status,
-        "method": study.file.method,
+        "method": study.method,
         **study.result._asdict(),
         "available": study.available,
         "surplus": _surplus(study),
@@ -47,18 +47,19 @@ def _row(name: str, result: Any) -> list[str]:
 
 
 def summary(study: StopLossStudy) -> Summary:
-    file = study.file
     surplus = _surplus(study)
-    deaths = study.portfolio.death_rate * file.period
-    expected = f"{deaths:,.1f} deaths expected in {file.period:g} year(s)"
+    deaths = study.portfolio.death_rate * study.period
+    expected = f"{deaths:,.1f} deaths expected in {study.period:g} year(s)"
     ruin = study.ruin_probability
     premium = study.result.premium
     facts = {
-        "Portfolio": f"{study.lives:,.0f} lives, with {expected}",
+        "Portfolio": expected
+        if study.lives is None
+        else f"{study.lives:,.0f} lives, with {expected}",
         "Available": amount(study.available),
         "Surplus": f"mean {amount(surplus['mean'])}, standard deviation {amount(surplus['sd'])}",
         "Ruin without cover": f"a probability of {ruin:.3g} at the end of the period",
-        "Premium": f"{premium:,.2f} by {file.method}, with a loading of {file.loading:.0%}",
+        "Premium": f"{premium:,.2f} by {study.method}, with a loading of {study.loading:.0%}",
     }
     header = ["net premium", "premium", "chance of a claim"]
     by_method = [_row(method, result) for method, result in study.by_method.items()]
@@ -67,7 +68,9 @@ def summary(study: StopLossStudy) -> Summary:
         TextTable("By method", ["", *header], by_method),
         TextTable("If mortality differs", ["mortality", *header], by_mortality),
     ]
-    return Summary(f"Stop-loss cover: {study.subject}", facts, tables)
+    chance = float(study.result.claim_probability)
+    answer = f"The cover costs {premium:,.2f}, and pays with a probability of {100 * chance:.3g}%."
+    return Summary(f"Stop-loss cover: {study.subject}", facts, tables, answer)
 
 
 def frames(study: StopLossStudy) -> dict[str, Any]:

@@ -1,8 +1,10 @@
 """The plots of a stop-loss report."""
 
+from functools import partial
+
 import numpy as np
 
-from jaxact.report.document import Plot
+from jaxact.report.document import Drawings, Plot
 from jaxact.report.plots import BLUE, COLOURS, GREY, amounts, continuous, panels
 from jaxact.studies.stop_loss import StopLossStudy
 from jaxact.workflows.losses.aggregate import aggregate
@@ -12,7 +14,7 @@ _LEAST_SHOWN = 1e-9
 
 
 def _surplus(study: StopLossStudy) -> Plot:
-    claims = study.portfolio.claims(study.file.period)
+    claims = study.portfolio.claims(study.period)
     mean, sd = float(claims.mean), float(claims.sd)
     discount = float(study.result.discount)
     funds = study.available - float(study.result.premium)
@@ -46,5 +48,5 @@ def _sensitivity(study: StopLossStudy) -> Plot:
     return Plot("Sensitivity to mortality", caption, figure)
 
 
-def plots(study: StopLossStudy) -> list[Plot]:
-    return [_surplus(study), _sensitivity(study)]
+def drawings(study: StopLossStudy) -> Drawings:
+    return {"surplus": partial(_surplus, study), "sensitivity": partial(_sensitivity, study)}

@@ -10,6 +10,7 @@ from jaxact.models.life.flows import FLOWS
 from jaxact.models.life.methods import METHODS
 from jaxact.report.document import Summary, TextTable, amount, thinned
 from jaxact.studies.life import LifeStudy
+from jaxact.workflows.life.cash_flows import CashFlows
 
 NAMES = {
     "zero_point": "zero point",
@@ -34,9 +35,9 @@ def _totals(study: LifeStudy, by_method: dict[str, Any]) -> dict[str, float]:
     return {name: float(np.sum(study.counts * np.asarray(by_method[name]))) for name in NAMES}
 
 
-def flows_by_kind(study: LifeStudy) -> dict[str, np.ndarray]:
+def flows_by_kind(found: CashFlows) -> dict[str, np.ndarray]:
     """Those kinds that occur, until nearly nothing is left."""
-    flows = {name: np.asarray(getattr(study.flows, name)) for name in FLOWS}
+    flows = {name: np.asarray(getattr(found, name)) for name in FLOWS}
     left = np.cumsum(sum(flows.values())[::-1])[::-1]  # type: ignore[index]
     years = max(np.count_nonzero(left > _NEGLIGIBLE * left[0]), 1)
     return {name.replace("_", " "): flow[:years] for name, flow in flows.items() if flow.any()}
@@ -120,6 +121,10 @@ def _facts(study: LifeStudy) -> dict[str, str]:
         if study.has_two_bases:
             switching = np.sum(study.counts[~np.isnan(zero_points[:, 0])])
             facts["Policies"] += f"; {switching:,.0f} have a zero point"
+    if study.file.transitions:
+        first = next(iter(study.file.transitions)).partition("->")[0].strip()
+        given = study.contract.state.names if study.contract.state else [None]
+        facts["State"] = " or ".join(name or f"{first}, the first named" for name in given)
     facts["Payments"] = _payments_in_words(study)
     if study.flows is None:
         facts["Cash flows"] = "not projected; for them, add cash_flows = true"
@@ -161,7 +166,7 @@ def _reserve_table(study: LifeStudy) -> TextTable:
         headings = {f"reserve in {name}": name for name in study.result.by_state}
     values = frame[["time", *headings]].to_numpy()
     rows = [
-        [amount(round(value, _DECIMALS)) for value in values[row]]
+        [amount(round(value, _DECIMALS) + 0.0) for value in values[row]]
         for row in thinned(len(values), _ROWS)
     ]
     title = "Reserve" if study.result.by_state is None else "Reserve in each state"
@@ -181,6 +186,26 @@ def _flows_table(study: LifeStudy) -> TextTable:
     return TextTable(f"Expected cash flows{basis}", ["years", *flows], rows)
 
 
+def _answer(study: LifeStudy) -> str:
+    premium = amount(_totals(study, study.result.premium)["zero_point"])
+    value = amount(_totals(study, study.result.policy_value)["zero_point"])
+    whose, is_in_force = (
+        " of all policies" * (study.table is not None),
+        is_paid(study.contract.elapsed),
+    )
+    if study.file.premium == "level":
+        answer = f"The level premium{whose} is {premium} a year"
+        answer += f", and the policy value {value}" * is_in_force
+    else:
+        answer = f"The {'policy value' if is_in_force else 'single premium'}{whose} is {value}"
+    if study.has_two_bases:
+        answer += " by the zero-point method"
+    elif study.flows is not None:
+        spread = amount(float(study.flows.total_standard_deviation))
+        answer += f"; chance gives the present value a standard deviation of {spread}"
+    return f"{answer}."
+
+
 def summary(study: LifeStudy) -> Summary:
     tables = [_premium_table(study)]
     if study.result.reserve is not None:
@@ -188,7 +213,7 @@ def summary(study: LifeStudy) -> Summary:
     if study.flows is not None:
         tables.append(_flows_table(study))
     title = "Life contract" if study.table is None else "Life contracts"
-    return Summary(f"{title}: {study.subject}", _facts(study), tables)
+    return Summary(f"{title}: {study.subject}", _facts(study), tables, _answer(study))
 
 
 def frames(study: LifeStudy) -> dict[str, Any]:
@@ -198,6 +223,8 @@ def frames(study: LifeStudy) -> dict[str, Any]:
     if study.table is None:
         return {"reserves": study.result.to_frame()} | flows
     given = pd.DataFrame({c: list(map(label, cells)) for c, cells in enumerate(study.table.cells)})
+    for column in study.figure_columns:
+        given[column] = study.table.numbers([column])[:, 0]
     found = study.result.to_frame()
     if study.flows is not None:
         found["standard_deviation"] = np.asarray(study.flows.standard_deviation)

@@ -1,33 +1,40 @@
 """The plots of a life report."""
 
 import itertools
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxact.models.life.basis import with_hazard
 from jaxact.models.life.methods import METHODS
-from jaxact.report.document import Plot
+from jaxact.report.document import Drawings, Plot
 from jaxact.report.life.valuation import NAMES, flows_by_kind, methods_shown
 from jaxact.report.plots import BLUE, COLOURS, GREEN, GREY, ORANGE, amounts, panels, plain
 from jaxact.studies.life import LifeStudy
+from jaxact.workflows.life.cash_flows import CashFlows
+from jaxact.workflows.life.result import Valuation
 
 
-def _through_time(study: LifeStudy) -> Plot:
-    frame = study.result.to_frame()
+def through_time(result: Valuation, methods: Sequence[str]) -> Plot:
+    if result.by_state is not None:
+        return _by_state(result)
+    frame = result.to_frame()
     titles = {"reserve": "Reserve", "sum_at_risk": "Sum at risk"}
     figure, axes = panels(2)
     for axis, (quantity, title) in zip(axes, titles.items(), strict=True):
-        for colour, name in zip(COLOURS, methods_shown(study), strict=False):
+        for colour, name in zip(COLOURS, methods, strict=False):
             values = frame[f"{quantity}_{name}"]
             line = "-" if name == METHODS[0] else "--"
             axis.plot(frame["time"], values, line, color=colour, label=NAMES[name])
         axis.set(xlabel="Years from the start", title=title)
         amounts(axis.yaxis)
     axes[1].axhline(0, color=GREY, linewidth=0.8)
-    for time in np.asarray(study.result.zero_points):
+    for time in np.asarray(result.zero_points):
         axes[1].axvline(time, color=GREY, linewidth=0.8, linestyle=":")
-    if study.has_two_bases:
+    if len(methods) > 1:
         axes[0].legend(frameon=False)
     caption = (
         "The sum at risk is the death benefit less the reserve. A dotted line is a zero point."
@@ -67,8 +74,7 @@ def _by_age(study: LifeStudy) -> Plot:
     return Plot("By age", f"The total {what} of the policies at each age.", figure)
 
 
-def _by_state(study: LifeStudy) -> Plot:
-    result = study.result
+def _by_state(result: Valuation) -> Plot:
     figure, axes = panels(2)
     parts = {"Reserve in each state": result.by_state, "Sum at risk of each move": result.at_risk}
     for axis, (title, lines) in zip(axes, parts.items(), strict=True):
@@ -81,10 +87,10 @@ def _by_state(study: LifeStudy) -> Plot:
     return Plot("Through time", caption, figure)
 
 
-def _cash_flows(study: LifeStudy) -> Plot:
+def cash_flows(flows: CashFlows, basis: str = "") -> Plot:
     figure, (axis,) = panels()
     outgo = 0.0
-    for colour, (name, flow) in zip(COLOURS, flows_by_kind(study).items(), strict=False):
+    for colour, (name, flow) in zip(COLOURS, flows_by_kind(flows).items(), strict=False):
         years = np.arange(len(flow)) + 1
         if name == "premiums":
             axis.bar(years, -flow, color=colour, label=name)
@@ -94,17 +100,20 @@ def _cash_flows(study: LifeStudy) -> Plot:
     axis.set(xlabel="Year from the valuation")
     axis.legend(frameon=False)
     amounts(axis.yaxis)
-    basis = f", on the {study.flows_basis} basis" * study.has_two_bases
     caption = f"Expected payments in each year, undiscounted{basis}. Premiums lie below zero."
     return Plot("Cash flows", caption, figure)
 
 
-def plots(study: LifeStudy) -> list[Plot]:
-    flows = [] if study.flows is None else [_cash_flows(study)]
-    if study.table is not None:
-        return [*flows, _by_age(study)]
-    if study.result.by_state is not None:
-        return [_by_state(study), *flows]
+def drawings(study: LifeStudy) -> Drawings:
+    found: dict[str, Any] = {}
+    if study.table is None:
+        found["reserve"] = partial(through_time, study.result, methods_shown(study))
+    if study.flows is not None:
+        basis = f", on the {study.flows_basis} basis" * study.has_two_bases
+        found["cash_flow"] = partial(cash_flows, study.flows, basis)
     by_age_alone = all(getattr(basis, "_by_age_alone", False) for basis in study.bases)
-    switching = [_switching(study)] if len(study.bases) > 1 and by_age_alone else []
-    return [_through_time(study), *switching, *flows]
+    if study.table is not None:
+        found["ages"] = partial(_by_age, study)
+    elif len(study.bases) > 1 and by_age_alone and study.result.by_state is None:
+        found["switching"] = partial(_switching, study)
+    return found

@@ -78,7 +78,20 @@ def summary(study: AggregateStudy) -> Summary:
     tables = treaties.tables(study, study.reinsured) if study.reinsured else _tables(result)
     if len(study.names) > 1:
         tables.append(_group_table(study))
-    return Summary(f"Aggregate claims: {study.subject}", facts, tables)
+    return Summary(f"Aggregate claims: {study.subject}", facts, tables, _answer(study))
+
+
+def _answer(study: AggregateStudy) -> str:
+    """With the highest of the levels."""
+    found = study.reinsured
+    result, mean = (found.net, found.mean["net"]) if found else (study.result, study.claims.mean)
+    answer = f"The {'net' if found else 'total'} claims average {amount(float(mean))}"
+    levels, values = np.asarray(result.levels), np.asarray(result.var)
+    if levels.size:
+        top = np.argmax(levels)
+        chance = f"{100 * levels[top]:.9g}%"
+        answer += f", and stay within {amount(values[top])} with a probability of {chance}"
+    return f"{answer}.{f' {treaties.answer(study, found)}' if found else ''}"
 
 
 def _tables(result: Any) -> list[TextTable]:

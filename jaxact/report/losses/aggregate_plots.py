@@ -1,12 +1,13 @@
 """The plots of a report on aggregate claims."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 
 from jaxact.errors import FitWarning, InputError
 from jaxact.models.losses.approximations import METHODS
-from jaxact.report.document import Plot
+from jaxact.report.document import Drawings, Plot
 from jaxact.report.plots import COLOURS, INK, RED, continuous, panels
 from jaxact.studies.aggregate import AggregateStudy
 from jaxact.workflows.losses.aggregate import aggregate
@@ -59,9 +60,9 @@ def _sides(study: AggregateStudy, found: Reinsured) -> Plot:
     return Plot("Gross, ceded and net claims", caption, figure)
 
 
-def plots(study: AggregateStudy) -> list[Plot]:
-    of_treaties = [_sides(study, study.reinsured)] if study.reinsured else []
-    return [*of_treaties, _distribution(study)]
+def drawings(study: AggregateStudy) -> Drawings:
+    sides = {"sides": partial(_sides, study, study.reinsured)} if study.reinsured else {}
+    return {**sides, "distribution": partial(_distribution, study)}
 
 
 def _distribution(study: AggregateStudy) -> Plot:

@@ -5,9 +5,15 @@ from typing import Any
 import numpy as np
 
 from jaxact.inference.estimate import Estimate
-from jaxact.inference.status import in_words
 from jaxact.models.losses.samples import Losses, Totals
-from jaxact.report.document import Summary, TextTable, amount, number
+from jaxact.report.document import (
+    Summary,
+    TextTable,
+    amount,
+    number,
+    status_in_words,
+    with_interval,
+)
 from jaxact.report.uncertainty import (
     interval_figures,
     interval_header,
@@ -93,7 +99,7 @@ def _ranking_table(families: list[dict[str, Any]]) -> TextTable:
     rows = []
     for family in families:
         scores = [number(family[key], ",.2f") for key in ("loglik", "aic", "aic_difference")]
-        rows.append([family["family"], in_words(family["status"]), *scores])
+        rows.append([family["family"], status_in_words(family["status"], short=True), *scores])
     header = ["family", "status", "log-likelihood", "AIC", "above the best"]
     return TextTable("Families by AIC", header, rows)
 
@@ -108,6 +114,23 @@ def _test_table(tests: Any) -> TextTable:
     return TextTable(title, ["", "statistic", "p-value"], rows)
 
 
+def _answer(study: LossStudy) -> str:
+    found = study.parameters
+    if not found:
+        return f"The fit {status_in_words(study.status)}."
+
+    def interval_of(name: str) -> tuple[Any, ...]:
+        return study.fit.model.parameters[name], found.lower[name], found.upper[name]
+
+    parts = [
+        f"{name} {with_interval(interval_of(name), level=study.level)}"
+        for name, value in study.fit.model.parameters.items()
+        if not value.ndim
+    ]
+    subject = "The best family by AIC" if len(study.fits) > 1 else "The fitted distribution"
+    return f"{subject} is {study.family}{', with ' * bool(parts)}{' and '.join(parts)}."
+
+
 def summary(study: LossStudy) -> Summary:
     fit = study.fit
     families = ranking(study.fits)
@@ -116,7 +139,7 @@ def summary(study: LossStudy) -> Summary:
     if study.credit:
         facts["Source"] = study.credit
     facts["Family"] = f"{study.family} (the best by AIC)" if compared else study.family
-    facts["Status"] = in_words(study.status)
+    facts["Status"] = status_in_words(study.status)
     tables = []
     if study.parameters:
         facts["Log-likelihood"] = number(fit.loglik, ",.2f")
@@ -131,7 +154,7 @@ def summary(study: LossStudy) -> Summary:
         tables.append(_test_table(study.tests))
     if compared:
         tables.append(_ranking_table(families))
-    return Summary(f"Loss distribution: {study.subject}", facts, tables)
+    return Summary(f"Loss distribution: {study.subject}", facts, tables, _answer(study))
 
 
 def frames(study: LossStudy) -> dict[str, Any]:

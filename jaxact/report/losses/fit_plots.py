@@ -1,5 +1,6 @@
 """The plots of a report on claim sizes or counts."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 
 from jaxact.models.losses.samples import Losses
 from jaxact.programs import program
-from jaxact.report.document import Plot
+from jaxact.report.document import Drawings, Plot
 from jaxact.report.plots import BLUE, COLOURS, GREY, INK, ORANGE, amounts, band, continuous, panels
 from jaxact.studies.losses import LossStudy
 
@@ -85,9 +86,9 @@ def _quantiles(study: LossStudy, entry: float, sizes: np.ndarray, survival: np.n
     return Plot("Q-Q plot", caption, figure)
 
 
-def _by_threshold(study: LossStudy) -> Plot:
-    tail, figure, axes = study.tail, *panels(3)
-    chosen = float(getattr(study.fit.model, "threshold", np.nan))
+def by_threshold(tail: Any, chosen: float) -> Plot:
+    """From a `tail_table`, and the threshold of the fit or NaN."""
+    figure, axes = panels(3)
     labels = {
         "mean_excess": "Mean excess",
         "hill": "Hill's shape",
@@ -109,10 +110,14 @@ def _by_threshold(study: LossStudy) -> Plot:
     return Plot("Choosing a threshold", caption, figure)
 
 
-def _sizes(study: LossStudy) -> list[Plot]:
+def _sizes(study: LossStudy) -> Drawings:
     observed = product_limit(study.fit.data)
-    of_fit = [_tail(study, *observed), _quantiles(study, *observed)] if len(observed[1]) else []
-    return of_fit if study.tail is None else [*of_fit, _by_threshold(study)]
+    kinds = {"tail": _tail, "qq": _quantiles} if len(observed[1]) else {}
+    found = {kind: partial(draw, study, *observed) for kind, draw in kinds.items()}
+    if study.tail is not None:
+        chosen = float(getattr(study.fit.model, "threshold", np.nan))
+        found["thresholds"] = partial(by_threshold, study.tail, chosen)
+    return found
 
 
 @program
@@ -127,7 +132,7 @@ def _ordered_counts(model: Any, data: Any) -> np.ndarray:
     return np.sort(drawn, 1).mean(0)
 
 
-def _counts(study: LossStudy) -> list[Plot]:
+def _counts(study: LossStudy) -> Plot:
     data = study.fit.data
     observed = np.asarray(data.observed)
     counts, exposure = (np.asarray(values)[observed] for values in data._values())
@@ -147,8 +152,8 @@ def _counts(study: LossStudy) -> list[Plot]:
     caption = (
         "A good fit follows the line on the left, and has about 95% of its residuals in the band."
     )
-    return [Plot("Fit", caption, figure)]
+    return Plot("Fit", caption, figure)
 
 
-def plots(study: LossStudy) -> list[Plot]:
-    return _sizes(study) if isinstance(study.fit.data, Losses) else _counts(study)
+def drawings(study: LossStudy) -> Drawings:
+    return _sizes(study) if isinstance(study.fit.data, Losses) else {"fit": partial(_counts, study)}

@@ -5,8 +5,14 @@ from typing import Any
 import numpy as np
 
 from jaxact.inference.covariates.regression import PEARSON_ERRORS
-from jaxact.inference.status import in_words
-from jaxact.report.document import Summary, TextTable, amount, number
+from jaxact.report.document import (
+    Summary,
+    TextTable,
+    amount,
+    number,
+    status_in_words,
+    with_interval,
+)
 from jaxact.report.losses.fit import data_in_words
 from jaxact.report.uncertainty import interval_header, uncertainty_facts, uncertainty_record
 from jaxact.studies.regression import RegressionStudy, Term
@@ -87,6 +93,19 @@ def _tables(study: RegressionStudy) -> list[TextTable]:
     return tables
 
 
+def _answer(study: RegressionStudy) -> str:
+    if not study.usable:
+        return f"The fit {status_in_words(study.status)}."
+    terms = study.effects or study.terms
+    term = max(
+        terms, key=lambda each: np.nan_to_num(abs(each.estimate) / (each.standard_error or np.inf))
+    )
+    figures = term.relativity or (term.estimate, term.lower, term.upper)
+    kind = "factor" if term.relativity else "coefficient"
+    size = with_interval(figures, ".4g", study.level)
+    return f"The clearest effect is that of {term.label}: a {kind} of {size}."
+
+
 def summary(study: RegressionStudy) -> Summary:
     fit = study.fit
     facts = {"Data": data_in_words(fit.data.data)}
@@ -97,14 +116,15 @@ def summary(study: RegressionStudy) -> Summary:
     references = _references(study)
     if references:
         facts["Against"] = ", ".join(f"{name} = {level}" for name, level in references.items())
-    facts["Status"] = in_words(study.status)
+    facts["Status"] = status_in_words(study.status)
     if study.usable:
         facts["Log-likelihood"] = number(fit.loglik, ",.2f")
         facts["AIC"] = number(fit.aic, ",.2f")
         facts |= uncertainty_facts(study.uncertainty)
         if fit.model._recipe.errors == PEARSON_ERRORS and study.uncertainty is fit:
             facts["Uncertainty"] = "expected information, with Pearson's dispersion"
-    return Summary(f"Regression: {study.subject}", facts, _tables(study) if study.usable else [])
+    tables = _tables(study) if study.usable else []
+    return Summary(f"Regression: {study.subject}", facts, tables, _answer(study))
 
 
 def frames(study: RegressionStudy) -> dict[str, Any]:

@@ -1,9 +1,12 @@
 """The plots of a regression."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from jaxact.report.document import Plot
+from jaxact.report.document import Drawings, Plot
 from jaxact.report.plots import BLUE, GREY, ORANGE, label_ticks, panels
 from jaxact.studies.regression import RegressionStudy, Term
 
@@ -41,17 +44,21 @@ def _effects(parameter: str, terms: list[Term], level: float) -> Plot:
     )
 
 
-def _by_risk(study: RegressionStudy) -> list[Plot]:
-    """Truncated or censored claims have another mean than the model's, and so get no such plot."""
+def _has_means(study: RegressionStudy) -> bool:
+    """Truncated or censored claims have another mean than the model's."""
     data = study.fit.data.data
     if any(getattr(data, name, None) is not None for name in ("truncation", "limit")):
-        return []
+        return False
+    fitted = study.fitted[np.asarray(data.observed)]
+    return bool(np.isfinite(fitted).all() and np.ptp(fitted) > 0)
+
+
+def _by_risk(study: RegressionStudy) -> Plot:
+    data = study.fit.data.data
     seen = np.asarray(data.observed)
     actual = np.asarray(study.fit.model.response(study.fit.data))[seen]
     exposure = np.asarray(getattr(data, "exposure", np.ones(len(seen))))[seen]
     fitted = study.fitted[seen]
-    if not np.isfinite(fitted).all() or np.ptp(fitted) == 0:
-        return []
     # Rows with one fitted mean stay together.
     _, ranks = np.unique(fitted, return_inverse=True)
     weights = np.bincount(ranks, exposure)
@@ -64,12 +71,14 @@ def _by_risk(study: RegressionStudy) -> list[Plot]:
     axis.plot(places, np.bincount(groups, actual) / totals, "o", color=ORANGE, label="observed")
     axis.set(xlabel="Group, from the lowest fitted mean to the highest", ylabel="Mean")
     axis.legend(frameon=False)
-    return [Plot("Observed and fitted", "In groups of about equal exposure.", figure)]
+    return Plot("Observed and fitted", "In groups of about equal exposure.", figure)
 
 
-def plots(study: RegressionStudy) -> list[Plot]:
-    by_parameter = {
-        name: [term for term in study.effects if term.parameter == name] for name in study.formulas
-    }
-    effects = [_effects(name, terms, study.level) for name, terms in by_parameter.items() if terms]
-    return effects + _by_risk(study)
+def drawings(study: RegressionStudy) -> Drawings:
+    found: dict[str, Any] = {}
+    for name in study.formulas:
+        terms = [term for term in study.effects if term.parameter == name]
+        if terms:
+            kind = f"effects on {name}" if found else "effects"
+            found[kind] = partial(_effects, name, terms, study.level)
+    return found | ({"fit": partial(_by_risk, study)} if _has_means(study) else {})

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxact.models.losses.treaty import TERMS, Treaty
-from jaxact.report.document import TextTable, amount, number
+from jaxact.report.document import TextTable, amount, number, with_interval
 from jaxact.studies.aggregate import INTERVAL, AggregateStudy
 from jaxact.workflows.losses.reinsure import SIDES, Reinsured
 
@@ -81,6 +81,12 @@ def record(study: AggregateStudy, found: Reinsured) -> dict[str, Any]:
         result["optimum"] = study.best._asdict()
         del result["optimum"]["treaties"]
     return result
+
+
+def answer(study: AggregateStudy, found: Reinsured) -> str:
+    total = _prices(study, found)[-1]
+    ends = (total[end]["premium"] if end in total else np.nan for end in ("lower", "upper"))
+    return f"The pure premium is {with_interval((total['premium'], *ends), level=INTERVAL)}."
 
 
 def facts(study: AggregateStudy, found: Reinsured) -> dict[str, str]:

@@ -28,7 +28,11 @@ def summary(study: AgeBacktestStudy) -> Summary:
     header = ["share", "last age", "error", "failed fits"]
     table = TextTable("By the share of ages fitted", header, rows)
     model = MORTALITY_MODELS.title(study.model_name)
-    return Summary(f"{model} back-test over age: {study.subject}", facts, [table])
+    share, _, error, _ = rows[-1]
+    answer = (
+        f"Fitted to {share} of the ages, the model's survival curve errs by {error} in the rest."
+    )
+    return Summary(f"{model} back-test over age: {study.subject}", facts, [table], answer)
 
 
 def frames(study: AgeBacktestStudy) -> dict[str, Any]:

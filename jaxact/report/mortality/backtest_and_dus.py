@@ -63,6 +63,11 @@ def facts(study: MortalityStudy) -> dict[str, str]:
     return {}
 
 
+def answer(test: Backtest) -> str:
+    intervals = f"The forecast's {test.forecast.level:.0%} intervals"
+    return f"{intervals} held {test.coverage:.1%} of the death rates of {spans(test.years)}."
+
+
 def _backtest_table(test: Backtest) -> TextTable:
     inside = np.ma.masked_invalid(test.inside).mean(0).filled(np.nan)
     expected = np.nansum(test.median * np.asarray(test.held_out.exposure), 0)

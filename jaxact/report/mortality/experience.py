@@ -7,7 +7,7 @@ import numpy as np
 from jaxact.data.mortality.experience import as_data
 from jaxact.data.mortality.mortality_data import age_label
 from jaxact.data.mortality.records import date_of
-from jaxact.report.document import Summary, TextTable, amount, number
+from jaxact.report.document import Summary, TextTable, amount, number, with_interval
 from jaxact.studies.experience import BAND, LEVEL, ExperienceStudy, weighed
 from jaxact.workflows.mortality.actual_over_expected import ActualOverExpected
 
@@ -48,10 +48,18 @@ def _segment_record(study: ExperienceStudy, name: str) -> dict[str, Any]:
 def record(study: ExperienceStudy) -> dict[str, Any]:
     names = list(study.counted.tallies)
     start, end = (str(date_of(day)) for day in study.counted.window)
-    found = {"status": study.status, "start": start, "end": end, "amounts": study.amounts}
+    found: dict[str, Any] = {
+        "status": study.status,
+        "start": start,
+        "end": end,
+        "amounts": study.amounts,
+    }
     if not study.by:
         return found | _segment_record(study, "")
     segments = {name: _segment_record(study, name) for name in names}
+    if study.table:
+        total = {name: getattr(study.overall_ratio, name) for name in (*_FIGURES, "level")}
+        found["actual_over_expected"] = total
     return found | _totals(study, names) | {"segments": segments}
 
 
@@ -106,16 +114,16 @@ def summary(study: ExperienceStudy) -> Summary:
     if study.amounts:
         figures = f"deaths {amount(totals['deaths'])}, exposure {amount(totals['exposure'])}"
         facts[f"By {study.amounts}"] = f"{figures}; the tables below are by amounts"
-    if study.table and not study.by:
-        *_, ratio, lower, upper = _ratio_cells(study.ratios(""))
-        interval = f"{LEVEL:.0%} interval {lower} to {upper}"
-        facts["Actual over expected"] = f"{ratio} of {study.table} ({interval})"
-    elif study.table:
+    answer = f"There were {facts['Deaths']} deaths in {facts['Exposure']} of exposure."
+    if study.table:
+        found = study.overall_ratio
+        share = with_interval((found.ratio, found.lower, found.upper), ".1%", LEVEL)
+        answer = f"The deaths{' by amount' * bool(study.amounts)} are {share} of those expected."
         facts["Table"] = study.table
     tables = [_segment_table(study)] if study.by else []
     if len(names) <= _MOST_IN_FULL:
         tables += [table for name in names for table in _tables_of(study, name)]
-    return Summary(f"Experience: {study.subject}", facts, tables)
+    return Summary(f"Experience: {study.subject}", facts, tables, answer)
 
 
 def _cells(study: ExperienceStudy, name: str) -> Any:

@@ -1,9 +1,11 @@
 """The plots of an experience study."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.ticker import PercentFormatter
 
-from jaxact.report.document import Plot
+from jaxact.report.document import Drawings, Plot
 from jaxact.report.plots import COLOURS, GREY, amounts, panels, plain, positive
 from jaxact.studies.experience import BAND, LEVEL, ExperienceStudy, weighed
 
@@ -55,7 +57,9 @@ def _against_the_table(study: ExperienceStudy) -> Plot:
             axis.vlines(x, found.lower, found.upper, color=colour, linewidth=1)
             axis.plot(x, found.ratio, "o", color=colour, markersize=4, label=plain(name))
         axis.axhline(1, color=GREY, linewidth=0.8)
-        axis.set(xlabel=by.capitalize(), ylim=(0, min(axis.get_ylim()[1], _HIGHEST_RATIO)))
+        low, high = axis.get_ylim()
+        top = min(high, max(_HIGHEST_RATIO, 2 * float(study.overall_ratio.ratio)))
+        axis.set(xlabel=by.capitalize(), ylim=(max(low, 0), top))
         axis.yaxis.set_major_formatter(PercentFormatter(1))
     if study.by:
         axes[1].legend(frameon=False)
@@ -63,5 +67,6 @@ def _against_the_table(study: ExperienceStudy) -> Plot:
     return Plot("Actual over expected", caption + _note(study), figure)
 
 
-def plots(study: ExperienceStudy) -> list[Plot]:
-    return [_against_the_table(study), _by_age(study)] if study.table else [_by_age(study)]
+def drawings(study: ExperienceStudy) -> Drawings:
+    ratio = {"ratio": partial(_against_the_table, study)} if study.table else {}
+    return {**ratio, "rates": partial(_by_age, study)}

@@ -7,9 +7,15 @@ import numpy as np
 
 from jaxact.data.mortality.mortality_data import age_label, describe, whole
 from jaxact.inference.estimate import Estimate
-from jaxact.inference.status import in_words
 from jaxact.registry import MORTALITY_MODELS
-from jaxact.report.document import Summary, TextTable, number, thinned
+from jaxact.report.document import (
+    Summary,
+    TextTable,
+    number,
+    status_in_words,
+    thinned,
+    with_interval,
+)
 from jaxact.report.mortality import backtest_and_dus
 from jaxact.report.uncertainty import (
     interval_figures,
@@ -18,6 +24,7 @@ from jaxact.report.uncertainty import (
     uncertainty_record,
 )
 from jaxact.studies.mortality_results import MortalityStudy
+from jaxact.workflows.mortality.forecast import Forecast
 from jaxact.workflows.mortality.life_tables import life_table
 
 _ROWS = 9
@@ -85,12 +92,15 @@ def _data_in_words(data: Any) -> str:
     return f"{describe(data)}, {deaths[observed].sum():,.0f} deaths in {observed.sum():,} cells"
 
 
-def _status_in_words(study: MortalityStudy) -> str:
+def _statuses(study: MortalityStudy) -> str:
     fit = study.fit
     if not np.ndim(fit.loglik):
-        return in_words(study.status)
-    counts = ", ".join(f"{count} {in_words(name)}" for name, count in Counter(fit.status).items())
-    return f"{in_words(study.status)} (one fit per {fit.data.column_name}: {counts})"
+        return status_in_words(study.status)
+    counts = ", ".join(
+        f"{count} {status_in_words(name, short=True)}"
+        for name, count in Counter(fit.status).items()
+    )
+    return f"{status_in_words(study.status)} (one fit per {fit.data.column_name}: {counts})"
 
 
 def _goodness_facts(study: MortalityStudy) -> dict[str, str]:
@@ -128,6 +138,18 @@ def _validity_facts(study: MortalityStudy) -> dict[str, str]:
     }
 
 
+def _forecast_facts(future: Forecast, has_k: bool) -> dict[str, str]:
+    drift = (
+        f"{number(future.drift, '.4f')} a year, standard deviation {number(future.sigma, '.4f')}"
+    )
+    facts = {"Drift of k" if has_k else "Drift of log rates": drift}
+    if future.shocks:
+        facts["Shocks"] = "; ".join(map(str, future.shocks))
+    if future.references:
+        facts["References"] = ", ".join(f"{name} ({years})" for name, years in future.references)
+    return facts
+
+
 def _facts(study: MortalityStudy) -> dict[str, str]:
     fit = study.fit
     facts = {"Data": _data_in_words(fit.data)}
@@ -135,7 +157,7 @@ def _facts(study: MortalityStudy) -> dict[str, str]:
         facts["Source"] = study.credit
     likelihood = "likelihood" if study.deaths else f"{study.traits.likelihood} likelihood"
     facts["Criterion"] = likelihood if fit.criterion == "likelihood" else fit.criterion
-    facts["Status"] = _status_in_words(study)
+    facts["Status"] = _statuses(study)
     if np.asarray(fit.ok).all() and not fit.data.rates_only:
         facts |= _goodness_facts(study)
     if fit.data.rates_only:
@@ -145,14 +167,7 @@ def _facts(study: MortalityStudy) -> dict[str, str]:
     if study.traits.can_be_negative and study.usable:
         facts |= _validity_facts(study)
     if study.forecast:
-        label = "Drift of k" if "kt" in fit.model.parameters else "Drift of log rates"
-        drift = number(study.forecast.drift, ".4f")
-        facts[label] = f"{drift} a year, standard deviation {number(study.forecast.sigma, '.4f')}"
-        if study.forecast.shocks:
-            facts["Shocks"] = "; ".join(map(str, study.forecast.shocks))
-        if study.forecast.references:
-            used = (f"{name} ({years})" for name, years in study.forecast.references)
-            facts["References"] = ", ".join(used)
+        facts |= _forecast_facts(study.forecast, "kt" in fit.model.parameters)
     return facts | backtest_and_dus.facts(study)
 
 
@@ -206,7 +221,8 @@ def _with_interval(result: Estimate, at: Any) -> str:
     return f"{estimate} ({lower} to {upper})"
 
 
-def _life_expectancy_table(study: MortalityStudy) -> TextTable:
+def _life_expectancy_table(study: MortalityStudy) -> tuple[TextTable, str]:
+    """With its last figure as a sentence."""
     past = len(study.source.data.years)
     if study.forecast:
         last = past - 1
@@ -222,7 +238,18 @@ def _life_expectancy_table(study: MortalityStudy) -> TextTable:
     along = study.source.data.column_name
     header = [along, *(f"at age {age:g}" for age in study.headline_ages)]
     kind = "Period" if along == "year" else "Cohort"
-    return TextTable(f"{kind} life expectancy, with {study.level:.0%} intervals", header, rows)
+    table = TextTable(f"{kind} life expectancy, with {study.level:.0%} intervals", header, rows)
+    known = np.flatnonzero(np.isfinite(expectancy.estimate[:, -1]))
+    if not known.size:
+        return table, ""
+    figures = (
+        part[known[-1], -1] for part in (expectancy.estimate, expectancy.lower, expectancy.upper)
+    )
+    year = study.years[shown[known[-1]]]
+    when = f"for those born in {year}" if kind == "Cohort" else f"at the rates of {year}"
+    subject = f"Life expectancy at age {study.headline_ages[-1]:g}{f', {when},' * bool(year)}"
+    verb = "is forecast at" if study.forecast else "is"
+    return table, f"{subject} {verb} {with_interval(figures, '.2f', study.level)} years."
 
 
 def _job(study: MortalityStudy) -> str:
@@ -233,30 +260,51 @@ def _job(study: MortalityStudy) -> str:
     return "forecast" if study.forecast else "fit"
 
 
-def summary(study: MortalityStudy) -> Summary:
-    tables = backtest_and_dus.tables(study)
-    if not tables and study.usable:
-        tables = _parameter_tables(study)
-    if (study.parameters or study.forecast) and not study.backtest:
-        tables.append(_life_expectancy_table(study))
-    if study.forecast and not study.backtest:
+def _of_life_expectancy(study: MortalityStudy) -> tuple[list[TextTable], str]:
+    period, answer = _life_expectancy_table(study)
+    if study.forecast:
         ages, result = study.cohort_life_expectancy
         if ages[0] <= _OLDEST_SHOWN:
             header = [f"age in {study.forecast.years[0]}", "years left"]
             rows = [[f"{age:g}", _with_interval(result, row)] for row, age in enumerate(ages)]
-            tables.append(TextTable("Cohort life expectancy", header, rows))
-    model = MORTALITY_MODELS.title(study.model_name)
-    return Summary(f"{model} {_job(study)}: {study.subject}", _facts(study), tables)
+            return [period, TextTable("Cohort life expectancy", header, rows)], answer
+    return [period], answer
+
+
+def summary(study: MortalityStudy) -> Summary:
+    tables: list[TextTable] = []
+    answer = "" if study.usable else f"The fit {status_in_words(study.status)}."
+    if study.backtest:
+        answer = backtest_and_dus.answer(study.backtest)
+    elif study.parameters or study.forecast:
+        tables, answer = _of_life_expectancy(study)
+    tables += backtest_and_dus.tables(study) or (_parameter_tables(study) if study.usable else [])
+    title = f"{MORTALITY_MODELS.title(study.model_name)} {_job(study)}: {study.subject}"
+    return Summary(title, _facts(study), tables, answer)
+
+
+def forecast_summary(study: MortalityStudy) -> Summary:
+    """Of a study that has a forecast and no fit."""
+    future = study.forecast
+    assert future
+    facts = {"Data": _data_in_words(future.data)} | uncertainty_facts(future)
+    facts |= _forecast_facts(future, "kt" in getattr(future.model, "base", future.model).parameters)
+    return Summary("Mortality forecast", facts, *_of_life_expectancy(study))
+
+
+def expectancies(study: MortalityStudy) -> Any:
+    import pandas as pd
+
+    index = pd.MultiIndex.from_product([study.years, study.headline_ages], names=["year", "age"])
+    lives = {name: np.ravel(values) for name, values in study.life_expectancy._asdict().items()}
+    return pd.DataFrame(lives, index).reset_index()
 
 
 def frames(study: MortalityStudy) -> dict[str, Any]:
     """The CSV tables of `--out`, by file name."""
-    import pandas as pd
 
     data = study.fit.data
     cells = {name: np.ravel(values, "F") for name, values in study.cells.items()}
-    index = pd.MultiIndex.from_product([study.years, study.headline_ages], names=["year", "age"])
-    lives = {name: np.ravel(values) for name, values in study.life_expectancy._asdict().items()}
 
     fitted_years = whole(data.years)[np.broadcast_to(study.fit.ok, data.years.shape)]
     year = study.years[-1] if study.forecast else fitted_years[-1]
@@ -267,7 +315,7 @@ def frames(study: MortalityStudy) -> dict[str, Any]:
     result = {
         "parameters": source.summary(study.level).reset_index(),
         "fitted": data.to_frame().assign(**cells),
-        "life_expectancy": pd.DataFrame(lives, index).reset_index(),
+        "life_expectancy": expectancies(study),
         "life_table": table,
     }
     if study.forecast:

@@ -1,12 +1,15 @@
 """The plots of a mortality report."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from jaxact.data.mortality.mortality_data import age_label, whole
 from jaxact.inference.estimate import empirical_estimate
 from jaxact.models.mortality.base import central_ages
 from jaxact.models.mortality.life_table import LifeTable
-from jaxact.report.document import Plot, thinned
+from jaxact.report.document import Drawings, Plot, thinned
 from jaxact.report.plots import BLUE, COLOURS, GREY, ORANGE, band, heat_map, panels, positive
 from jaxact.studies.mortality_results import MortalityStudy
 from jaxact.workflows.mortality.backtest import Backtest
@@ -58,7 +61,7 @@ def _residuals(study: MortalityStudy) -> Plot:
     grid[:, (years - years[0]).astype(int)] = residuals
     top = ages[-1] + (1 if np.isinf(widths[-1]) else widths[-1])
     age_edges = np.append(ages, top) - 0.5
-    heat_map(figure, axis, every_year - 0.5, age_edges, grid, "Deviance residual")
+    heat_map(axis, every_year - 0.5, age_edges, grid, "Deviance residual")
     axis.set(xlabel=data.column_name.capitalize(), ylabel="Age")
     caption += " Red is more deaths than fitted; a diagonal stripe is a cohort effect."
     return Plot("Residuals", caption, figure)
@@ -110,7 +113,7 @@ def _fan(study: MortalityStudy, forecast: Forecast) -> Plot:
         if test:
             axis.plot(test.years, positive(test.observed[row]), "x", color=colour, markersize=4)
     axis.set(yscale="log", xlabel="Year", ylabel="Deaths per person-year")
-    figure.legend(frameon=False, loc="outside right upper", reverse=True)
+    axis.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), reverse=True)
     caption = (
         "Observed and fitted rates, "
         f"then the forecast with its 50% and {forecast.level:.0%} intervals."
@@ -172,15 +175,20 @@ def _ratio(result: Dus) -> Plot:
     return Plot("Ratio", "Insured deaths over those expected at population rates.", figure)
 
 
-def plots(study: MortalityStudy) -> list[Plot]:
-    drawn = []
+def of_the_future(study: MortalityStudy) -> Drawings:
+    """The fan of any forecast, and life expectancy."""
+    fan = {"forecast": partial(_fan, study, study.forecast)} if study.forecast else {}
+    return {**fan, "life_expectancy": partial(_life_expectancy, study)}
+
+
+def drawings(study: MortalityStudy) -> Drawings:
+    found: dict[str, Any] = {} if study.forecast else {"fit": partial(_fit, study)}
+    found |= of_the_future(study)
     if study.backtest:
-        drawn.append(_coverage(study.backtest))
+        found["coverage"] = partial(_coverage, study.backtest)
     if study.dus:
-        drawn.append(_ratio(study.dus))
-    drawn += [_fit(study), _residuals(study)]
+        found["ratio"] = partial(_ratio, study.dus)
+    found |= {"fit": partial(_fit, study), "residuals": partial(_residuals, study)}
     if any(value.ndim for value in study.estimates.values()):
-        drawn.append(_parameters(study))
-    if study.forecast:
-        drawn.append(_fan(study, study.forecast))
-    return [*drawn, _life_expectancy(study)]
+        found["parameters"] = partial(_parameters, study)
+    return found

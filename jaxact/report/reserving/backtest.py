@@ -41,7 +41,8 @@ def summary(study: ReserveBacktestStudy) -> Summary:
     ]
     table = TextTable("Where the outcomes fell", ["percentile", "promised", "found"], rows)
     method = RESERVING_METHODS.title(result.model)
-    return Summary(f"{method} back-test: {study.subject}", facts, [table])
+    answer = f"The 90% intervals held {result.coverage:.1%} of {len(known):,} true outcomes."
+    return Summary(f"{method} back-test: {study.subject}", facts, [table], answer)
 
 
 def frames(study: ReserveBacktestStudy) -> dict[str, Any]:

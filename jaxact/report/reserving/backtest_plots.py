@@ -1,8 +1,10 @@
 """The plot of a reserving back-test."""
 
+from functools import partial
+
 import numpy as np
 
-from jaxact.report.document import Plot
+from jaxact.report.document import Drawings, Plot
 from jaxact.report.plots import BLUE, ORANGE, continuous, panels
 from jaxact.report.reserving.backtest import critical_distance
 from jaxact.studies.reserving import ReserveBacktestStudy
@@ -10,7 +12,7 @@ from jaxact.studies.reserving import ReserveBacktestStudy
 _BINS = 10
 
 
-def plots(study: ReserveBacktestStudy) -> list[Plot]:
+def _calibration(study: ReserveBacktestStudy) -> Plot:
     known = study.result._known
     figure, (bars, line) = panels(2)
     bars.hist(known, np.linspace(0, 1, _BINS + 1), color=BLUE, edgecolor="white")
@@ -27,4 +29,8 @@ def plots(study: ReserveBacktestStudy) -> list[Plot]:
         "A calibrated method has level bars and stays in the band. "
         "Tall end bars mean intervals that are too narrow."
     )
-    return [Plot("Calibration", caption, figure)]
+    return Plot("Calibration", caption, figure)
+
+
+def drawings(study: ReserveBacktestStudy) -> Drawings:
+    return {"calibration": partial(_calibration, study)}

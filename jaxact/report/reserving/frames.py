@@ -38,7 +38,8 @@ def _segment_frames(study: ReserveStudy, segment: str, result: Reserve) -> dict[
     if study.is_discounted:
         flows["discounted"] = flow * result._discount(study.interest, study.yield_curve)
     cells = {name: np.ravel(getattr(triangle, name)) for name in ("cumulative", "incremental")}
-    cells["residual"] = np.ravel(result.residuals)
+    if "residuals" in result.details:
+        cells["residual"] = np.ravel(result.residuals)
     if review and review.sensitivity is not None:
         cells["sensitivity"] = np.ravel(review.sensitivity)
     index = pd.MultiIndex.from_product(

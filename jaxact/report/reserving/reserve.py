@@ -6,10 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxact.inference.status import in_words
 from jaxact.registry import RESERVING_METHODS
 from jaxact.report import pooling
-from jaxact.report.document import Summary, TextTable, number, thinned
+from jaxact.report.document import (
+    Summary,
+    TextTable,
+    number,
+    status_in_words,
+    thinned,
+)
 from jaxact.report.reserving import selections
 from jaxact.report.reserving.exhibits import exhibit_tables
 from jaxact.report.reserving.frames import frames, origin_columns
@@ -115,6 +120,8 @@ def _facts(study: ReserveStudy, segment: Segment, result: Reserve) -> dict[str, 
     for name, (label, own_form) in labels.items():
         if name in result.details:
             facts[label] = number(result.details[name], own_form)
+    if segment.fit is not None and segment.fit.message and not segment.fit._warning:
+        facts["Note"] = segment.fit.message.partition(": ")[2]
     if segment.draws is not None:
         facts |= uncertainty_facts(segment.draws)
     elif "r_hat" in result.details:
@@ -122,7 +129,9 @@ def _facts(study: ReserveStudy, segment: Segment, result: Reserve) -> dict[str, 
         diagnostics = f"R-hat {result.r_hat:.3f}, {result.divergences} divergences"
         facts["Uncertainty"] = f"NUTS, {futures:,} futures; {diagnostics}"
     elif result.draws is not None:
-        facts["Uncertainty"] = f"residual bootstrap, {len(result.draws):,} draws"
+        is_resampled = "dispersion" in result.details and "factors" in result.details
+        kind = "residual bootstrap" if is_resampled else "simulated"
+        facts["Uncertainty"] = f"{kind}, {len(result.draws):,} draws"
     elif study.engine is not None:
         facts["Uncertainty"] = RESERVING_METHODS[study.model].formula
     return facts
@@ -205,7 +214,10 @@ def _segment_table(study: ReserveStudy) -> TextTable:
         add("case reserve", lambda r: r.case_reserve)
         add("IBNR", lambda r: r.ibnr.reserve)
         add("unpaid", lambda r: r.unpaid)
-    statuses = [*(in_words(segment.status) for segment in study.segments.values()), ""]
+    statuses = [
+        *(status_in_words(segment.status, short=True) for segment in study.segments.values()),
+        "",
+    ]
     rows = zip([*study.segments, "total"], statuses, *columns.values(), strict=True)
     return TextTable("By segment", ["segment", "status", *columns], list(rows))
 
@@ -253,9 +265,25 @@ def _total_facts(total: ReserveTotal) -> dict[str, str]:
     return facts | (_one_year_facts(total, form) if total.has_one_year_error else {})
 
 
+def _answer(study: ReserveStudy) -> str:
+    if not study.usable:
+        return f"There is no reserve: the method {status_in_words(study.status)}."
+    form, noun = _form(study.reserves.values()), "IBNR" if _is_ibnr(study) else "reserve"
+    whole = study.total or study.reserves.get("")
+    if whole is None:
+        count = f"{len(study.reserves):,} of {len(study.segments):,} segments"
+        total = sum(float(each.reserve) for each in study.reserves.values())
+        return f"The {noun} of {count} adds up to {total:{form}}."
+    answer = f"The {'total ' * (whole is study.total)}{noun} is {float(whole.reserve):{form}}"
+    if study.engine is None or not np.isfinite(whole.standard_error):
+        return f"{answer}."
+    low, high = (number(end, form) for end in whole.quantile([0.05, 0.95]))
+    return f"{answer}, and with a probability of 90% the outcome lies between {low} and {high}."
+
+
 def _summary(study: ReserveStudy, with_exhibits: bool) -> Summary:
     facts = {"Source": study.credit} if study.credit else {}
-    facts |= {"Status": in_words(study.status)} | _assumptions(study)
+    facts |= {"Status": status_in_words(study.status)} | _assumptions(study)
     only = study.segments.get("")
     if only is None:
         tables = [_segment_table(study)]
@@ -279,7 +307,8 @@ def _summary(study: ReserveStudy, with_exhibits: bool) -> Summary:
             own = [*_tables(study, result), *own]
             own = [dataclasses.replace(table, title=f"{name}: {table.title}") for table in own]
         tables += own
-    return Summary(f"{RESERVING_METHODS.title(study.model)}: {study.subject}", facts, tables)
+    title = f"{RESERVING_METHODS.title(study.model)}: {study.subject}"
+    return Summary(title, facts, tables, _answer(study))
 
 
 def summary(study: ReserveStudy) -> Summary:

@@ -1,11 +1,15 @@
 """The plots of a reserving report."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 
-from jaxact.report.document import Plot
+from jaxact.models.reserving.base import RunOff
+from jaxact.report.document import Drawings, Plot, thinned
 from jaxact.report.plots import (
     BLUE,
     COLOURS,
@@ -17,25 +21,28 @@ from jaxact.report.plots import (
     heat_map,
     label_ticks,
     panels,
+    plain,
     short,
 )
 from jaxact.report.pooling_plots import alone_beside_pooled
 from jaxact.report.reserving.frames import pooled_reserves
 from jaxact.report.reserving.reserve import PERIODS
+from jaxact.report.tables import dots
 from jaxact.studies.reserving import ReserveStudy
 from jaxact.studies.reserving_review import Review, largest
 from jaxact.workflows.reserving.result import Reserve
 
 _LARGEST_LABELLED = 15  # the side of a triangle whose cells still have room for their amounts
+_NAMED_ORIGINS = 12
 _DARK_SHADE = 0.55
 _SHOWN_FLOW = 0.999  # of a fitted tail's long cash flow
 _NEGLIGIBLE_SPREAD = 1e-9  # relative to the reserve
 
 
-def _frame(axis: Any, result: Reserve) -> None:
-    label_ticks(axis.xaxis, result.triangle.developments)
-    label_ticks(axis.yaxis, result.triangle.origins)
-    first_on_top = (len(result.triangle.origins) - 0.5, -0.5)
+def _frame(axis: Any, triangle: RunOff) -> None:
+    label_ticks(axis.xaxis, triangle.developments)
+    label_ticks(axis.yaxis, triangle.origins)
+    first_on_top = (len(triangle.origins) - 0.5, -0.5)
     axis.set(xlabel="Development", ylabel="Origin", ylim=first_on_top)
 
 
@@ -43,11 +50,11 @@ def _edges(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.arange(values.shape[1] + 1) - 0.5, np.arange(values.shape[0] + 1) - 0.5
 
 
-def _noun(result: Reserve) -> str:
-    return "payments" if result.triangle.basis is None else "changes in incurred claims"
+def _noun(triangle: RunOff) -> str:
+    return "payments" if triangle.basis is None else "changes in incurred claims"
 
 
-def _cells(result: Reserve, values: np.ndarray, is_signed: bool = False) -> Any:
+def _cells(triangle: RunOff, values: np.ndarray, is_signed: bool = False) -> Any:
     """A figure of the triangle's cells, shaded by their values."""
     figure, (axis,) = panels(height=4.2)
     axis.grid(False)
@@ -62,18 +69,36 @@ def _cells(result: Reserve, values: np.ndarray, is_signed: bool = False) -> Any:
             colour = "white" if shade > _DARK_SHADE else INK
             rounded = float(f"{round(value, 2) + 0.0 if is_signed else value:.3g}")
             axis.text(column, row, short(rounded), ha="center", va="center", color=colour, size=8)
-    _frame(axis, result)
+    _frame(axis, triangle)
     return figure
 
 
-def _triangle(result: Reserve) -> Plot:
-    figure = _cells(result, np.asarray(result.triangle.incremental))
-    return Plot("Triangle", f"{_noun(result).capitalize()} in each development period.", figure)
+def increments(triangle: RunOff, noun: str | None = None) -> Plot:
+    figure = _cells(triangle, np.asarray(triangle.incremental))
+    caption = f"{(noun or _noun(triangle)).capitalize()} in each development period."
+    return Plot("Triangle", caption, figure)
+
+
+def development(triangle: RunOff) -> Plot:
+    figure, (axis,) = panels(height=4.2)
+    count = len(triangle.origins)
+    named = thinned(count, _NAMED_ORIGINS)
+    for row, values in enumerate(np.asarray(triangle.cumulative)):
+        colour = colormaps["viridis"](0.9 * row / max(count - 1, 1))
+        label = plain(triangle.origins[row]) if row in named else None
+        axis.plot(values, ".-", color=colour, linewidth=1, label=label)
+    label_ticks(axis.xaxis, triangle.developments)
+    axis.set(xlabel="Development", ylabel=f"Cumulative {triangle.basis or 'paid'}")
+    axis.legend(frameon=False, title="Origin", loc="upper left", bbox_to_anchor=(1, 1))
+    amounts(axis.yaxis)
+    return Plot("Development", "Each origin's total so far.", figure)
 
 
 def _sensitivity(result: Reserve, gradient: np.ndarray) -> Plot:
     caption = "The change in the reserve for one more unit in each cell's increment."
-    return Plot("What moves the reserve", caption, _cells(result, gradient, is_signed=True))
+    return Plot(
+        "What moves the reserve", caption, _cells(result.triangle, gradient, is_signed=True)
+    )
 
 
 def _pattern(result: Reserve) -> Plot:
@@ -106,7 +131,7 @@ def _cash_flow(result: Reserve) -> Plot:
         axis.bar(periods, part.cash_flow, bottom=below, color=colour, label=name)
         below = below + np.asarray(part.cash_flow)
     period = PERIODS.get(result.triangle.periods_per_year, "period")
-    last, caption = periods[-1], f"Expected {_noun(result)}, not discounted"
+    last, caption = periods[-1], f"Expected {_noun(result.triangle)}, not discounted"
     if "tail_factors" in result.details:
         so_far = np.cumsum(np.abs(below))
         last = periods[np.argmax(so_far >= _SHOWN_FLOW * so_far[-1])]
@@ -114,7 +139,7 @@ def _cash_flow(result: Reserve) -> Plot:
     if result.triangle.last_months is not None:
         period += f" (0 is the rest of this {period})"
     limits = (periods[0] - 0.7, last + 0.7)
-    axis.set(xlabel=f"Future {period}", ylabel=_noun(result).capitalize(), xlim=limits)
+    axis.set(xlabel=f"Future {period}", ylabel=_noun(result.triangle).capitalize(), xlim=limits)
     axis.use_sticky_edges = False
     amounts(axis.yaxis)
     if parts:
@@ -157,8 +182,8 @@ def _residuals(result: Reserve) -> Plot:
     variance = result.dispersion if "dispersion" in result.details else np.mean(values[known] ** 2)
     values = values / np.sqrt(variance)
     figure, (grid, dots) = panels(2)
-    heat_map(figure, grid, *_edges(values), values, "Standardised residual")
-    _frame(grid, result)
+    heat_map(grid, *_edges(values), values, "Standardised residual")
+    _frame(grid, result.triangle)
     grid.set_facecolor(PALE)
     calendar = np.arange(values.shape[1])[None, :] - np.asarray(result.triangle.elapsed)[:, None]
     dots.axhline(0, color=GREY, linewidth=0.8)
@@ -171,25 +196,42 @@ def _residuals(result: Reserve) -> Plot:
     return Plot("Residuals", caption, figure)
 
 
-def _segment_plots(result: Reserve, review: Review | None) -> list[Plot]:
-    drawn = [_triangle(result), _pattern(result), _cash_flow(result)]
+def _of_segment(result: Reserve, review: Review | None) -> Drawings:
+    found = {}
     if result.standard_error > _NEGLIGIBLE_SPREAD * abs(result.reserve):
-        drawn.append(_distribution(result))
-    scattered = np.nansum(np.asarray(result.residuals) ** 2) > 0
+        found["distribution"] = partial(_distribution, result)
+    found["cash_flow"] = partial(_cash_flow, result)
+    found["pattern"] = partial(_pattern, result)
+    found["triangle"] = partial(increments, result.triangle)
+    scattered = np.nansum(np.asarray(result.details.get("residuals", 0)) ** 2) > 0
     if scattered and result.details.get("dispersion", 1) > 0:
-        drawn.append(_residuals(result))
+        found["residuals"] = partial(_residuals, result)
     if review and review.sensitivity is not None:
-        drawn.append(_sensitivity(result, review.sensitivity))
-    return drawn
+        found["sensitivity"] = partial(_sensitivity, result, review.sensitivity)
+    return found
 
 
-def plots(study: ReserveStudy) -> list[Plot]:
+def _by_segment(study: ReserveStudy) -> Plot:
+    table = pooled_reserves(study).sort_values("pooled", ascending=False)
+    figures = (table[name].to_numpy() for name in ("pooled", "lower", "upper"))
+    caption = "Each segment's estimate, with any 90% interval."
+    return dots("By segment", caption, list(table.index), *figures)
+
+
+def _titled(name: str, draw: Callable[[], Plot]) -> Plot:
+    plot = draw()
+    return dataclasses.replace(plot, title=f"{name}: {plot.title.lower()}")
+
+
+def drawings(study: ReserveStudy) -> Drawings:
     """Every plot of the one triangle, or of the segments with the largest reserves."""
-    pooled = []
+    if "" in study.reserves:
+        return _of_segment(study.reserves[""], study.reviews.get(""))
+    found: dict[str, Any] = {"segments": partial(_by_segment, study)}
     if study.pool:
-        pooled = [alone_beside_pooled("Reserves", pooled_reserves(study), study.pool.level)]
-    return pooled + [
-        dataclasses.replace(plot, title=f"{name}: {plot.title.lower()}") if name else plot
-        for name in largest(study.reserves)
-        for plot in _segment_plots(study.reserves[name], study.reviews.get(name))
-    ]
+        table = pooled_reserves(study)
+        found["segments"] = partial(alone_beside_pooled, "Reserves", table, study.pool.level)
+    for name in largest(study.reserves):
+        for kind, draw in _of_segment(study.reserves[name], study.reviews.get(name)).items():
+            found[f"{name}: {kind}"] = partial(_titled, name, draw)
+    return found

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxact.report.document import Summary, TextTable, amount, number
+from jaxact.report.document import Summary, TextTable, amount, number, with_interval
 from jaxact.studies.ruin import RuinStudy
 
 _WHEN = {"any-time": "at any time", "end-of-period": "at the end of the period"}
@@ -96,7 +96,13 @@ def summary(study: RuinStudy) -> Summary:
     target = study.file.target
     if target:
         tables.append(_target_table(study, target.solve, target.probability))
-    return Summary(f"Ruin: {study.subject}", facts, tables)
+    columns = _columns(study)
+    ends = (columns[end][-1] if end in columns else np.nan for end in ("lower", "upper"))
+    chance = with_interval((study.probability[-1], *ends), ".4g")
+    answer = (
+        f"With a capital of {amount(study.file.capital[-1])}, the probability of ruin is {chance}."
+    )
+    return Summary(f"Ruin: {study.subject}", facts, tables, answer)
 
 
 def frames(study: RuinStudy) -> dict[str, Any]:

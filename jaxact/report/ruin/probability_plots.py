@@ -1,12 +1,13 @@
 """The plots of a report on ruin."""
 
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
 
 from jaxact.errors import FitWarning, InputError
-from jaxact.report.document import Plot
+from jaxact.report.document import Drawings, Plot
 from jaxact.report.plots import BLUE, INK, ORANGE, RED, amounts, continuous, panels, positive
 from jaxact.studies.ruin import RuinStudy
 from jaxact.workflows.ruin.probability import ruin
@@ -37,7 +38,7 @@ def _curve(study: RuinStudy) -> Plot:
     if np.isfinite(process.adjustment_coefficient):
         axis.plot(x, process.lundberg_bound(x), "--", color=ORANGE, label="Lundberg's bound")
         caption = "Lundberg's bound, exp(-Ru), holds for every horizon and every meaning of ruin."
-    axis.plot(capitals, positive(study.probability), "o", color=BLUE, label="The file's capitals")
+    axis.plot(capitals, positive(study.probability), "o", color=BLUE, label="The capitals given")
     if study.interval:
         lower = np.exp(study.interval.lower)
         upper = np.minimum(np.exp(study.interval.upper), 1)
@@ -100,5 +101,5 @@ def _paths(study: RuinStudy) -> Plot:
     return Plot("Sample paths", caption, figure)
 
 
-def plots(study: RuinStudy) -> list[Plot]:
-    return [_curve(study), _paths(study)]
+def drawings(study: RuinStudy) -> Drawings:
+    return {"curve": partial(_curve, study), "paths": partial(_paths, study)}

@@ -1,16 +1,17 @@
 """The best allocation and retentions under a limit on risk, and the efficient frontier."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.errors import FitError, FitWarning, InputError, require_choice, require_count, warn
 from jaxact.inference.status import Status
 from jaxact.models.alm.company import Company
 from jaxact.models.alm.figures import scenarios_of
+from jaxact.numerics.keys import takes_seed
 from jaxact.workflows.alm.checks import require_company, tail_level
 from jaxact.workflows.alm.joint_search import search_for
 from jaxact.workflows.alm.result import alm
@@ -18,6 +19,7 @@ from jaxact.workflows.alm.search import AllocationSearch, Bounds, RiskAndReturn
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 MEASURES = ("var", "tvar", "insolvency")
 _FIELD_OF_MEASURE = {"var": "result", "tvar": "tail_mean", "insolvency": "insolvency_probability"}
@@ -53,6 +55,10 @@ class Allocation(NamedTuple):
         rows = [("weight", name, value) for name, value in self.weights.items()]
         rows += [("retention", name, value) for name, value in self.retentions.items()]
         return pd.DataFrame(rows, columns=["kind", "name", "value"])
+
+    def plot(self, kind: str | None = None, ax: Any = None) -> "Axes":
+        """As for every result."""
+        return Plottable.plot(self, kind, ax)
 
     def _repr_html_(self) -> str | None:
         return as_html(self)
@@ -103,6 +109,7 @@ def _named_retentions(company: Company) -> dict[str, float]:
     return {name: float(line.retention) for name, line in pairs if line.retention is not None}
 
 
+@takes_seed
 def optimise_allocation(
     company: Company,
     limit: float,
@@ -211,6 +218,7 @@ def _frontier(search: AllocationSearch, points: int) -> list[_FrontierPoint]:
     return [*found, last]
 
 
+@takes_seed
 def efficient_frontier(
     company: Company,
     *,

@@ -24,7 +24,7 @@ from jaxact.models.alm.market import Market
 from jaxact.models.base import as_float
 from jaxact.models.life.interest import YieldCurve
 from jaxact.models.losses.families.poisson import Poisson
-from jaxact.numerics.keys import fold_in
+from jaxact.numerics.keys import fold_in, takes_seed
 from jaxact.plausible import check_share
 from jaxact.reading import with_reading
 from jaxact.workflows.losses.from_files import FromFile, frequency_of, located, severity_of
@@ -279,6 +279,7 @@ def company_of(file: CompanyFile, folder: Path, key: Array) -> Company:
     )
 
 
+@takes_seed
 def read_company(source: Any, *, key: Array | None = None) -> Company:
     """Read a company file, or the example "company".
 

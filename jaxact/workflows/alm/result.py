@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html, keeps_inputs
 from jaxact.errors import FitWarning, InputError, require_choice, require_count, warn
 from jaxact.inference import chunks
 from jaxact.models.alm import claims
@@ -21,6 +21,7 @@ from jaxact.models.alm.result import Outcomes, euler_parts
 from jaxact.models.base import as_float
 from jaxact.models.losses.table import ClaimsTable, quantile_of
 from jaxact.numerics import samplers
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.padding import pad
 from jaxact.numerics.tracing import array_library, is_traced, on_device, on_host
 from jaxact.programs import Effort, program
@@ -43,7 +44,7 @@ LEVELS = (0.005, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 _COARSE = 0.01  # the error of an approximation's table that draws a warning, in standard deviations
 
 
-class Alm(eqx.Module):
+class Alm(eqx.Module, Plottable):
     """One year's figures.
 
     Percentiles have a value for each of `levels`; several allocations add a first axis.
@@ -199,6 +200,8 @@ def _figures(method: str, inputs: tuple[Any, ...], levels: Array, rows: Array) -
     return found._replace(tail=found.tail[kept], tail_errors=found.tail_errors[kept])
 
 
+@takes_seed
+@keeps_inputs
 def alm(
     company: Company,
     *,
@@ -288,6 +291,7 @@ def _joint_draws(
     return jnp.vectorize(result, signature="(asset)->(scenario)")(weights)
 
 
+@takes_seed
 def simulate_result(
     company: Company,
     *,
@@ -339,6 +343,7 @@ def _shares(
     return jnp.column_stack([expected, sd_shares, in_tail - expected[:, None]])
 
 
+@takes_seed
 def risk_shares(
     company: Company,
     *,

@@ -9,15 +9,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.errors import InputError, require_count
 from jaxact.inference import chunks
+from jaxact.inference.progress import labelled
 from jaxact.models.alm import years as model
 from jaxact.models.alm.company import Company
 from jaxact.models.alm.interest import MOST_YEARS
 from jaxact.models.alm.years import Policy
 from jaxact.models.base import as_float
 from jaxact.numerics import percentiles
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.tracing import (
     array_library,
     is_hidden,
@@ -41,7 +43,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class BalanceSheets(eqx.Module):
+class BalanceSheets(eqx.Module, Plottable):
     """The figures along an axis of `years`, at each one's end. Strategies add a first axis.
 
     Attributes:
@@ -138,6 +140,7 @@ def _figures(capital: Any, blur: Any, levels: Any) -> dict[str, Any]:
     }
 
 
+@takes_seed
 def roll_forward(
     company: Company,
     years: int,
@@ -152,7 +155,7 @@ def roll_forward(
     rebalance: bool = True,
     paths: int = 100_000,
     nodes: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> BalanceSheets:
     """The capital at the end of each of several years. It works under `jit`, `vmap` and `grad`.
 
@@ -188,7 +191,7 @@ def roll_forward(
     run = partial(
         _capitals, years, bool(rebalance), *(arguments if traced else jax.device_put(arguments))
     )
-    capital, dividends = in_blocks(run, paths, traced, "Simulating" if progress else None)
+    capital, dividends = in_blocks(run, paths, traced, labelled("Simulating", progress))
 
     def of_strategy(row: Any) -> dict[str, Any]:
         own = _figures(capital[:, row], on_host(tables.blur), on_host(levels).ravel())

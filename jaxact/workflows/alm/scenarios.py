@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxact.errors import require_count
 from jaxact.inference import chunks
+from jaxact.inference.progress import progress_bar
 from jaxact.models.alm import marginals, years
 from jaxact.models.alm.company import Company
 from jaxact.models.alm.marginals import Marginals
@@ -82,7 +83,7 @@ def in_blocks(
 
     first = run(numbers[0])
     results = jax.tree.map(room, first)
-    with chunks.progress_bar(label, len(numbers)) as advance:
+    with progress_bar(label, len(numbers)) as advance:
 
         def fill(block: int) -> None:
             found = run(numbers[block]) if block else first

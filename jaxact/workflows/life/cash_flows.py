@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.errors import InputError
 from jaxact.models.life import flows, markov
 from jaxact.models.life.contract import Contract
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class CashFlows(eqx.Module):
+class CashFlows(eqx.Module, Plottable):
     """What contracts are expected to pay and receive in each year from the valuation, undiscounted.
 
     A payment in advance on an anniversary of the valuation belongs to the year that then begins,

@@ -21,7 +21,6 @@ from jaxact.models.mortality.base import MortalityModel, traits_of
 from jaxact.models.mortality.cells import CERTAIN_DEATH
 from jaxact.models.mortality.generational import GenerationalTable, ImprovementScale, require_year
 from jaxact.models.mortality.life_table import LifeTable
-from jaxact.plausible import check_share
 from jaxact.registry import MORTALITY_MODELS
 from jaxact.workflows import storage
 from jaxact.workflows.life.bases import central_low_high, generational_low_high
@@ -115,7 +114,6 @@ def _adjusted(name: str, basis: Any, keys: Adjustments, folder: Path) -> Any:
         return basis
     if not hasattr(basis, "scaled"):
         raise InputError(f"{name}.factor applies to a table or a fit; change a law's parameters")
-    check_share("factor on mortality", keys.factor)
     return basis.scaled(keys.factor)
 
 

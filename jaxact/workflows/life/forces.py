@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -230,7 +231,24 @@ def is_sound(book: Book) -> Array:
         for source, force in enumerate(forces):
             if isinstance(force, Basis):
                 sound &= basis.covers(force, book.age_for(source) + book.begin, 0.0)
+            elif _is_function(force):
+                sound &= ~_is_ever_negative(force, book)
     return sound
+
+
+def _is_function(force: Any) -> bool:
+    return callable(force) and not isinstance(force, Yearly)
+
+
+def _is_ever_negative(force: Any, book: Book) -> Array:
+    """For each policy, at the ages from its valuation to its term, which are tried by quarters."""
+    ages = (np.arange(4 * LAST_AGE) + 0.5) / 4
+    so_far = jnp.append(0, jnp.cumsum(jax.vmap(force)(ages) < 0))
+    first, last = (
+        so_far[jnp.searchsorted(ages, book.policies.age + time)]
+        for time in (book.begin, book.policies.term)
+    )
+    return last > first
 
 
 def _lacking_cell(cells: Cells, clock: Clock, whose: str) -> str | None:
@@ -278,6 +296,9 @@ def what_is_lacking(book: Book) -> str:
     for begin in beginnings:  # a level premium is set at the start
         for forces in filter(None, (book.chain.low, book.chain.high)):
             for source, force in enumerate(forces):
+                if _is_function(force) and _is_ever_negative(force, book):
+                    move = ARROW.join(book.chain.names[state] for state in book.chain.moves[source])
+                    return f"the force of {move} is negative at some age within the term"
                 if isinstance(force, Tabled):
                     is_second = book.chain.lives == 2 and source == 1
                     clock = Clock(book.age_for(source), begin, begin, policies.term, now)

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.models.life.methods import METHODS
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Valuation(eqx.Module):
+class Valuation(eqx.Module, Plottable):
     """The prudent premiums of a contract, or with a value for each policy, of a portfolio.
 
     Attributes:

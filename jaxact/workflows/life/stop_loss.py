@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxact.display import as_html, table_of
+from jaxact.display import Plottable, as_html, keeps_inputs, table_of
 from jaxact.errors import InputError, require_choice
 from jaxact.models.base import as_float
 from jaxact.models.life.interest import as_curve
@@ -17,6 +17,7 @@ from jaxact.workflows.losses.aggregate import aggregate
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 METHODS = ("fft", "edgeworth")
 _MOST_STEPS = 60
@@ -42,6 +43,10 @@ class StopLoss(NamedTuple):
     def to_frame(self) -> "pd.DataFrame":
         """One row."""
         return table_of(self, self._fields)
+
+    def plot(self, kind: str | None = None, ax: Any = None) -> "Axes":
+        """As for every result."""
+        return Plottable.plot(self, kind, ax)
 
     def _repr_html_(self) -> str | None:
         return as_html(self)
@@ -120,6 +125,7 @@ def _least_fixed_point(terms: _CoverTerms, method: str) -> Array:
     return search.premium
 
 
+@keeps_inputs
 def stop_loss(
     portfolio: LifePortfolio,
     available: Any,

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html, keeps_inputs
 from jaxact.errors import FitWarning, InputError, require_choice, require_count, warn
 from jaxact.inference import chunks
 from jaxact.models.base import as_float
 from jaxact.models.losses import approximations
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.numerics import samplers
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.tracing import is_traced, jumping_with
 from jaxact.programs import Effort, program
 from jaxact.workflows.losses.on_lattice import LATTICES, on_lattice
@@ -38,7 +39,7 @@ _MOMENT_NAMES = ("mean", "variance", "third moment", "fourth moment", "fifth mom
 Figures = tuple[Any, Any]
 
 
-class Aggregate(eqx.Module):
+class Aggregate(eqx.Module, Plottable):
     """Figures of the total S of claims.
 
     Attributes:
@@ -158,8 +159,9 @@ def _discrete_parameters(claims: AggregateClaims) -> list[Any]:
     return [counts, [leaf for path, leaf in leaves if getattr(path[-1], "name", "") == "weights"]]
 
 
+@takes_seed
 def simulate_aggregate(
-    claims: AggregateClaims, *, key: Array, paths: int = 100_000, progress: bool = False
+    claims: AggregateClaims, *, key: Array, paths: int = 100_000, progress: bool | None = None
 ) -> Array:
     """Simulated totals, claim by claim.
 
@@ -171,7 +173,7 @@ def simulate_aggregate(
     if not traced:
         claims_per_path = sum(float(frequency.mean) for frequency, _ in claims.groups)
         require_claims_in_limit(max(paths, LANES) * claims_per_path, "use fft")
-    label = "Simulating" if progress else None
+    label = labelled("Simulating", progress)
     totals = over_paths(partial(_totals, claims, key), paths, traced, label)
     return jumping_with(_discrete_parameters(claims), totals)
 
@@ -216,6 +218,8 @@ def require_arguments(at: Any, levels: Any) -> None:
             raise InputError(f"levels must lie between 0 and 1 - 1e-9, such as 0.995, not {levels}")
 
 
+@takes_seed
+@keeps_inputs
 def aggregate(
     claims: AggregateClaims,
     *,
@@ -226,7 +230,7 @@ def aggregate(
     order: float = 1,
     key: Array | None = None,
     paths: int = 100_000,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Aggregate:
     """The distribution function, stop-loss premiums, VaR and TVaR of aggregate claims.
 

@@ -11,12 +11,14 @@ from jaxact.errors import FitError, InputError, require_count
 from jaxact.inference import chunks
 from jaxact.inference.batch import fit_batch
 from jaxact.inference.fit import Fit
+from jaxact.inference.progress import labelled
 from jaxact.inference.solve import Method, solve
 from jaxact.models.base import with_fields
 from jaxact.models.losses.families.pareto import GeneralisedPareto
 from jaxact.models.losses.samples import Losses, repeated
 from jaxact.models.parts import NOT_IDENTIFIED
 from jaxact.numerics import samplers
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.padding import pad, roomy
 from jaxact.numerics.tracing import on_host
 from jaxact.programs import program
@@ -107,8 +109,9 @@ def _chi_square(fit: Fit) -> tuple[float, float]:
     return statistic, chi2.sf(statistic, freedom)
 
 
+@takes_seed
 def goodness_of_fit(
-    fit: Fit, *, key: Array, replicates: int = 999, progress: bool = False
+    fit: Fit, *, key: Array, replicates: int = 999, progress: bool | None = None
 ) -> "pd.DataFrame":
     """The Kolmogorov-Smirnov and Anderson-Darling tests of a fitted claim size.
 
@@ -131,7 +134,7 @@ def goodness_of_fit(
     data = _one_row_a_claim(fit.data)
     observed = np.asarray(_statistics(fit.model, data, key))
     arguments = (fit._method, fit.model, data, key)
-    label = "Testing the fit" if progress else None
+    label = labelled("Testing the fit", progress)
     simulated = np.asarray(
         chunks.run_batch(
             _refitted_statistics,

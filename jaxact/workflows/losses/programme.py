@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.errors import FitError, FitWarning, InputError, require_choice, warn
 from jaxact.inference.status import Status
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.models.losses.treaty import TERMS, Treaty, as_treaties
+from jaxact.numerics.keys import takes_seed
 from jaxact.plausible import check_share
 from jaxact.workflows.losses.aggregate import require_arguments
 from jaxact.workflows.losses.reinsure import (
@@ -25,6 +26,7 @@ from jaxact.workflows.losses.treaty_prices import priced, require_claims, simula
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 MEASURES = ("var", "tvar")
 TermBounds = Mapping[str, Sequence[float]]
@@ -60,6 +62,10 @@ class Programme(NamedTuple):
         rows = [{name: getattr(treaty, name) for name in TERMS} for treaty in self.treaties]
         frame = pd.DataFrame(rows).astype(float)
         return frame.set_axis(range(1, len(rows) + 1)).rename_axis("treaty").reset_index()
+
+    def plot(self, kind: str | None = None, ax: Any = None) -> "Axes":
+        """As for every result."""
+        return Plottable.plot(self, kind, ax)
 
     def _repr_html_(self) -> str | None:
         return as_html(self)
@@ -229,6 +235,7 @@ def _best(search: _TermSearch, limit: float, measure: str) -> tuple[np.ndarray, 
     return (point, True, solved) if risk <= limit else (start, True, False)
 
 
+@takes_seed
 def optimise_programme(
     claims: AggregateClaims,
     treaties: Treaty | Sequence[Treaty],

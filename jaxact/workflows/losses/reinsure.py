@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html, keeps_inputs
 from jaxact.errors import require_choice
 from jaxact.inference.chunks import side_by_side
 from jaxact.models.base import as_float
@@ -26,6 +26,7 @@ from jaxact.models.losses.treaty import (
     split,
 )
 from jaxact.numerics import percentiles
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.tracing import (
     array_library,
     is_hidden,
@@ -54,7 +55,7 @@ SIDES = ("gross", "ceded", "net")
 _ROUNDING = 1e-11  # by which a simulated total may pass the limit that it equals
 
 
-class Reinsured(eqx.Module):
+class Reinsured(eqx.Module, Plottable):
     """The claims before and after a programme. Reinstatement premiums are no part of them.
 
     Attributes:
@@ -154,6 +155,8 @@ def _has_no_variance(claims: AggregateClaims, treaties: Sequence[Treaty]) -> dic
     return {side: is_endless & (slope > 0) for side, slope in slopes_far_out(treaties).items()}
 
 
+@takes_seed
+@keeps_inputs
 def reinsure(
     claims: AggregateClaims,
     treaties: Treaty | Sequence[Treaty],
@@ -164,7 +167,7 @@ def reinsure(
     nodes: int | None = None,
     key: Array | None = None,
     paths: int = 100_000,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Reinsured:
     """The distributions of the gross, ceded and net claims, and each treaty's price.
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.errors import InputError
 from jaxact.models.losses import readings
 from jaxact.models.losses.compound import AggregateClaims
@@ -24,6 +24,7 @@ from jaxact.models.losses.treaty import (
     split,
     through,
 )
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.tracing import is_traced, on_host
 from jaxact.programs import Effort, program
 from jaxact.workflows.losses import grids, treaty_totals
@@ -36,7 +37,7 @@ _SIZES = GridSizes(plain=(11, 14, 17, 20), compiled=(11, 15, 20), aim=1e-5)
 _ROUNDING = 1e-11  # of a limited mean, as a share of its limit
 
 
-class TreatyPrice(eqx.Module):
+class TreatyPrice(eqx.Module, Plottable):
     """The price of a treaty. For a list of treaties, the first two have a value for each.
 
     Attributes:
@@ -252,7 +253,7 @@ def of_one(price: TreatyPrice) -> TreatyPrice:
 
 
 def simulation(
-    claims: AggregateClaims, treaties: Sequence[Treaty], key: Any, paths: int, progress: bool
+    claims: AggregateClaims, treaties: Sequence[Treaty], key: Any, paths: int, progress: bool | None
 ) -> Any:
     """A function that simulates the programme when it is first called."""
 
@@ -268,6 +269,7 @@ def simulation(
     return simulate
 
 
+@takes_seed
 def price_treaty(
     claims: AggregateClaims,
     treaties: Treaty | Sequence[Treaty],

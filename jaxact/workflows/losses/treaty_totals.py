@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxact.errors import require_count
+from jaxact.inference.progress import labelled
 from jaxact.models.losses import joint
 from jaxact.models.losses.broken_line import BrokenLine
 from jaxact.models.losses.compound import AggregateClaims
@@ -245,7 +246,11 @@ def _knots(treaties: Sequence[Treaty]) -> Array:
 
 
 def simulated(
-    claims: AggregateClaims, treaties: Sequence[Treaty], key: Array, paths: int, progress: bool
+    claims: AggregateClaims,
+    treaties: Sequence[Treaty],
+    key: Array,
+    paths: int,
+    progress: bool | None,
 ) -> tuple[Array, Array]:
     """`settled`, claim by claim. It has a gradient in the terms, and none in the claims."""
     require_count("paths", paths, 2, MAX_PATHS // (2 * len(treaties) + 1))
@@ -255,6 +260,6 @@ def simulated(
         per_path = sum(float(frequency.mean) for frequency, _ in fixed.groups)
         require_claims_in_limit(max(paths, LANES) * per_path, "use fewer paths")
     run = partial(_excess_totals, fixed, knots, key)
-    sums = over_paths(run, paths, traced, "Simulating" if progress else None)
+    sums = over_paths(run, paths, traced, labelled("Simulating", progress))
     gross, ceded = _settled(treaties, *sums)
     return jumping_with(claims, gross), jumping_with(claims, ceded)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from jaxact.data.mortality.mortality_data import Cohorts, MortalityData, age_label
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.errors import DataWarning, InputError, listed, require_choice, require_count, warn
 from jaxact.models.life.basis import require_one_basis
 from jaxact.models.mortality.basis import Basis
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class ActualOverExpected:
+class ActualOverExpected(Plottable):
     """Deaths against a table. Each figure is a number, or has an entry for each of `labels`.
 
     Attributes:

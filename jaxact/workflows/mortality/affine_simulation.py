@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxact.errors import InputError, require_choice, require_count
 from jaxact.models.mortality import affine_paths
 from jaxact.models.mortality.affine import Affine
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.linalg import regress
 from jaxact.numerics.special import ratio
 from jaxact.programs import program
@@ -50,6 +51,7 @@ def _paths(model: Affine, key: Array, horizon: Array, steps: int, paths: int, sc
     return affine_paths.intensities(model, key, horizon, noise, scheme).T
 
 
+@takes_seed
 def simulate_intensity(
     model: Affine,
     horizon: float,
@@ -95,6 +97,7 @@ def _survival(
     return SimulatedSurvival(estimate, standard_error, discretisation_error)
 
 
+@takes_seed
 def simulate_survival(
     model: Affine,
     t: float,

@@ -10,13 +10,14 @@ from jax import Array
 
 from jaxact.data.mortality.mortality_data import MortalityData, whole
 from jaxact.data.mortality.related import WithCommonTrend
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.errors import InputError, require_count, spans
 from jaxact.inference.batch import fit_batch
 from jaxact.inference.estimate import empirical_estimate, tails
 from jaxact.inference.fit import Fit, fit
 from jaxact.models.mortality.base import traits_of
 from jaxact.models.mortality.deaths import draw_deaths
+from jaxact.numerics.keys import takes_seed
 from jaxact.programs import program
 from jaxact.registry import MORTALITY_MODELS
 from jaxact.workflows.engines import draw
@@ -37,7 +38,7 @@ _HIGHEST_RATE = 1e3  # from which deaths are drawn
 _HIGHEST_LOG_SURVIVAL = 100.0  # which keeps the error finite where fitted rates turn negative
 
 
-class Backtest(eqx.Module):
+class Backtest(eqx.Module, Plottable):
     """A forecast of years that were held out, beside what happened. Arrays are ages x `years`.
 
     Attributes:
@@ -153,6 +154,7 @@ def score(fitted: Fit, future: Forecast, held_out: MortalityData, key: Array) ->
     return Backtest(fitted, future, held_out, median, lower, upper)
 
 
+@takes_seed
 def backtest(
     model: Any,
     data: MortalityData,

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxact.data.mortality.mortality_data import MortalityData, whole
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.errors import (
     DataWarning,
     InputError,
@@ -29,6 +29,7 @@ from jaxact.models.mortality.base import traits_of
 from jaxact.models.mortality.laws import Makeham
 from jaxact.models.mortality.lee_carter import LeeCarter
 from jaxact.models.mortality.surface import Scaled
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.smoothing import moving_average
 from jaxact.registry import MORTALITY_MODELS
 from jaxact.workflows.mortality.forecast import (
@@ -94,7 +95,7 @@ class DusSettings:
             raise InputError(f"cap must be above 0, not {self.cap!r}")
 
 
-class Dus(eqx.Module):
+class Dus(eqx.Module, Plottable):
     """The result of `dus`. Arrays by age run over `forecast.ages`.
 
     Attributes:
@@ -278,6 +279,7 @@ def _yearly_laws(future: Forecast, exposure: np.ndarray) -> Fit:
         return fit(Makeham, data, criterion="least-squares")
 
 
+@takes_seed
 def dus(
     population: MortalityData,
     insured: MortalityData,

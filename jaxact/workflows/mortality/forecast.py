@@ -29,7 +29,7 @@ from jaxact.limits import require_draws
 from jaxact.models.base import require_sampling_error
 from jaxact.models.mortality.base import traits_of
 from jaxact.models.mortality.random_walk import RandomWalk
-from jaxact.numerics.keys import two_keys
+from jaxact.numerics.keys import takes_seed, two_keys
 from jaxact.programs import Effort, program
 from jaxact.registry import MORTALITY_MODELS
 from jaxact.workflows.engines import draw_for_paths
@@ -169,6 +169,7 @@ def _draw_of_each_path(paths: int | None, draws: int, size: int) -> np.ndarray:
     return np.arange(count) * draws // count
 
 
+@takes_seed
 def forecast(
     source: Fit | Draws,
     horizon: int,
@@ -241,7 +242,7 @@ def forecast_in(
     if isinstance(source, Fit):
         source._require_single("forecast")
         draws = draw_for_paths(
-            source, traits.engine, bootstrap_key, _PARAMETER_DRAWS, progress=False
+            source, traits.engine, bootstrap_key, _PARAMETER_DRAWS, progress=None
         )
     else:
         draws = source

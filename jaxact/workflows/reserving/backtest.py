@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxact.data.reserving.triangle import Triangle
-from jaxact.display import as_html
+from jaxact.display import Plottable, as_html
 from jaxact.errors import DataWarning, FitError, FitWarning, InputError, require_choice, warn
 from jaxact.inference.status import Status
+from jaxact.numerics.keys import takes_seed
 from jaxact.registry import RESERVING_METHODS
 from jaxact.workflows.reserving.method import Job
 from jaxact.workflows.reserving.result import Reserve
@@ -28,7 +29,7 @@ def _unknown() -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class ReserveBacktest:
+class ReserveBacktest(Plottable):
     """Arrays have an entry for each square, with NaN where the method failed.
 
     Attributes:
@@ -191,6 +192,7 @@ def _scored(
     return ReserveBacktest(model, names, statuses, *figures)
 
 
+@takes_seed
 def reserve_backtest(
     squares: Mapping[str, Triangle],
     *,
@@ -198,7 +200,7 @@ def reserve_backtest(
     model: str = "bayes",
     premium: Any = None,
     draws: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     pool: bool = True,
 ) -> ReserveBacktest:
     """Reserve the upper triangle of each square, and place its outcome in the prediction.

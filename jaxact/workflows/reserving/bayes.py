@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxact.data.reserving.triangle import Triangle
 from jaxact.errors import require_choice
-from jaxact.numerics.keys import fold_in, two_keys
+from jaxact.numerics.keys import fold_in, takes_seed, two_keys
 from jaxact.workflows.reserving.method import Job, ReservingMethod, Segment, warn_if_short
 from jaxact.workflows.reserving.result import Reserve
 from jaxact.workflows.reserving.sampled import checked, posteriors
@@ -45,13 +45,14 @@ def bayes_reserve(
 ) -> dict[str, Reserve]: ...
 
 
+@takes_seed
 def bayes_reserve(
     triangle: Triangle | Mapping[str, Triangle],
     *,
     key: Array,
     premium: Any = None,
     draws: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     model: str = "bayes",
     pool: bool = True,
 ) -> Reserve | dict[str, Reserve]:

@@ -19,7 +19,7 @@ from jaxact.inference.status import Status
 from jaxact.models.base import with_fields
 from jaxact.models.parts import NOT_IDENTIFIED
 from jaxact.models.reserving.base import ReservingModel, origin_sums
-from jaxact.numerics.keys import two_keys
+from jaxact.numerics.keys import takes_seed, two_keys
 from jaxact.numerics.tracing import is_traced
 from jaxact.programs import Effort, bind, program
 from jaxact.registry import RESERVING_METHODS
@@ -131,6 +131,7 @@ def _posterior_mean(source: Draws, chunk: int = 250) -> Any:
     return jax.device_put(jax.tree.map(lambda *parts: np.sum(parts, 0), *sums))
 
 
+@takes_seed
 def reserve(source: Fit | Draws, *, key: Array | None = None, paths: int = 10_000) -> Reserve:
     """The `Reserve` of a fitted `CollectiveReserving` or `OverdispersedPoisson` model.
 

@@ -34,7 +34,7 @@ class Job:
     draws: int | None
     key: Array
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    progress: bool = False
+    progress: bool | None = None
     own: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     shared_key: Array | None = None
     with_residuals: bool = True

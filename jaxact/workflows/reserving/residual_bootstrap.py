@@ -10,10 +10,11 @@ from jax import Array
 
 from jaxact.errors import FitError, FitWarning, InputError, require_count, warn
 from jaxact.inference import chunks
+from jaxact.inference.progress import labelled
 from jaxact.models.base import with_fields
 from jaxact.models.reserving import odp_bootstrap as resampling
 from jaxact.models.reserving.base import RunOff
-from jaxact.numerics.keys import fold_in
+from jaxact.numerics.keys import fold_in, takes_seed
 from jaxact.programs import program
 from jaxact.workflows.reserving.incurred import INCURRED, on_both
 from jaxact.workflows.reserving.mack import pattern_details, point_estimate
@@ -74,7 +75,7 @@ def _draw(
     shared_key: Array | None,
     replicates: int,
     chunk_size: int | None,
-    progress: bool,
+    progress: bool | None,
     **selections: Any,
 ) -> Reserve:
     require_count("replicates", replicates, 2, MAX_REPLICATES)
@@ -94,7 +95,7 @@ def _draw(
     if shared_key is not None:
         run, details = functools.partial(run, shared_key=shared_key), details | {"same_cells": True}
     chunk = chunk_size or _CHUNK_FACTOR * chunk
-    label = "Bootstrap" if progress else None
+    label = labelled("Bootstrap", progress)
     draws, held = chunks.map_chunks(run, np.arange(replicates), chunk, label)
     _warn_if_near_zero(triangle, thin, np.asarray(held))
     errors = jax.device_put(simulated_errors(draws))
@@ -109,7 +110,7 @@ def _bootstrap(
     same_cells: bool = False,
     replicates: int = _REPLICATES,
     chunk_size: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     **options: Any,
 ) -> Reserve:
     """`shared_key` picks the cells with `same_cells`."""
@@ -155,6 +156,7 @@ def _segments(
     return each_or_failed(one, triangles, functools.partial(failed_reserve, "odp"))
 
 
+@takes_seed
 @by_segment("odp", BOOTSTRAP_OPTIONS, _segments)
 def odp_bootstrap(
     triangle: RunOff,
@@ -166,7 +168,7 @@ def odp_bootstrap(
     tail: Any = 1.0,
     same_cells: bool = False,
     chunk_size: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     **selections: Any,
 ) -> Reserve:
     """The chain ladder's `Reserve`, with draws from the over-dispersed Poisson bootstrap.

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxact.display import Plottable
 from jaxact.errors import DataWarning, warn
 from jaxact.inference.status import named
 from jaxact.models.parts import NOT_IDENTIFIED
@@ -49,7 +50,7 @@ class Detail(Generic[T]):
         return result.details[self._name]
 
 
-class Reserve(eqx.Module):
+class Reserve(eqx.Module, Plottable):
     """Outstanding payments with their prediction error.
 
     It is a pytree, so it passes through `jit` and `vmap`. Arrays of errors have an entry for each

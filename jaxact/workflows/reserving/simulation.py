@@ -10,11 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxact.data.reserving.triangle import Claims, Triangle
+from jaxact.display import Plottable
 from jaxact.errors import InputError, require_count
 from jaxact.inference import chunks
+from jaxact.inference.progress import labelled
 from jaxact.models.base import build
 from jaxact.models.reserving.base import running_total
 from jaxact.models.reserving.simulation import ClaimProcess, simulate
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.tracing import is_traced
 from jaxact.programs import Effort, program
 
@@ -23,7 +26,7 @@ _CHUNK = 10
 _HORIZON_PER_ORIGIN = 4
 
 
-class Portfolios(eqx.Module):
+class Portfolios(eqx.Module, Plottable):
     """Simulated portfolios, valued at the end of the last origin year.
 
     Every array has a leading axis of portfolios.
@@ -85,6 +88,7 @@ def _pair(values: tuple[float, float]) -> tuple[float, float]:
     return float(values[0]), float(values[1])
 
 
+@takes_seed
 def simulate_claims(
     contracts: Any,
     *,
@@ -97,7 +101,7 @@ def simulate_claims(
     size: tuple[float, float] = (1.0, 0.556),
     wait: tuple[float, float] = (2.0, 1.0),
     horizon: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Portfolios:
     """Simulate portfolios claim by claim. It works under `jit` and `vmap`.
 
@@ -144,5 +148,5 @@ def simulate_claims(
     indices = np.arange(first, first + portfolios)
     if is_traced(key, expected, wait_scale):
         return run(indices)
-    label = "Simulating" if progress else None
+    label = labelled("Simulating", progress)
     return chunks.map_chunks(run, indices, min(_CHUNK, portfolios), label)

@@ -12,8 +12,10 @@ from jax import Array
 
 from jaxact.data.reserving.economy import read_correlation
 from jaxact.data.tables.words import quoted
+from jaxact.display import Plottable
 from jaxact.errors import DataWarning, InputError, about, warn
 from jaxact.models.validation import require_correlation
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.tracing import array_library, is_traced, on_host
 from jaxact.workflows.reserving.percentiles import (
     checked_levels,
@@ -32,7 +34,7 @@ _BLOCK = 10_000  # draws that are held at once
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class ReserveTotal:
+class ReserveTotal(Plottable):
     """The sum of several reserves, with its prediction error and percentiles.
 
     Attributes:
@@ -187,6 +189,7 @@ def _of_joint_draws(reserves: Mapping[str, Reserve]) -> ReserveTotal:
     return ReserveTotal(reserves, correlation, _is_joint=True)
 
 
+@takes_seed
 def total_reserve(
     reserves: Mapping[str, Reserve], correlation: Any = None, *, key: Array | None = None
 ) -> ReserveTotal:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxact.display import as_html, table_of
+from jaxact.display import Plottable, as_html, keeps_inputs, table_of
 from jaxact.errors import FitWarning, InputError, require_choice, require_count, warn
 from jaxact.models.base import as_float
 from jaxact.models.ruin.closed_forms import has_closed_form
@@ -17,6 +17,7 @@ from jaxact.workflows.ruin import ways
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 MAX_DATES = 10_000
 
@@ -30,6 +31,10 @@ class Ruin(NamedTuple):
     def to_frame(self) -> "pd.DataFrame":
         """A row for each capital."""
         return table_of(self, self._fields)
+
+    def plot(self, kind: str | None = None, ax: Any = None) -> "Axes":
+        """As for every result."""
+        return Plottable.plot(self, kind, ax)
 
     def _repr_html_(self) -> str | None:
         return as_html(self)
@@ -97,6 +102,7 @@ def warn_if_certain(process: RiskProcess) -> bool:
     return True
 
 
+@keeps_inputs
 def ruin(
     process: RiskProcess,
     capital: Any,

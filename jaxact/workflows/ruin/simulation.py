@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxact.display import as_html, table_of
+from jaxact.display import Plottable, as_html, keeps_inputs, table_of
 from jaxact.errors import InputError, require_choice, require_count
+from jaxact.inference.progress import labelled
 from jaxact.models.base import as_float
 from jaxact.models.ruin import paths as engines
 from jaxact.models.ruin.process import RiskProcess
 from jaxact.numerics import samplers
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.tracing import is_traced, jumping_with
 from jaxact.programs import Effort, program
 from jaxact.workflows.losses.aggregate import LANES, MAX_PATHS, over_paths, require_claims_in_limit
@@ -21,6 +23,7 @@ from jaxact.workflows.ruin.probability import meaning_of, warn_if_certain
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 METHODS = ("plain", "tilted", "conditional")
 # A small simulation runs in narrower blocks.
@@ -47,6 +50,10 @@ class RuinPaths(NamedTuple):
     def to_frame(self) -> "pd.DataFrame":
         """A row for each capital."""
         return table_of(self, ("probability", "error"))
+
+    def plot(self, kind: str | None = None, ax: Any = None) -> "Axes":
+        """As for every result."""
+        return Plottable.plot(self, kind, ax)
 
     def _repr_html_(self) -> str | None:
         return as_html(self)
@@ -119,6 +126,8 @@ def _choose_method(process: RiskProcess, finite: bool, method: str | None) -> st
     return method
 
 
+@takes_seed
+@keeps_inputs
 def simulate_ruin(
     process: RiskProcess,
     capital: Any,
@@ -128,7 +137,7 @@ def simulate_ruin(
     dates: int | None = None,
     paths: int = 10_000,
     method: str | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> RuinPaths:
     """Estimate `ruin` from simulated paths.
 
@@ -154,7 +163,7 @@ def simulate_ruin(
         require_claims_in_limit(per_path * max(paths, LANES) * capital.size, "use fewer paths")
     end = as_float(np.inf if horizon is None else horizon)
     run = partial(_block, method, dates, process, capital, end, key)
-    label = "Simulating" if progress else None
+    label = labelled("Simulating", progress)
     lanes = _FEW_LANES if paths <= _FEW_PATHS else LANES
     found = _summarise(capital.shape, over_paths(run, paths, traced, label, lanes))
     return found._replace(probability=jumping_with((process, capital, end), found.probability))

@@ -90,6 +90,7 @@ def test_two_states_give_cramers_example():
     ("forces", "terms", "cause"),
     [
         ({("a", "b"): -0.1}, {}, "a -> b must be zero or more"),
+        ({("a", "b"): lambda age: 0.45 - 0.01 * age}, {"annuity": {"b": 1}}, "a -> b is negative"),
         (FORCES, {"annuity": 1}, "a dict by state"),
         (FORCES, {"annuity": {"sick": 1}}, "unknown state of the annuity 'sick'"),
         (FORCES, {"lump_sums": {("dead", "active"): 1}}, "unknown move"),

@@ -16,6 +16,7 @@ from jaxact.models.losses.samples import Counts, Losses, Totals
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, Diagnosis, Estimation, Layout
 from jaxact.models.validation import require, require_positive
 from jaxact.numerics import samplers
+from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.padding import pad
 from jaxact.numerics.special import log_factorial
 
@@ -156,6 +157,7 @@ class Tweedie(
         above_zero = jnp.where(is_positive, series - jnp.log(y), 0.0)
         return above_zero - self.frequency * exposure - amounts / self._scale
 
+    @takes_seed
     def simulate(self, key: Array, data: Totals) -> Totals:
         count_key, size_key = jax.random.split(key)
         _, exposure = data._values()

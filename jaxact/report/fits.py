@@ -1,0 +1,140 @@
+"""The presentation of the engines' results: that of the model's own area, if it has one."""
+
+import importlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxact.errors import InputError
+from jaxact.inference.batch import Fits
+from jaxact.inference.covariates.regression import Regression
+from jaxact.inference.credibility import Credibility
+from jaxact.inference.draws import Draws
+from jaxact.inference.estimate import Estimate
+from jaxact.inference.fit import Fit
+from jaxact.inference.pooling.pooled import Pooled
+from jaxact.registry import REGISTRIES_BY_AREA
+from jaxact.report.document import Plot, amount, status_in_words, with_interval
+from jaxact.report.plots import band, panels, plain
+from jaxact.report.presentation import Presentation, of_study
+from jaxact.report.tables import dots, of_table
+from jaxact.studies.pooling import PooledStudy
+from jaxact.studies.segments import SegmentStudy
+from jaxact.workflows.engines import fit_behind
+
+_MOST_PANELS = 6
+_LONG = 12  # numbers, from which an array is drawn as a curve
+
+
+def _area_of(model: Any) -> str | None:
+    for area, registries in REGISTRIES_BY_AREA.items():
+        if any(registry.name_of(type(model)) for registry in registries):
+            return area
+    return "reserving" if hasattr(model, "_futures") else None
+
+
+def _parameters(source: Fit | Draws) -> Plot:
+    found = source._parameter_estimates(0.9)
+    names = list(found.estimate)[:_MOST_PANELS]
+    figure, axes = panels(len(names), height=3.0)
+    for axis, name in zip(axes, names, strict=True):
+        middle, lower, upper = (
+            np.ravel(part[name]) for part in (found.estimate, found.lower, found.upper)
+        )
+        band(axis, np.arange(len(middle)), middle, lower, upper)
+        axis.set(title=plain(name), **({"xticks": []} if len(middle) == 1 else {}))
+    return Plot("Parameters", "Estimates with 90% intervals.", figure)
+
+
+def of_any_model(source: Fit | Draws, fit: Fit) -> Presentation:
+    def answer() -> str:
+        table = source.summary()
+        first = with_interval(table.iloc[0][[table.columns[0], "lower", "upper"]])
+        others = f" The table has the other {len(table) - 1:,}." * (len(table) > 1)
+        return f"The parameter {table.index[0]} is {first}.{others}"
+
+    title = f"{type(source.model).__name__} fit"
+    facts = {"Status": status_in_words(getattr(source, "status", None) or fit.status)}
+    drawings = {"parameters": lambda: _parameters(source)}
+    return of_table(title, answer, source.to_frame, drawings, facts)
+
+
+def _of_source(source: Fit | Draws) -> Presentation:
+    if getattr(source, "_batched", False):
+        return _of_batch(source)
+    fit = source if isinstance(source, Fit) else fit_behind(source)
+    fit._require_ok()
+    area = "losses" if isinstance(source.model, Regression) else _area_of(source.model)
+    present = importlib.import_module(f"jaxact.report.{area}.results").of_fit if area else None
+    shown = (present and present(source, fit)) or of_any_model(source, fit)
+    return shown._replace(saved=lambda: {"fit.json" if source is fit else "draws.nc": source})
+
+
+def _model_name(model: type) -> str:
+    registries = [each for own in REGISTRIES_BY_AREA.values() for each in own]
+    return next(filter(None, (each.name_of(model) for each in registries)), model.__name__)
+
+
+def _of_segments(fits: Mapping[Any, Fit]) -> Presentation:
+    name = _model_name(type(next(iter(fits.values())).model))
+    return of_study("segments", SegmentStudy("", name, {str(key): fits[key] for key in fits}))
+
+
+def _of_batch(fits: Any) -> Presentation:
+    if isinstance(fits, Draws):
+        raise InputError("these draws hold a batch; take one member of it")
+    return _of_segments({member: fits[member] for member in range(len(fits.status_code))})
+
+
+def _of_pool(pooled: Pooled) -> Presentation:
+    return of_study("pooling", PooledStudy("", _model_name(pooled._method.model), pooled, {}))
+
+
+def _estimates(table: Any) -> Plot:
+    columns = (table[name].to_numpy() for name in ("estimate", "lower", "upper"))
+    if len(table) < _LONG or not table["quantity"].str.fullmatch(r"\[\d+\]").all():
+        return dots("Estimate", "With its interval.", list(table["quantity"]), *columns)
+    figure, (axis,) = panels()
+    band(axis, np.arange(len(table)), *columns)
+    axis.set(xlabel="Place in the array")
+    return Plot("Estimate", "With its interval.", figure)
+
+
+def _of_estimate(found: Estimate) -> Presentation:
+    def answer() -> str:
+        table = found.to_frame()
+        row = table.iloc[0]
+        what = "The estimate" if len(table) == 1 else f"The first of {len(table):,} estimates"
+        ends = f"{amount(row['lower'])} to {amount(row['upper'])}"
+        return f"{what} is {amount(row['estimate'])}, with an interval of {ends}."
+
+    drawings = {"estimate": lambda: _estimates(found.to_frame())}
+    return of_table("Estimate", answer, found.to_frame, drawings)
+
+
+def _of_credibility(found: Credibility) -> Presentation:
+    premiums, margin = np.asarray(found.premiums), 1.645 * np.asarray(found.standard_errors)
+
+    def answer() -> str:
+        extent = f"{amount(premiums.min())} to {amount(premiums.max())}"
+        return (
+            f"The premiums run from {extent}, about a collective {amount(float(found.collective))}."
+        )
+
+    def draw() -> Plot:
+        ends = premiums - margin, premiums + margin
+        return dots("Credibility premiums", "With 90% intervals.", found.segments, premiums, *ends)
+
+    return of_table("Credibility", answer, found.to_frame, {"premiums": draw})
+
+
+PRESENTERS: dict[Any, Any] = {
+    Fit: _of_source,
+    Draws: _of_source,
+    Fits: _of_batch,
+    dict[str, Fit]: _of_segments,
+    Pooled: _of_pool,
+    Estimate: _of_estimate,
+    Credibility: _of_credibility,
+}

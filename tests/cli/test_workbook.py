@@ -1,0 +1,48 @@
+from pathlib import Path
+
+import openpyxl
+import pandas as pd
+import pytest
+
+from jaxact.data.examples import path as example
+from jaxact.report import workbook
+from jaxact.report.document import Summary
+
+
+def test_a_workbook_has_numbers_as_numbers_and_users_text_as_text(jaxact):
+    table = pd.read_csv(example("taylor-ashe"))
+    names = ["=1+1", "007"]
+    pd.concat([table.assign(line=name) for name in names]).to_csv("paid.csv", index=False)
+    found = jaxact("reserve fit paid.csv --by line --json --out out/result.xlsx").json
+    assert [path.name for path in Path("out").iterdir()] == ["result.xlsx"]
+    book = openpyxl.load_workbook("out/result.xlsx")
+    assert book.sheetnames[:3] == ["Summary", "Reading", "By origin"]
+    cells = [cell for sheet in book for row in sheet.iter_rows() for cell in row]
+    assert {cell.data_type for cell in cells if cell.value in names} == {"s"}
+    assert not any(cell.data_type == "f" for cell in cells)
+    row = next(row for row in book["Summary"].iter_rows() if row[0].value == "007")
+    assert row[2].value == pytest.approx(found["segments"]["007"]["reserve"], rel=1e-15)
+    assert row[2].number_format == "#,##0"
+    by_origin = pd.read_excel(
+        "out/result.xlsx", "By origin", engine="openpyxl", dtype={"segment": str}
+    )
+    totals = by_origin[by_origin["origin"] == "total"]
+    assert totals["reserve"].sum() == pytest.approx(found["reserve"])
+    assert "paid.csv" in book["Reading"]["B3"].value
+
+
+def test_a_workbook_never_replaces_its_data(jaxact):
+    pd.read_csv(example("taylor-ashe")).to_excel("paid.xlsx", index=False)
+    before = Path("paid.xlsx").read_bytes()
+    assert "would replace the data" in jaxact("reserve fit paid.xlsx --out paid.xlsx", 2).stderr
+    assert Path("paid.xlsx").read_bytes() == before
+    Path("old.xlsx").mkdir()
+    assert "there is a folder" in jaxact("reserve fit paid.xlsx --out old.xlsx", 2).stderr
+
+
+def test_a_long_table_goes_on_in_the_next_sheet(tmp_path, monkeypatch):
+    monkeypatch.setattr(workbook, "_MOST_ROWS", 2)
+    frame = pd.DataFrame({"x": [1.5, float("nan"), float("inf")]})
+    workbook.write(tmp_path / "a.xlsx", Summary("Title", {}, []), {"rows": frame}, [], [], {})
+    book = openpyxl.load_workbook(tmp_path / "a.xlsx")
+    assert [book["Rows"]["A2"].value, book["Rows 2"]["A2"].value] == [1.5, "infinite"]
