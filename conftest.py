@@ -13,6 +13,7 @@ QUICK = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):  # later releases refuse this flag
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
+os.environ["MPLBACKEND"] = "agg"  # no test opens a window
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes many small objects, and lowering would record the call stack of every operation.
 gc.set_threshold(100_000, 50, 100)

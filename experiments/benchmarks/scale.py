@@ -2,7 +2,7 @@
 
 Usage: python experiments/benchmarks/scale.py
 
-It runs on whatever JAX finds. With a GPU (`pip install "jaxact[cuda]"`), run it again under
+It runs on whatever JAX finds. With a GPU (the extra `cuda`), run it again under
 JAX_PLATFORMS=cpu to compare.
 """
 

@@ -19,7 +19,7 @@ from jaxact.inference.estimate import Estimate
 from jaxact.inference.fit import Fit, as_data, fit_fields
 from jaxact.inference.fixed import FixedValues, normal_fixed
 from jaxact.inference.outside_values import with_current_values
-from jaxact.inference.progress import labelled
+from jaxact.inference.progress import label_if_wanted
 from jaxact.inference.solve import LIKELIHOOD, Method
 from jaxact.inference.status import named
 from jaxact.models.base import M, Model, parts_of
@@ -240,7 +240,7 @@ def fit_batch(
             size,
             chunk_size=chunk_size,
             memory_limit=memory_limit,
-            label=labelled("Fitting", progress),
+            label=label_if_wanted("Fitting", progress),
         )
 
     if not isinstance(datasets, list):

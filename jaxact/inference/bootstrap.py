@@ -16,7 +16,7 @@ from jaxact.inference.batch import Fits
 from jaxact.inference.bounds import require_honoured
 from jaxact.inference.draws import Draws, can_simulate, with_hidden_states
 from jaxact.inference.fit import Fit
-from jaxact.inference.progress import labelled, progress_bar
+from jaxact.inference.progress import label_if_wanted, progress_bar
 from jaxact.inference.solve import Method, over_parts, solve
 from jaxact.limits import require_draws
 from jaxact.models.base import M, Model, observed, require_sampling_error
@@ -106,7 +106,7 @@ def _each_member(
     fits: Fit | Fits, key: Array, run: Callable[..., Any], progress: bool | None
 ) -> list[Draws | None]:
     results = []
-    with progress_bar(labelled("Bootstrap", progress), len(fits.ok)) as advance:
+    with progress_bar(label_if_wanted("Bootstrap", progress), len(fits.ok)) as advance:
         for row in range(len(fits.ok)):
             results.append(_member_draws(fits, row, jax.random.fold_in(key, row), run))
             advance(1)
@@ -178,7 +178,7 @@ def bootstrap(
     if isinstance(fit, Fits) or fit._batched:
         return _each_member(fit, key, run, progress)
     fit._require_ok()
-    models, ok = run(fit.model, fit.data, None, key, labelled("Bootstrap", progress))
+    models, ok = run(fit.model, fit.data, None, key, label_if_wanted("Bootstrap", progress))
     result, tried = _collected(fit, models, ok, key)
     if result.failed > _MOST_FAILED_SHARE * tried:
         raise FitError(

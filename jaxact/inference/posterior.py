@@ -18,7 +18,7 @@ from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit, as_data, warn_if_overdispersed
 from jaxact.inference.fixed import FixedValues, normal_fixed
 from jaxact.inference.outside_values import with_current_values
-from jaxact.inference.progress import labelled, progress_bar
+from jaxact.inference.progress import label_if_wanted, progress_bar
 from jaxact.inference.solve import LIKELIHOOD, Method
 from jaxact.inference.status import Status, in_words
 from jaxact.inference.summary import parameter_axes
@@ -342,7 +342,7 @@ def sample(
         for chain in range(chains)
     ]
     total = len(jobs) * (nuts.segments(warmup, draws) if method == "nuts" else 1)
-    with progress_bar(labelled(method.upper(), progress), total) as advance:
+    with progress_bar(label_if_wanted(method.upper(), progress), total) as advance:
 
         def run(job: tuple[Target, Array]) -> Any:
             target, own_key = chunks.for_this_thread(*job)

@@ -17,7 +17,7 @@ def in_notebook() -> bool:
     return hasattr(shell, "kernel")
 
 
-def labelled(label: str, progress: bool | None) -> str | None:
+def label_if_wanted(label: str, progress: bool | None) -> str | None:
     """The label of a bar that is wanted. Without a wish, one is wanted in a notebook."""
     return label if (in_notebook() if progress is None else progress) else None
 

@@ -23,7 +23,7 @@ from jaxact.inference.posterior import (
     require_settings,
     sampling_method,
 )
-from jaxact.inference.progress import labelled
+from jaxact.inference.progress import label_if_wanted
 from jaxact.inference.solve import Method
 from jaxact.inference.target import Target, locate
 from jaxact.limits import require_draws
@@ -159,7 +159,7 @@ def sample_batch(
             size,
             chunk_size=chunk_size or width,
             memory_limit=memory_limit,
-            label=labelled(method.upper(), progress),
+            label=label_if_wanted(method.upper(), progress),
         )
         runs, modes, mode_codes, data_codes = jax.device_get(found)
         runs = jax.tree.map(join_chains, runs)

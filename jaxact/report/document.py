@@ -71,7 +71,8 @@ def with_interval(figures: Iterable[Any], form: str = "", level: float = 0.9) ->
     """An estimate with the two ends of its interval, for a sentence."""
     middle, lower, upper = figures
     first, low, high = (
-        number(x, form) if form else amount(float(x)) for x in (middle, lower, upper)
+        number(x, form or (",.0f" if 1e3 <= abs(x) < _WHOLE_UP_TO else ".4g"))
+        for x in (middle, lower, upper)
     )
     has_interval = math.isfinite(lower) and math.isfinite(upper)
     return first + f" ({100 * level:g}% interval {low} to {high})" * has_interval

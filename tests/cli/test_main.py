@@ -46,7 +46,7 @@ def test_the_command_caches_its_programs(tmp_path):
     line = ["mortality", "fit", "denmark", "--sex", "male", "--model", "lee-carter"]
     line += ["--deaths", "quasi-poisson"]
     result = python("-m", "jaxact", *line, XDG_CACHE_HOME=str(tmp_path))
-    assert ("converged" in result.stdout, result.stderr) == (True, "")
+    assert ("succeeded" in result.stdout, result.stderr) == (True, "")
     assert any((tmp_path / "jaxact" / "jax").iterdir())
 
 

@@ -58,8 +58,11 @@ def test_one_select_table(write, layout):
 
 
 def test_select_rates_are_not_dropped_in_silence(write):
+    named = ja.read_life_table(write(LAYOUTS["one age in a row"].replace(",\n", ",0.1\n")), "qx")
+    assert "serves every policy year (else select = true)" in str(named.reading)
+    two = xtbml((TWO, ATTAINED), (["Age"], ULTIMATE), (["Age"], ULTIMATE))
     with pytest.warns(ja.DataWarning, match="only its ultimate rates"):
-        ja.read_life_table(write(LAYOUTS["one age in a row"].replace(",\n", ",0.1\n")), "qx")
+        ja.read_life_table(write(two), where={"table": 2})
     with pytest.raises(ja.InputError, match="as 'issue age' or 'attained age'"):
         ja.read_life_table(write("Age,1,2,Ultimate\n60,.01,.02,.03\n61,.015,.025,.04\n"))
     with pytest.raises(ja.InputError, match="found no select rates"):

@@ -4,7 +4,6 @@ import inspect
 import re
 
 import jax
-import matplotlib
 import numpy as np
 import openpyxl
 import pytest
@@ -14,7 +13,6 @@ from matplotlib.axes import Axes
 import jaxact as ja
 from jaxact.data.examples import path as example
 
-matplotlib.use("agg")
 LAW = ja.Makeham(0.00022, 2.7e-6, 0.1169)
 
 

@@ -272,9 +272,11 @@ def read_life_table(
         )
     else:
         found = _by_age(table, *_value_column(table, named), None, per)
-        has_select_rates = select_part or table.title.endswith(UNREAD_SELECT)
-        is_ultimate = select_part is None or named == select_part.ultimate
-        if has_select_rates and is_ultimate and select is None:
+        if select_part:
+            table.record.assume(
+                "the column that is named serves every policy year", "select = true"
+            )
+        elif table.title.endswith(UNREAD_SELECT) and select is None:
             cause = "only its ultimate rates are read, and not the select"
             warn(f"{table.source}: {cause}", DataWarning)
     return with_reading(found, readings([table.record]))

@@ -47,7 +47,7 @@ def _as_told(table: Table, column: int, death: Sequence[Any]) -> dict[str, int]:
     meanings |= {text: DEATH for text in texts if identity(text) in wanted}
     deaths = [text for text, kind in meanings.items() if kind == DEATH]
     table.record.assume(
-        f"a death is {table.header[column]} {' or '.join(deaths or sorted(wanted))}"
+        f"{table.header[column]} = {' or '.join(deaths or sorted(wanted))} marks a death"
     )
     return meanings
 
@@ -75,7 +75,7 @@ def _by_their_words(table: Table, column: int) -> dict[str, int]:
             DataWarning,
         )
     elif deaths:
-        table.record.assume(f"a death is {heading} {' or '.join(deaths)}", "--death")
+        table.record.assume(f"{heading} = {' or '.join(deaths)} marks a death", "--death")
     return meanings
 
 

@@ -24,7 +24,7 @@ from jaxact.inference.pooling.preparation import prepare
 from jaxact.inference.pooling.routes import NormalRoute, NutsRoute, require_route
 from jaxact.inference.pooling.segments import SegmentGroup, frame_of, stacks_of
 from jaxact.inference.posterior import require_settings, sampling_method
-from jaxact.inference.progress import labelled, progress_bar
+from jaxact.inference.progress import label_if_wanted, progress_bar
 from jaxact.inference.solve import Method
 from jaxact.limits import POOLED_PARAMETERS, require_draws, require_within
 from jaxact.models.base import M, Model, defines, parts_of, require_sampling_error, with_fields
@@ -267,7 +267,7 @@ def pool(
     request = _Request(setup, names, varying, priors or {}, list(members))
     found, dispersions = [], []
     total = len(parts) * route.chains * route.calls
-    with progress_bar(labelled("Pooling", progress), total) as advance:
+    with progress_bar(label_if_wanted("Pooling", progress), total) as advance:
         for number, stacks in enumerate(parts):
             fits = [jax.device_get(fit_stack(setup, stack)) for stack in stacks]
             keys = [fold_in(key, number * route.chains + each) for each in range(route.chains)]

@@ -16,6 +16,7 @@ from jaxact.models.mortality.basis import Basis
 from jaxact.models.mortality.cells import (
     AGES,
     CERTAIN_DEATH,
+    LAST_AGE,
     Cells,
     as_factor,
     force_of,
@@ -200,7 +201,8 @@ class LifeTable(Basis, WasRead, Plottable):
     def _cells(self) -> Cells:
         """No cell is known unless the ages are whole: the rates would change inside one."""
         first, last = self._age_span
-        known = (first <= AGES) & (last >= AGES + 1) & jnp.all(self.ages % 1 == 0)
+        is_covered = last >= np.minimum(AGES + 1, LAST_AGE)  # an elder second life may pass that
+        known = (first <= AGES) & is_covered & jnp.all(self.ages % 1 == 0)
         row = jnp.clip(jnp.searchsorted(self.ages, AGES, side="right") - 1, 0)
         force = jnp.minimum(jnp.where(known, self.rates[row], 0.0), CERTAIN_DEATH)
         return Cells(force[:, None, None], known[:, None, None], jnp.zeros(()))

@@ -23,7 +23,7 @@ _PERIODS = {CONTINUOUS: "continuous", 1: "yearly", 2: "half-yearly", 4: "quarter
 _ROWS = 7
 _DECIMALS = 10  # so that a reserve of zero does not show its rounding error
 _FLOW_BANDS = (0, 1, 2, 5, 10, 20, 30, 200)  # years
-_NEGLIGIBLE = 1e-6  # the share of all the flows that is left when a plot of them ends
+_NEGLIGIBLE = 1e-4  # the share of all the flows that is left when a plot of them ends
 
 
 def methods_shown(study: LifeStudy) -> tuple[str, ...]:

@@ -100,7 +100,8 @@ def cash_flows(flows: CashFlows, basis: str = "") -> Plot:
     axis.set(xlabel="Year from the valuation")
     axis.legend(frameon=False)
     amounts(axis.yaxis)
-    caption = f"Expected payments in each year, undiscounted{basis}. Premiums lie below zero."
+    caption = f"Expected payments in each year, undiscounted{basis}."
+    caption += " Premiums lie below zero." * bool(np.any(np.asarray(flows.premiums)))
     return Plot("Cash flows", caption, figure)
 
 

@@ -249,7 +249,8 @@ def _life_expectancy_table(study: MortalityStudy) -> tuple[TextTable, str]:
     when = f"for those born in {year}" if kind == "Cohort" else f"at the rates of {year}"
     subject = f"Life expectancy at age {study.headline_ages[-1]:g}{f', {when},' * bool(year)}"
     verb = "is forecast at" if study.forecast else "is"
-    return table, f"{subject} {verb} {with_interval(figures, '.2f', study.level)} years."
+    years = with_interval(figures, ".2f", study.level).replace(" ", " years ", 1)
+    return table, f"{subject} {verb} {years}."
 
 
 def _job(study: MortalityStudy) -> str:

@@ -61,7 +61,7 @@ def _observed_rates(data: MortalityData, by_age: bool) -> Plot:
     along = "Age" if by_age else data.column_name.capitalize()
     axis.set(xlabel=along, ylabel="Deaths per person-year")
     axis.set_yscale("log" if np.any(rates > 0) else "linear")
-    axis.legend(frameon=False)
+    axis.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), reverse=not by_age)
     return Plot(f"Death rates by {along.lower()}", "A cell with no deaths has no point.", figure)
 
 

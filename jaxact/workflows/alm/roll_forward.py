@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxact.display import Plottable, as_html
 from jaxact.errors import InputError, require_count
 from jaxact.inference import chunks
-from jaxact.inference.progress import labelled
+from jaxact.inference.progress import label_if_wanted
 from jaxact.models.alm import years as model
 from jaxact.models.alm.company import Company
 from jaxact.models.alm.interest import MOST_YEARS
@@ -191,7 +191,7 @@ def roll_forward(
     run = partial(
         _capitals, years, bool(rebalance), *(arguments if traced else jax.device_put(arguments))
     )
-    capital, dividends = in_blocks(run, paths, traced, labelled("Simulating", progress))
+    capital, dividends = in_blocks(run, paths, traced, label_if_wanted("Simulating", progress))
 
     def of_strategy(row: Any) -> dict[str, Any]:
         own = _figures(capital[:, row], on_host(tables.blur), on_host(levels).ravel())

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxact.display import Plottable, as_html, keeps_inputs
 from jaxact.errors import FitWarning, InputError, require_choice, require_count, warn
 from jaxact.inference import chunks
+from jaxact.inference.progress import label_if_wanted
 from jaxact.models.base import as_float
 from jaxact.models.losses import approximations
 from jaxact.models.losses.compound import AggregateClaims
@@ -173,7 +174,7 @@ def simulate_aggregate(
     if not traced:
         claims_per_path = sum(float(frequency.mean) for frequency, _ in claims.groups)
         require_claims_in_limit(max(paths, LANES) * claims_per_path, "use fft")
-    label = labelled("Simulating", progress)
+    label = label_if_wanted("Simulating", progress)
     totals = over_paths(partial(_totals, claims, key), paths, traced, label)
     return jumping_with(_discrete_parameters(claims), totals)
 

@@ -11,7 +11,7 @@ from jaxact.errors import FitError, InputError, require_count
 from jaxact.inference import chunks
 from jaxact.inference.batch import fit_batch
 from jaxact.inference.fit import Fit
-from jaxact.inference.progress import labelled
+from jaxact.inference.progress import label_if_wanted
 from jaxact.inference.solve import Method, solve
 from jaxact.models.base import with_fields
 from jaxact.models.losses.families.pareto import GeneralisedPareto
@@ -134,7 +134,7 @@ def goodness_of_fit(
     data = _one_row_a_claim(fit.data)
     observed = np.asarray(_statistics(fit.model, data, key))
     arguments = (fit._method, fit.model, data, key)
-    label = labelled("Testing the fit", progress)
+    label = label_if_wanted("Testing the fit", progress)
     simulated = np.asarray(
         chunks.run_batch(
             _refitted_statistics,

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxact.errors import require_count
-from jaxact.inference.progress import labelled
+from jaxact.inference.progress import label_if_wanted
 from jaxact.models.losses import joint
 from jaxact.models.losses.broken_line import BrokenLine
 from jaxact.models.losses.compound import AggregateClaims
@@ -260,6 +260,6 @@ def simulated(
         per_path = sum(float(frequency.mean) for frequency, _ in fixed.groups)
         require_claims_in_limit(max(paths, LANES) * per_path, "use fewer paths")
     run = partial(_excess_totals, fixed, knots, key)
-    sums = over_paths(run, paths, traced, labelled("Simulating", progress))
+    sums = over_paths(run, paths, traced, label_if_wanted("Simulating", progress))
     gross, ceded = _settled(treaties, *sums)
     return jumping_with(claims, gross), jumping_with(claims, ceded)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxact.errors import FitError, FitWarning, InputError, require_count, warn
 from jaxact.inference import chunks
-from jaxact.inference.progress import labelled
+from jaxact.inference.progress import label_if_wanted
 from jaxact.models.base import with_fields
 from jaxact.models.reserving import odp_bootstrap as resampling
 from jaxact.models.reserving.base import RunOff
@@ -95,7 +95,7 @@ def _draw(
     if shared_key is not None:
         run, details = functools.partial(run, shared_key=shared_key), details | {"same_cells": True}
     chunk = chunk_size or _CHUNK_FACTOR * chunk
-    label = labelled("Bootstrap", progress)
+    label = label_if_wanted("Bootstrap", progress)
     draws, held = chunks.map_chunks(run, np.arange(replicates), chunk, label)
     _warn_if_near_zero(triangle, thin, np.asarray(held))
     errors = jax.device_put(simulated_errors(draws))

@@ -13,7 +13,7 @@ from jaxact.data.reserving.triangle import Claims, Triangle
 from jaxact.display import Plottable
 from jaxact.errors import InputError, require_count
 from jaxact.inference import chunks
-from jaxact.inference.progress import labelled
+from jaxact.inference.progress import label_if_wanted
 from jaxact.models.base import build
 from jaxact.models.reserving.base import running_total
 from jaxact.models.reserving.simulation import ClaimProcess, simulate
@@ -148,5 +148,5 @@ def simulate_claims(
     indices = np.arange(first, first + portfolios)
     if is_traced(key, expected, wait_scale):
         return run(indices)
-    label = labelled("Simulating", progress)
+    label = label_if_wanted("Simulating", progress)
     return chunks.map_chunks(run, indices, min(_CHUNK, portfolios), label)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxact.display import Plottable, as_html, keeps_inputs, table_of
 from jaxact.errors import InputError, require_choice, require_count
-from jaxact.inference.progress import labelled
+from jaxact.inference.progress import label_if_wanted
 from jaxact.models.base import as_float
 from jaxact.models.ruin import paths as engines
 from jaxact.models.ruin.process import RiskProcess
@@ -163,7 +163,7 @@ def simulate_ruin(
         require_claims_in_limit(per_path * max(paths, LANES) * capital.size, "use fewer paths")
     end = as_float(np.inf if horizon is None else horizon)
     run = partial(_block, method, dates, process, capital, end, key)
-    label = labelled("Simulating", progress)
+    label = label_if_wanted("Simulating", progress)
     lanes = _FEW_LANES if paths <= _FEW_PATHS else LANES
     found = _summarise(capital.shape, over_paths(run, paths, traced, label, lanes))
     return found._replace(probability=jumping_with((process, capital, end), found.probability))
