@@ -17,7 +17,11 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """CI takes every fourth slow case of a sampled test, and each test starts at its own model."""
+    """CI takes every fourth slow case of a sampled test, and each test starts at its own model.
+
+    The manual's examples come first, so that CI's deadline never leaves them out.
+    """
+    items.sort(key=lambda item: item.path.name != "test_docs.py")
     seen = Counter()
     for item in items:
         if item.get_closest_marker("sampled") and item.get_closest_marker("slow"):

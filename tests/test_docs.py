@@ -13,12 +13,13 @@ PAGES = {
     page: page.read_text(encoding="utf-8")
     for page in [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 }
+SCHEME = ROOT / "docs/pension-scheme.md"
 TUTORIALS = sorted(ROOT.glob("docs/tutorials/*.md"))
 
 
 @pytest.mark.parametrize(
     "page",
-    [page for page, text in PAGES.items() if "```python" in text],
+    [page for page, text in PAGES.items() if "```python" in text and page != SCHEME],
     ids=lambda page: page.name,
 )
 @pytest.mark.slow
@@ -31,6 +32,22 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert printed
     assert not re.search(r"\bnan\b", printed, re.IGNORECASE)
+
+
+@pytest.mark.slow
+def test_from_records_to_a_pension_book():
+    page = {"__name__": __name__}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", PAGES[SCHEME], re.DOTALL)), page)
+    value, central, best, spread = (page[name] for name in ("value", "central", "best", "spread"))
+    # The records were drawn at 85% of the nation's rates, and less for large pensions.
+    assert 0.75 < page["study"].ratio[15:35].mean() < 0.9
+    assert spread.lower < best < spread.upper < 1.15 * best
+    assert spread.estimate == pytest.approx(best, rel=0.01)
+    step = 1e-5
+    by_interest = value(central, 0.03 + step) - value(central, 0.03 - step)
+    by_mortality = value(central, factor=1 + step) - value(central, factor=1 - step)
+    assert page["by_interest"] == pytest.approx(by_interest / 2 / step, rel=1e-6)
+    assert page["by_mortality"] == pytest.approx(by_mortality / 2 / step, rel=1e-6)
 
 
 def test_links():

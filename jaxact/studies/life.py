@@ -14,8 +14,9 @@ from jaxact.data.life import terms
 from jaxact.data.life.model_file import LifeFile
 from jaxact.data.tables.table import Table
 from jaxact.errors import DataWarning, InputError, PolicyError, about, warn
-from jaxact.models.life.contract import CONTINUOUS, Contract, is_paid
+from jaxact.models.life.contract import Contract, is_paid
 from jaxact.models.life.methods import NAMES
+from jaxact.models.life.spellings import CONTINUOUS
 from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.keys import key_of
 from jaxact.studies.base import Computed

@@ -143,6 +143,7 @@ def kinds_of(result):
     return str(error.value).partition("choose from ")[2].split(", ")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)]
 )

@@ -13,6 +13,14 @@ from jax import Array
 from jaxact.errors import DataWarning, InputError, require_choice, warn
 from jaxact.models.base import as_float
 from jaxact.models.life.labels import Labels, refuse
+from jaxact.models.life.spellings import (
+    CONTINUOUS,
+    FRACTIONAL,
+    LIVES,
+    TIMINGS,
+    frequency_of,
+    one_of,
+)
 from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.tracing import array_library, is_traced
 from jaxact.plausible import check_share
@@ -21,31 +29,12 @@ NUMBERS = ("age", "term", "deferral", "premium_term", "endowment")
 AMOUNTS = ("annuity", "death_benefit", "premium_rate")
 LABELS = ("frequency", "timing", "fractional", "lives", "sex", "second_sex", "state")
 EXPENSES = ("initial", "renewal", "claim", "initial_share", "renewal_share")
-FREQUENCIES = (1, 2, 4, 12)
-CONTINUOUS = 0  # in the place of a frequency
-TIMINGS = ("advance", "arrears")
-FRACTIONAL = ("constant-force", "uniform")
-LIVES = ("single", "joint", "last-survivor", "reversionary")
 ARROW = " -> "  # between the states of a move
 DATE_ROUNDING = 1e-9  # in years
 _MONTH_ROUNDING = 1e-6  # likewise
 
 _OPTIONAL_NUMBERS = ("escalation", "guarantee", "second_age", "share", "elapsed")
 _WHOLE_YEARS = ("deferral", "premium_term", "guarantee")
-_FREQUENCY_WORDS = {
-    **dict.fromkeys(("continuous", "continuously"), CONTINUOUS),
-    **dict.fromkeys(("yearly", "annual", "annually"), 1),
-    **dict.fromkeys(("half-yearly", "semi-annual", "semi-annually", "semiannual"), 2),
-    "quarterly": 4,
-    "monthly": 12,
-}
-_OTHER_WORDS = {
-    **dict.fromkeys(("in-advance", "due"), "advance"),
-    **dict.fromkeys(("in-arrears", "arrear", "in-arrear"), "arrears"),
-    "udd": "uniform",
-    "single-life": "single",
-    "joint-life": "joint",
-}
 
 
 class Yearly(eqx.Module):
@@ -160,10 +149,10 @@ class Contract(eqx.Module):
         self.share = _optional("share", share)
         self.elapsed = None if elapsed is None else _on_its_month(_figure("elapsed", elapsed))
         self.yearly = yearly
-        self.frequency = _labels("frequency", frequency, lambda given: _frequency(given, yearly))
-        self.timing = _labels("timing", timing, _one_of("timing", TIMINGS))
-        self.fractional = _labels("fractional", fractional, _one_of("fractional", FRACTIONAL))
-        self.lives = _labels("lives", lives, _one_of("lives", LIVES, keep_empty=True))
+        self.frequency = _labels("frequency", frequency, lambda given: frequency_of(given, yearly))
+        self.timing = _labels("timing", timing, one_of("timing", TIMINGS))
+        self.fractional = _labels("fractional", fractional, one_of("fractional", FRACTIONAL))
+        self.lives = _labels("lives", lives, one_of("lives", LIVES, keep_empty=True))
         self.sex = _labels("sex", sex)
         self.second_sex = _labels("second_sex", second_sex)
         self.state = _labels("state", state)
@@ -414,32 +403,3 @@ def _labels(name: str, given: Any, rename: Callable[[Any], Any] | None = None) -
         return None
     labels = Labels.of(name, given)
     return labels if rename is None else labels.renamed(rename)
-
-
-def _spelling(word: Any) -> str:
-    return re.sub(r"[\s_]+", "-", str(word).strip().lower())
-
-
-def _one_of(name: str, choices: tuple[str, ...], keep_empty: bool = False) -> Callable[[Any], Any]:
-    def rename(word: Any) -> str | None:
-        if word is None or word == "":
-            return None if keep_empty else choices[0]
-        chosen = _OTHER_WORDS.get(_spelling(word), _spelling(word))
-        require_choice(name, chosen, choices)
-        return chosen
-
-    return rename
-
-
-def _frequency(given: Any, yearly: bool) -> int:
-    frequency = _FREQUENCY_WORDS.get(_spelling(given))
-    if frequency is None:
-        frequency = next(
-            (m for m in FREQUENCIES if re.fullmatch(rf"{m}([.,]0*)?", str(given))), None
-        )
-    if frequency is None:
-        shown = "empty" if given in (None, "") else repr(given)
-        raise ValueError(f"the frequency must be 1, 2, 4, 12 or continuous, not {shown}")
-    if yearly and frequency != 1:
-        raise ValueError(f"yearly means a frequency of 1, but the frequency is {given}")
-    return frequency

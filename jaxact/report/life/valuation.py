@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxact.data.tables.words import label
-from jaxact.models.life.contract import CONTINUOUS, is_paid
+from jaxact.models.life.contract import is_paid
 from jaxact.models.life.flows import FLOWS
 from jaxact.models.life.methods import METHODS
+from jaxact.models.life.spellings import CONTINUOUS
 from jaxact.report.document import Summary, TextTable, amount, thinned
 from jaxact.studies.life import LifeStudy
 from jaxact.workflows.life.cash_flows import CashFlows

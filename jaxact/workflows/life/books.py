@@ -13,10 +13,11 @@ from jaxact.errors import InputError, PolicyError, require_choice, require_count
 from jaxact.inference import chunks
 from jaxact.models.base import with_fields
 from jaxact.models.life.chains import Chain
-from jaxact.models.life.contract import CONTINUOUS, Contract
+from jaxact.models.life.contract import Contract
 from jaxact.models.life.interest import as_curve
 from jaxact.models.life.labels import Labels
 from jaxact.models.life.payments import Policies
+from jaxact.models.life.spellings import CONTINUOUS
 from jaxact.models.life.states import States
 from jaxact.models.life.steps import Book
 from jaxact.models.mortality.basis import LAST_AGE

@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 from jaxact.errors import InputError, require_choice
-from jaxact.models.life.contract import ARROW, CONTINUOUS, Contract, is_paid
+from jaxact.models.life.contract import ARROW, Contract, is_paid
 from jaxact.models.life.payments import Policies
+from jaxact.models.life.spellings import CONTINUOUS
 from jaxact.models.life.states import States
 from jaxact.numerics.tracing import array_library, is_traced
 
