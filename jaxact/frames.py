@@ -18,6 +18,13 @@ def is_table(value: Any) -> bool:
     return hasattr(type(value), "columns") or hasattr(value, "columns")
 
 
+def _polars_cells(column: Any) -> Any:
+    """NumPy would get a time in UTC, which can be on another day, and a record as a matrix."""
+    if getattr(column.dtype, "time_zone", None):
+        return column.dt.replace_time_zone(None).to_numpy()
+    return column.to_list() if column.dtype.is_nested() else column.to_numpy()
+
+
 def as_pandas(value: Any) -> Any:
     """A Polars or Arrow table as a DataFrame, and anything else as it is."""
     if package_of(value) == "pyarrow" and is_table(value):
@@ -27,7 +34,7 @@ def as_pandas(value: Any) -> Any:
     import pandas as pd
 
     table = value.collect() if hasattr(value, "collect") else value
-    return pd.DataFrame({name: table[name].to_numpy() for name in table.columns})
+    return pd.DataFrame({name: _polars_cells(table[name]) for name in table.columns})
 
 
 def from_parquet(name: str, content: bytes) -> Any:

@@ -46,8 +46,8 @@ def test_from_records_to_a_pension_book():
     step = 1e-5
     by_interest = value(central, 0.03 + step) - value(central, 0.03 - step)
     by_mortality = value(central, factor=1 + step) - value(central, factor=1 - step)
-    assert page["by_interest"] == pytest.approx(by_interest / 2 / step, rel=1e-6)
-    assert page["by_mortality"] == pytest.approx(by_mortality / 2 / step, rel=1e-6)
+    assert page["by_interest"] == pytest.approx(float(by_interest) / 2 / step, rel=1e-6)
+    assert page["by_mortality"] == pytest.approx(float(by_mortality) / 2 / step, rel=1e-6)
 
 
 def test_links():

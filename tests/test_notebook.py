@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import jaxact as ja
 from jaxact.data.examples import path as example
@@ -77,6 +78,39 @@ def test_other_packages_tables(form, tmp_path):
         np.testing.assert_allclose(read(table(name)), read(name), rtol=1e-14)
 
 
+@pytest.mark.parametrize("form", ["polars", "arrow"])
+def test_a_local_midnight_keeps_its_day_and_nested_columns_are_passed_over(form):
+    polars = pytest.importorskip("polars", reason="it comes with the extra `dev`")
+    pytest.importorskip("pyarrow", reason="it comes with the extra `dev`")
+    days = {"accident date": ["2020-01-01"] * 2 + ["2021-01-01"]}
+    days["payment date"] = ["2020-12-31", "2021-01-01", "2021-12-31"]
+    frame = polars.DataFrame(days | {"amount": [1.0, 2.0, 4.0]}).with_columns(
+        polars.col(*days).str.to_datetime(time_zone="Asia/Tokyo"),
+        notes=polars.concat_list("amount"),
+        record=polars.struct("amount", other=1),
+    )
+    triangle = ja.read_triangle(frame if form == "polars" else frame.to_arrow())
+    np.testing.assert_array_equal(triangle.cumulative, [[1, 3], [4, np.nan]])
+
+
+@pytest.mark.parametrize("last", ["2022-01-01", "2022-10-01", "2022-12-01"])
+def test_payments_that_are_dated_by_the_start_of_their_period(last):
+    paid = pd.date_range("2020", last, freq={"01": "YS", "10": "QS", "12": "MS"}[last[5:7]])
+    frame = pd.DataFrame({"accident date": paid[0], "payment date": paid, "amount": 1.0})
+    triangle = ja.read_triangle(frame)
+    assert triangle.last_months is None
+    assert "the valuation is on 2022-12-31" in " ".join(str(triangle.reading).split())
+
+
+def test_a_users_label_in_a_title_is_no_formula(taylor_ashe):
+    name = "US$ 50% / C$ 50%"
+    reserves = ja.chain_ladder({name: taylor_ashe, "other": taylor_ashe})
+    total = ja.total_reserve(reserves, correlation=0.0, key=0)
+    axis = total.plot(f"{name}: cash_flow", ax=Figure().subplots())
+    axis.figure.draw_without_rendering()
+    assert axis.get_title().startswith(name.replace("$", r"\$"))
+
+
 def test_a_broken_parquet_file(tmp_path):
     (tmp_path / "cut.parquet").write_bytes(b"PAR1\0\0\0")
     with pytest.raises(ja.InputError, match=r"cut\.parquet: .*Parquet"):
@@ -90,7 +124,7 @@ def test_triangles_pass_to_and_from_chainladder(sample):
     chainladder = pytest.importorskip("chainladder", reason="it comes with the extra `dev`")
     theirs = chainladder.load_sample(sample)
     theirs = theirs[theirs.columns[-1]]
-    for given in (theirs, theirs.cum_to_incr()):
+    for given in (theirs, theirs.dev_to_val(), theirs.cum_to_incr()):
         ours = ja.read_triangle(given)
         np.testing.assert_allclose(
             np.nan_to_num(ours.cumulative), np.nan_to_num(theirs.values[0, 0])
@@ -113,3 +147,15 @@ def test_segments_and_plain_origins_pass_too(taylor_ashe):
     again = ja.read_triangle(taylor_ashe.to_chainladder(first_year=1990))
     np.testing.assert_array_equal(again.cumulative, taylor_ashe.cumulative)
     assert again.origins[0] == "1990"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_valuation_within_the_year_passes_or_is_refused():
+    chainladder = pytest.importorskip("chainladder", reason="it comes with the extra `dev`")
+    theirs = chainladder.load_sample("quarterly")["paid"].grain("OYDY")  # at 3, 15, 27, ... months
+    back = ja.read_triangle(theirs).to_chainladder()
+    assert back.valuation_date.date() == theirs.valuation_date.date()
+    pd.testing.assert_frame_equal(back.to_frame(), theirs.to_frame(), check_dtype=False)
+    with pytest.raises(ja.InputError, match="latest diagonal is incomplete"):
+        ja.read_triangle("taylor-ashe", last_months=9).to_chainladder()

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from jaxact.errors import InputError
 from jaxact.report.terminal import printable
@@ -90,12 +90,24 @@ def continuous(axis: Any) -> None:
     amounts(axis.xaxis)
 
 
-def plain(text: object) -> str:
+def logarithmic(axis: Any) -> None:
+    """Make an x or y axis logarithmic, after the drawing, with labels that do not run together."""
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    lowest, highest = sorted(axis.get_view_interval())
+    if highest < 5 * lowest:
+        axis.set_major_locator(MaxNLocator(5))
+    elif highest < 1000 * lowest:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_minor_formatter(NullFormatter())
+    amounts(axis)
+
+
+def plain(text: object, longest: int = _LONGEST_LABEL) -> str:
     """A user's text as a label.
 
     Matplotlib reads $...$ as a formula, and hides a label that starts with _.
     """
-    text = printable(str(text))[:_LONGEST_LABEL].replace("$", r"\$")
+    text = printable(str(text))[:longest].replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 

@@ -20,6 +20,7 @@ from jaxact.report.presentation import Presentation
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LONGEST_TITLE = 120  # characters
 # For a class by its name, the module of `report` whose `PRESENTERS` give its `Presentation`.
 _MODULES = {
     "fits": "Credibility Draws Estimate Fit Fits Pooled",
@@ -50,7 +51,7 @@ def _presented(result: Any) -> Presentation:
 
 
 def plot(result: Any, kind: str | None, ax: Any) -> "Axes":
-    from jaxact.report.plots import drawing_on
+    from jaxact.report.plots import drawing_on, plain
 
     drawings = _presented(result).drawings()
     if not drawings:
@@ -60,7 +61,7 @@ def plot(result: Any, kind: str | None, ax: Any) -> "Axes":
     with drawing_on([] if ax is None else list(np.ravel(ax))) as used:
         drawn = drawings[kind]()
     if len(used) == 1 and not used[0].get_title():
-        used[0].set_title(drawn.title)
+        used[0].set_title(plain(drawn.title, _LONGEST_TITLE))
     return used[0]
 
 

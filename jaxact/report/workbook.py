@@ -16,11 +16,13 @@ from jaxact.report.document import Summary, TextTable
 
 _MOST_ROWS = 2**20 - 1  # below a sheet's header
 _LONGEST_NAME = 27  # of a sheet, with room for a number
-_PRINTED = re.compile(r"-?[\d,]*\d(?:\.(\d+))?(e[-+]\d+)?(%)?")
+_PRINTED = re.compile(r"[-+]?[\d,]*\d(?:\.(\d+))?(e[-+]\d+)?(%)?")
 _LABEL_WIDTH, _FIGURE_WIDTH, _WIDEST = 30, 15, 50  # in characters
 _PROSE_COLUMNS = 6  # across which a sentence runs
 _LINE_HEIGHT = 15  # points
 _WHOLE_FROM, _EXPONENT_BELOW = 1e4, 1e-4
+# Number formats, each with the least size of which it shows three digits.
+_SHOWS_FROM = {"#,##0": 100, "#,##0.0000": 0.01, "0.000000": _EXPONENT_BELOW, "0.000E+00": 0}
 _STYLES: dict[str, dict[str, Any]] = {
     "title": {"bold": True, "font_size": 14},
     "heading": {"bold": True, "font_size": 12},
@@ -84,6 +86,8 @@ class _Writer:
         value = float(printed.replace(",", "").rstrip("%")) / (100 if per_cent else 1)
         form = ("#,##0" if "," in printed else "0") + ("." + "0" * len(decimals)) * bool(decimals)
         form += "E+00" * bool(exponent) + per_cent
+        if printed.startswith("+"):
+            form = f"+{form};-{form}"
         exact = getattr(printed, "value", value)
         self.sheet.write_number(self.row, column, exact, self.number_format(form))
 
@@ -147,14 +151,22 @@ def _format_of(values: np.ndarray) -> str:
     return "0.000000" if np.median(sizes) < 1 else "#,##0.0000"
 
 
-def _cell(writer: _Writer, column: int, value: Any, form: Any) -> None:
+def _legible(value: float, form: str) -> str:
+    """The column's format, unless that rounds the value away, as a probability among amounts."""
+    if abs(value) >= _SHOWS_FROM.get(form, 0) or value % 1 == 0:
+        return form
+    return next(finer for finer, least in _SHOWS_FROM.items() if abs(value) >= least)
+
+
+def _cell(writer: _Writer, column: int, value: Any, form: str) -> None:
     """What is not a number leaves its cell empty."""
     value = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(value, bool):
         writer.sheet.write_boolean(writer.row, column, value)
     elif isinstance(value, int | float):
         if math.isfinite(value):
-            writer.sheet.write_number(writer.row, column, value, form)
+            shown = writer.number_format(_legible(value, form))
+            writer.sheet.write_number(writer.row, column, value, shown)
         elif math.isinf(value):
             writer.text(column, "infinite" if value > 0 else "minus infinite", "right")
     elif value is not None and str(value) not in ("", "<NA>"):
@@ -164,7 +176,7 @@ def _cell(writer: _Writer, column: int, value: Any, form: Any) -> None:
 def _frame(writer: _Writer, name: str, frame: Any) -> None:
     writer.begin(name)
     columns = [frame.iloc[:, place].to_numpy() for place in range(frame.shape[1])]
-    forms = [writer.number_format(_format_of(values)) for values in columns]
+    forms = [_format_of(values) for values in columns]
     for place, (heading, values) in enumerate(zip(frame.columns, columns, strict=True)):
         is_figure = values.dtype.kind in "fiu"
         longest = (

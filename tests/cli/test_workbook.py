@@ -6,7 +6,7 @@ import pytest
 
 from jaxact.data.examples import path as example
 from jaxact.report import workbook
-from jaxact.report.document import Summary
+from jaxact.report.document import Summary, TextTable, number
 
 
 def test_a_workbook_has_numbers_as_numbers_and_users_text_as_text(jaxact):
@@ -46,3 +46,13 @@ def test_a_long_table_goes_on_in_the_next_sheet(tmp_path, monkeypatch):
     workbook.write(tmp_path / "a.xlsx", Summary("Title", {}, []), {"rows": frame}, [], [], {})
     book = openpyxl.load_workbook(tmp_path / "a.xlsx")
     assert [book["Rows"]["A2"].value, book["Rows 2"]["A2"].value] == [1.5, "infinite"]
+
+
+def test_no_figure_is_rounded_away_or_left_as_text(tmp_path):
+    frame = pd.DataFrame({"value": [2.5e6, 0.9996, 3e-7, 12.0]})
+    summary = Summary("Title", {}, [TextTable("Effects", ["", "x"], [["a", number(1.5, "+.3f")]])])
+    workbook.write(tmp_path / "a.xlsx", summary, {"rows": frame}, [], [], {})
+    book = openpyxl.load_workbook(tmp_path / "a.xlsx")
+    forms = [cell.number_format for cell in book["Rows"]["A"][1:]]
+    assert forms == ["#,##0", "#,##0.0000", "0.000E+00", "#,##0"]
+    assert book["Summary"]["B"][-1].value == 1.5

@@ -14,6 +14,7 @@ from jaxact.errors import DataWarning, InputError, warn
 
 NEVER = np.datetime64(datetime.date.max)  # the payment date of a claim with no payment
 _STRAY_ROWS = 3  # so few after an empty period may be slips of the pen
+_LEAST_LABELS = 3  # distinct dates, from which it is no chance that all are a month's first
 _STRAY_GAP = np.timedelta64(20 * 365, "D")
 
 
@@ -100,6 +101,23 @@ def _warn_of_early_accident(table: Table, accident: np.ndarray) -> None:
         )
 
 
+def _last_date(
+    table: Table, days: np.ndarray, months: int, shift: int, is_snapshot: bool
+) -> datetime.date:
+    """Payment dates that all begin a month, a quarter or a year stand for the whole of it."""
+    last = days.max().item()
+    distinct = np.unique(days).tolist() if last.day == 1 and not is_snapshot else []
+    if len(distinct) >= _LEAST_LABELS and all(day.day == 1 for day in distinct):
+        starts = list(map(periods.month_of, distinct))
+        length = min(periods.grain([-shift, *starts]), months)
+        end = periods.last_day(starts[-1] + length - 1)
+        note = f"each date stands for the {length} month(s) that it begins"
+        table.record.assume(f"{note}, so the valuation is on {end}", "--valuation")
+        return end
+    table.record.assume(f"the valuation is on {last}, the file's last date", "--valuation")
+    return last
+
+
 def calendar_of(
     table: Table, dates: Dates, is_snapshot: bool, options: TriangleOptions
 ) -> Calendar:
@@ -113,8 +131,7 @@ def calendar_of(
     if options.valuation:
         end = periods.valuation_date(options.valuation, dates.day_first, year_end)
     else:
-        end = latest.max().item()
-        table.record.assume(f"the valuation is on {end}, the file's last date", "--valuation")
+        end = _last_date(table, latest, months, shift, is_snapshot)
     _warn_of_early_accident(table, dates.accident)
     start = (periods.month_of(dates.accident.min().item()) + shift) // months
     size = (periods.month_of(end) + shift) // months - start + 1

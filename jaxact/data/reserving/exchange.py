@@ -25,7 +25,7 @@ def long_table(triangle: Any) -> Any:
     """
     import pandas as pd
 
-    if triangle.is_pattern or triangle.is_ultimate or triangle.is_full:
+    if triangle.is_pattern or triangle.is_ultimate or triangle.val_to_dev().is_full:
         raise InputError("expected a chainladder triangle of claims so far, not one that is fitted")
     by_lag = triangle.val_to_dev().set_backend("numpy")
     members, _, origins, lags = by_lag.shape
@@ -66,6 +66,13 @@ def _first_months(triangle: RunOff, first_year: int | None) -> np.ndarray:
     )
 
 
+def _first_age(triangle: RunOff, months: int) -> int:
+    """In months: one period, unless the developments are ages such as 3, 15 and 27."""
+    ages = [int(name) for name in triangle.developments if name.isdigit()]
+    are_ages = len(ages) == len(triangle.developments) > 1 and set(np.diff(ages)) == {months}
+    return ages[0] if are_ages and months > 1 and ages[0] > 0 else months
+
+
 def as_chainladder(triangle: RunOff, first_year: int | None) -> Any:
     import pandas as pd
 
@@ -74,14 +81,16 @@ def as_chainladder(triangle: RunOff, first_year: int | None) -> Any:
     except ImportError:
         raise InputError("this needs the package chainladder; install that") from None
     months = 12 / triangle.periods_per_year
-    if months not in _MONTHS_OF_GRAIN.values() or (triangle.last_months or 0) % 1:
+    if months not in _MONTHS_OF_GRAIN.values():
         raise InputError("chainladder needs developments in years, half-years, quarters or months")
+    if triangle.last_months is not None:
+        raise InputError(
+            "the latest diagonal is incomplete, and chainladder would take the periods between the "
+            "diagonals as gaps. Read the claims with a shorter period, or an earlier valuation"
+        )
     values, first_months = np.asarray(triangle.cumulative), _first_months(triangle, first_year)
     rows, columns = np.nonzero(~np.isnan(values))
-    last_months = first_months[rows] + (columns + 1) * int(months) - 1
-    if triangle.last_months is not None:
-        is_latest = columns == np.asarray(triangle.elapsed)[rows]
-        last_months -= is_latest * int(months - triangle.last_months)
+    last_months = first_months[rows] + _first_age(triangle, int(months)) + columns * int(months) - 1
     heading = triangle.basis or "paid"
     cells = {
         "origin": pd.to_datetime(list(map(periods.first_day, first_months[rows]))),

@@ -240,7 +240,10 @@ def frame_sheet(frame: Any) -> Sheet:
         if values.dtype.kind == "f":
             cells = values.astype(object).where(values.notna(), "").to_numpy()
         else:
-            codes, distinct = pd.factorize(values)  # a missing value has the code -1
+            try:
+                codes, distinct = pd.factorize(values)  # a missing value has the code -1
+            except (TypeError, NotImplementedError):  # the cells are lists or records
+                codes, distinct = pd.factorize(values.map(str, na_action="ignore"))
             cells = as_column([*stripped(distinct.tolist()), ""], len(distinct) + 1)[codes]
         columns.append(np.concatenate([as_column(stripped([heading]), 1), cells]))
     return Sheet(columns, np.full(len(frame) + 1, len(columns)), np.arange(len(frame) + 1))

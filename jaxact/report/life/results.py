@@ -32,7 +32,9 @@ def _of_valuation(found: Valuation) -> Presentation:
     require_single(premiums["low"].ndim <= (found.times is None), found)
     has_two_bases = not np.array_equal(premiums["low"], premiums["high"])
     totals = {name: amount(value.sum()) for name, value in premiums.items()}
-    answer = f"The premium{' of all policies' * (found.times is None)} is {totals['zero_point']}"
+    is_level = not np.array_equal(premiums["low"], found.policy_value["low"], equal_nan=True)
+    kind, whose = "level" if is_level else "single", " of all policies" * (found.times is None)
+    answer = f"The {kind} premium{whose} is {totals['zero_point']}{' a year' * is_level}"
     if has_two_bases:
         answer += f" by the zero-point method; the highest is {totals['highest']}, and split "
         answer += totals["split"]

@@ -9,7 +9,18 @@ import numpy as np
 from jaxact.models.losses.samples import Losses
 from jaxact.programs import program
 from jaxact.report.document import Drawings, Plot
-from jaxact.report.plots import BLUE, COLOURS, GREY, INK, ORANGE, amounts, band, continuous, panels
+from jaxact.report.plots import (
+    BLUE,
+    COLOURS,
+    GREY,
+    INK,
+    ORANGE,
+    amounts,
+    band,
+    continuous,
+    logarithmic,
+    panels,
+)
 from jaxact.studies.losses import LossStudy
 
 _MOST_POINTS = 3000
@@ -59,7 +70,8 @@ def _tail(study: LossStudy, entry: float, sizes: np.ndarray, survival: np.ndarra
     for colour, (name, model) in zip(_FAMILY_COLOURS, models.items(), strict=False):
         fitted = model.survival(x) / model.survival(entry)
         axis.plot(x, fitted, color=colour, linewidth=2 if name == study.family else 1, label=name)
-    axis.set(xscale="log", yscale="log", ylim=(survival[-1] / 5, 1.3))
+    axis.set(yscale="log", ylim=(survival[-1] / 5, 1.3))
+    logarithmic(axis.xaxis)
     axis.set(xlabel="Claim", ylabel="Probability of a larger claim")
     axis.legend(frameon=False, loc="lower left")
     caption = (
@@ -74,10 +86,11 @@ def _quantiles(study: LossStudy, entry: float, sizes: np.ndarray, survival: np.n
     fitted = np.asarray(best.quantile(1 - survival * float(best.survival(entry))))
     diagonal = [min(fitted[0], sizes[0]), fitted[-1]]
     figure, axes = panels(2)
-    for axis, scale in zip(axes, ("log", "linear"), strict=True):
+    for axis, scale in zip(axes, (logarithmic, amounts), strict=True):
         axis.plot(fitted, sizes, ".", color=BLUE, markersize=4)
         axis.plot(diagonal, diagonal, color=ORANGE, linewidth=1)
-        axis.set(xscale=scale, yscale=scale)
+        scale(axis.xaxis)
+        scale(axis.yaxis)
         axis.set(xlabel=f"Quantile of the fitted {study.family}", ylabel="Claim")
     caption = (
         "On logarithmic axes for the body, and on plain ones for the tail. "

@@ -18,7 +18,7 @@ from jaxact.report.document import Drawings, Plot, amount, status_in_words
 from jaxact.report.losses import fit_plots
 from jaxact.report.losses.fit import data_in_words
 from jaxact.report.losses.treaties import terms_in_words
-from jaxact.report.plots import BLUE, INK, continuous, panels
+from jaxact.report.plots import BLUE, INK, continuous, logarithmic, panels
 from jaxact.report.presentation import Presentation, of_study
 from jaxact.report.tables import dots, of_table, require_single
 from jaxact.studies.aggregate import AggregateStudy
@@ -54,7 +54,9 @@ def _histogram(title: str, values: np.ndarray, weights: Any, on_log_scale: bool)
     has_spread = on_log_scale and values.min() < values.max()
     edges = np.geomspace(values.min(), values.max(), _BINS) if has_spread else _BINS
     axis.hist(values, edges, weights=weights, color=BLUE)
-    axis.set(xlabel=title, ylabel="Number", xscale="log" if has_spread else "linear")
+    axis.set(xlabel=title, ylabel="Number")
+    if has_spread:
+        logarithmic(axis.xaxis)
     if not has_spread:
         continuous(axis)
     return Plot(title, "As they were recorded.", figure)
@@ -64,7 +66,8 @@ def _observed_tail(losses: Losses) -> Plot:
     _, sizes, survival = fit_plots.product_limit(losses)
     figure, (axis,) = panels(height=4.6)
     axis.plot(sizes, survival, ".", color=INK, markersize=4)
-    axis.set(xscale="log", yscale="log", xlabel="Claim", ylabel="Probability of a larger claim")
+    axis.set(yscale="log", xlabel="Claim", ylabel="Probability of a larger claim")
+    logarithmic(axis.xaxis)
     return Plot("Tail", "A Pareto tail is a straight line here.", figure)
 
 

@@ -90,19 +90,35 @@ def _target_table(study: RuinStudy, solve: str, probability: float) -> TextTable
     return TextTable(f"The {solve} for a probability of {probability:g}", header, rows)
 
 
+def _answer(study: RuinStudy) -> str:
+    """What the target needs; without one, the probability at the least and the most capital."""
+    capital, target = study.file.capital, study.file.target
+
+    def figure(columns: dict[str, Any], name: str, row: int, form: str = "") -> str:
+        figures = (columns[k][row] if k in columns else np.nan for k in (name, "lower", "upper"))
+        return with_interval(figures, form)
+
+    if target:
+        needed = f"A probability of ruin of {target.probability:g} needs a {target.solve} of "
+        given = f", with a capital of {amount(capital[0])}" * (target.solve != "capital")
+        if np.isfinite(study.required[0]):
+            return f"{needed}{figure(_target(study), 'value', 0)}{given}."
+    rows = dict.fromkeys([int(np.argmin(capital)), int(np.argmax(capital))])
+    chances = (
+        f"{figure(_columns(study), 'probability', row, '.4g')} "
+        f"with a capital of {amount(capital[row])}"
+        for row in rows
+    )
+    return f"The probability of ruin is {', and '.join(chances)}."
+
+
 def summary(study: RuinStudy) -> Summary:
     facts = _facts(study)
     tables = [_probability_table(study)]
     target = study.file.target
     if target:
         tables.append(_target_table(study, target.solve, target.probability))
-    columns = _columns(study)
-    ends = (columns[end][-1] if end in columns else np.nan for end in ("lower", "upper"))
-    chance = with_interval((study.probability[-1], *ends), ".4g")
-    answer = (
-        f"With a capital of {amount(study.file.capital[-1])}, the probability of ruin is {chance}."
-    )
-    return Summary(f"Ruin: {study.subject}", facts, tables, answer)
+    return Summary(f"Ruin: {study.subject}", facts, tables, _answer(study))
 
 
 def frames(study: RuinStudy) -> dict[str, Any]:
