@@ -107,7 +107,8 @@ def plain(text: object, longest: int = _LONGEST_LABEL) -> str:
 
     Matplotlib reads $...$ as a formula, and hides a label that starts with _.
     """
-    text = printable(str(text))[:longest].replace("$", r"\$")
+    whole = printable(str(text))
+    text = (whole if len(whole) <= longest else whole[: longest - 1] + "…").replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from jaxact.models.alm.company import Company
@@ -50,7 +51,10 @@ def _shares(study: AlmStudy) -> Plot:
             " The outline is what it would need alone: the gap is the benefit of diversification."
         )
     axis.set_yticks(range(len(shares)), [plain(name) for _, name in shares.index])
-    axis.set(xlabel="Capital at risk")
+    axis.set(xlabel="Share of the TVaR, beyond the expectation")
+    key = [Patch(color=BLUE, label="asset"), Patch(color=ORANGE, label="line")]
+    key += [Patch(fill=False, edgecolor=GREY, label="alone")] * bool(alone)
+    axis.legend(handles=key, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     continuous(axis)
     caption = (
         "What each asset (blue) and line (orange) loses beyond its expectation "

@@ -61,10 +61,12 @@ def _of_years(found: BalanceSheets) -> Presentation:
         }
     first = next(iter(by_strategy.values()))
     subject = "first strategy" if len(by_strategy) > 1 else "company"
+    chance = float(first.insolvency_probability[-1])
+    insolvency = f"with a probability of {100 * chance:.3g}%" if chance else "on none of the paths"
     answer = (
         f"After {len(found.years)} years the {subject} "
         f"expects a capital of {amount(float(first.expected_capital[-1]))}, and has been insolvent "
-        f"with a probability of {float(first.insolvency_probability[-1]):.2%}."
+        f"{insolvency}."
     )
     drawings = {"years": lambda: result_plots.years_ahead(by_strategy, None)}
     return of_table("The years ahead", lambda: answer, found.to_frame, drawings)

@@ -9,7 +9,7 @@ from jaxact.models.life.contract import is_paid
 from jaxact.models.life.flows import FLOWS
 from jaxact.models.life.methods import METHODS
 from jaxact.models.life.spellings import CONTINUOUS
-from jaxact.report.document import Summary, TextTable, amount, thinned
+from jaxact.report.document import Summary, TextTable, amount, number, thinned
 from jaxact.studies.life import LifeStudy
 from jaxact.workflows.life.cash_flows import CashFlows
 
@@ -133,7 +133,7 @@ def _facts(study: LifeStudy) -> dict[str, str]:
         spread = amount(float(study.flows.total_standard_deviation))
         basis = f", on the {study.flows_basis} basis" * study.has_two_bases
         facts["Standard deviation"] = f"{spread}, of the present value by chance alone{basis}"
-    facts["Numerical error"] = f"{study.error:.1g}"
+    facts["Numerical error"] = number(study.error, ".1g")
     return facts
 
 

@@ -76,7 +76,7 @@ def _cells(triangle: RunOff, values: np.ndarray, is_signed: bool = False) -> Any
 def increments(triangle: RunOff, noun: str | None = None) -> Plot:
     figure = _cells(triangle, np.asarray(triangle.incremental))
     caption = f"{(noun or _noun(triangle)).capitalize()} in each development period."
-    return Plot("Triangle", caption, figure)
+    return Plot("Triangle of increments", caption, figure)
 
 
 def development(triangle: RunOff) -> Plot:
