@@ -134,7 +134,7 @@ def main() -> None:
     )
     print(
         terminal.render(summary),
-        html.write(options.out, summary, [plot for _, plot in results], {}, []),
+        html.write(options.out, summary, {plot.title: plot for _, plot in results}, {}, []),
         sep="\n",
     )
 

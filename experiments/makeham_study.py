@@ -72,7 +72,8 @@ def main() -> None:
         rows,
     )
     summary = Summary("Makeham through time", {"Method": "Cramér and Wold's, ages 30-90"}, [table])
-    print(terminal.render(summary), html.write(options.out, summary, plots, frames, []), sep="\n")
+    page = html.write(options.out, summary, {plot.title: plot for plot in plots}, frames, [])
+    print(terminal.render(summary), page, sep="\n")
 
 
 if __name__ == "__main__":

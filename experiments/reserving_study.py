@@ -330,7 +330,8 @@ def main() -> None:
         name: pd.DataFrame(table.rows, columns=table.header)
         for name, table in zip(names, summary.tables, strict=True)
     }
-    print(f"\nReport: {html.write(arguments.out, summary, plots(results), frames, [])}")
+    drawn = {plot.title: plot for plot in plots(results)}
+    print(f"\nReport: {html.write(arguments.out, summary, drawn, frames, [])}")
 
 
 if __name__ == "__main__":

@@ -138,10 +138,8 @@ def main() -> None:
         [curve_table, limit_table],
     )
     print(terminal.render(summary))
-    print(
-        "\nReport: "
-        f"{html.write(arguments.out, summary, [curve_plot, limit_plot], {'curves': frame}, [])}"
-    )
+    plots = {"curves": curve_plot, "limit": limit_plot}
+    print(f"\nReport: {html.write(arguments.out, summary, plots, {'curves': frame}, [])}")
 
 
 if __name__ == "__main__":

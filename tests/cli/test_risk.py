@@ -39,6 +39,8 @@ def test_from_a_loss_fit_to_ruin_with_an_interval(jaxact):
         [0.2 * rate, 5 * np.log(100) / rate],
     )
     assert (images("fit"), images("ruin")) == (3, 2)
+    answer = f"0.008 needs a capital of {result['target']['value'][0]:,.0f} (90% interval"
+    assert answer in Path("ruin/report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow

@@ -191,3 +191,11 @@ def test_what_has_no_report(tmp_path):
 
 def test_reserves_by_segment(tmp_path):
     assert "of 3 segments adds up to" in ja.write_report(lines(), tmp_path).read_text("utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("level", "words"), [(False, "single premium"), (True, "level premium")])
+def test_a_report_names_the_kind_of_premium(level, words, tmp_path):
+    contract = ja.Contract(40, term=10, death_benefit=1000)
+    result = ja.value_contract(contract, LAW, interest=0.03, level=level)
+    assert f"The {words} is" in ja.write_report(result, tmp_path).read_text("utf-8")
