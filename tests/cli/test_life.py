@@ -10,6 +10,7 @@ pytestmark = pytest.mark.stack
 LAW = 'model = "makeham"\nalpha = 0.00022\nbeta = 2.7e-6\ngamma = 0.1169\n'
 
 
+@pytest.mark.slow
 def test_the_examples(jaxact):
     life = jaxact("life life --json --out a").json
     assert [life["premium"]["zero_point"], *life["zero_points"]] == pytest.approx(

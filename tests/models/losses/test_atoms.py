@@ -32,6 +32,7 @@ def limited(p, level=0.995):
     return measures(ja.AggregateClaims(ja.Poisson(p[0]), ja.Lomax(1.5, p[1]).limited(p[2])), level)
 
 
+@pytest.mark.slow
 def test_var_on_a_limit_and_on_twice_the_limit():
     p = np.array([0.05, 2e7, 1e7])
     np.testing.assert_allclose(limited(p)[0], 1e7, rtol=1e-12)
