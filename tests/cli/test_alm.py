@@ -82,7 +82,6 @@ def test_from_raw_files_with_parameter_uncertainty(jaxact, raw_files, request, r
     assert uncertain["investment"]["sd"] > 1.02 * known._investment(known.values)[1]
 
 
-@pytest.mark.slow
 def test_report_with_a_catastrophe_a_run_off_and_an_optimum(jaxact):
     more = """catastrophe = { return_period = 20, severity = { family = "exponential", rate = 0.01 } }
 run_off = { reserve = 1000, standard_error = 50 }
