@@ -101,7 +101,7 @@ def _answer(study: RuinStudy) -> str:
     if target:
         needed = f"A probability of ruin of {target.probability:g} needs a {target.solve} of "
         given = f", with a capital of {amount(capital[0])}" * (target.solve != "capital")
-        if np.isfinite(study.required[0]):
+        if study.required is not None and np.isfinite(study.required[0]):
             return f"{needed}{figure(_target(study), 'value', 0)}{given}."
     rows = dict.fromkeys([int(np.argmin(capital)), int(np.argmax(capital))])
     chances = (
