@@ -25,9 +25,10 @@ def long_table(triangle: Any) -> Any:
     """
     import pandas as pd
 
-    if triangle.is_pattern or triangle.is_ultimate or triangle.val_to_dev().is_full:
+    is_fitted = triangle.is_pattern or triangle.is_ultimate
+    by_lag = triangle if is_fitted else triangle.val_to_dev().set_backend("numpy")
+    if is_fitted or by_lag.is_full:
         raise InputError("expected a chainladder triangle of claims so far, not one that is fitted")
-    by_lag = triangle.val_to_dev().set_backend("numpy")
     members, _, origins, lags = by_lag.shape
     is_calendar = by_lag.origin.freqstr in ("Y-DEC", "A-DEC", "Q-DEC", "M")
     names = by_lag.origin.astype(str) if is_calendar else by_lag.origin.to_timestamp().date

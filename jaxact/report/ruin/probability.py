@@ -104,9 +104,9 @@ def _answer(study: RuinStudy) -> str:
         if study.required is not None and np.isfinite(study.required[0]):
             return f"{needed}{figure(_target(study), 'value', 0)}{given}."
     rows = dict.fromkeys([int(np.argmin(capital)), int(np.argmax(capital))])
+    by_capital = _columns(study)
     chances = (
-        f"{figure(_columns(study), 'probability', row, '.4g')} "
-        f"with a capital of {amount(capital[row])}"
+        f"{figure(by_capital, 'probability', row, '.4g')} with a capital of {amount(capital[row])}"
         for row in rows
     )
     return f"The probability of ruin is {', and '.join(chances)}."
