@@ -116,7 +116,8 @@ def read_segments(
                 raise part
         width = max(part.width for part in own.values())
         built = triangles[name] = {role: part.build(width) for role, part in own.items()}
-        built["amount"] = built["amount"]._described(options.last_months, basis)
+        built |= {role: one._described(options.last_months, "paid") for role, one in built.items()}
+        built["amount"] = built["amount"]._described(None, basis)
         if not with_counts:
             return built["amount"]
         with about(segment_source(paid.source, name)):
@@ -259,6 +260,7 @@ def read_claims(  # type: ignore[misc]
     sum: bool = False,
     year_end: int | None = None,
     ragged: bool = False,
+    last_months: float | None = None,
 ) -> Claims | dict[str, Claims]:
     """Read the `Claims` of the collective reserving model; with `by`, a dict of them.
 
@@ -267,7 +269,9 @@ def read_claims(  # type: ignore[misc]
     report dates. `column` and `sheet` apply to `paid`; the other options, which `read_triangle`
     describes, to every file.
     """
-    options = TriangleOptions(cumulative, period, valuation, day_first, sum, year_end, ragged)
+    options = TriangleOptions(
+        cumulative, period, valuation, day_first, sum, year_end, ragged, last_months=last_months
+    )
     sources = {"amount": paid, "counts": counts, "payments": payments}
     tables = open_files(sources, column, ReadOptions(columns, where, decimal, sheet))
     found = usable(read_segments(tables, by, options, with_counts=True))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxact.errors import SegmentError
 from jaxact.models.base import Model
 from jaxact.numerics.tracing import array_library, on_device, on_host
 
@@ -86,10 +87,15 @@ class RunOff(eqx.Module):
         """`incremental`, with zero for the future."""
         return jnp.where(self._past, self.incremental, 0.0)
 
-    def _by_period(self, future: Grid) -> Float[Array, " period"]:
-        """Future cells, even those past the edge, summed by calendar period from the next."""
-        ahead = self._ahead(future.shape[1])
-        return jnp.zeros(future.shape[1]).at[jnp.maximum(ahead, 0)].add(future)[1:]
+    def _require_whole_diagonal(self) -> None:
+        """For a method that cannot complete a short last diagonal."""
+        if self.last_months is not None:
+            raise SegmentError(
+                f"this method needs a whole last diagonal, and this one covers "
+                f"{self.last_months:.3g} months. End at an earlier period with --valuation, sum "
+                "single claims over a shorter --period, or use the chain ladder or its bootstrap. "
+                f"If the period is in fact whole, give --last-months {12 / self.periods_per_year:g}"
+            )
 
     def _unlabelled(self) -> "RunOff":
         """For a program, which is then compiled once for all triangles of this shape."""
@@ -107,6 +113,11 @@ class ClaimsRunOff(eqx.Module):
     paid: RunOff
     counts: RunOff
     payments: RunOff | None
+
+    def _require_whole_diagonal(self) -> None:
+        for triangle in (self.paid, self.counts, self.payments):
+            if triangle is not None:
+                triangle._require_whole_diagonal()
 
 
 class ReservingModel(Model):

@@ -91,10 +91,12 @@ class CollectiveReserving(
 
     def rbns(self, data: ClaimsRunOff) -> Grid:
         """The expected future payments on reported claims, to `delay` periods past the edge."""
+        data._require_whole_diagonal()
         return self._future(data, data.counts._amounts)
 
     def ibnr(self, data: ClaimsRunOff) -> Grid:
         """The expected future payments on claims that are yet to be reported."""
+        data._require_whole_diagonal()
         return self._future(data, self._counts.outstanding(data.counts))
 
     def outstanding(self, data: ClaimsRunOff) -> Grid:

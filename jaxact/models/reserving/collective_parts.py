@@ -49,6 +49,7 @@ class ClaimsLayout(Layout):
             raise InputError(
                 f"{model.__name__} is fitted to Claims(paid, counts), not to {type(data).__name__}"
             )
+        data._require_whole_diagonal()
         return data
 
     def observed(self, model: Any, data: ClaimsRunOff) -> Array:

@@ -72,6 +72,7 @@ class TriangleLayout(Layout):
             raise InputError(
                 f"{model.__name__} is fitted to a Triangle, not to {type(data).__name__}"
             )
+        data._require_whole_diagonal()
         return data
 
     def observed(self, model: "OverdispersedPoisson", data: RunOff) -> Array:
@@ -158,6 +159,7 @@ class OverdispersedPoisson(
 
     def outstanding(self, data: RunOff) -> Grid:
         """The expected increment of each future cell, and zero for the past."""
+        data._require_whole_diagonal()
         return jnp.where(data._past, 0.0, self.means)
 
     @classmethod

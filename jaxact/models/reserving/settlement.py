@@ -57,17 +57,26 @@ class LogPaid(eqx.Module):
     def of(
         cls, cumulative: np.ndarray, elapsed: np.ndarray, premium: np.ndarray | None
     ) -> "LogPaid":
-        """The prior level is the premium, or 1, times the largest payment's median ratio to it."""
+        """The prior level is the premium, or 1, times the largest payment's median ratio to it.
+
+        An origin with a premium of zero has its own largest payment as its level. If it has paid
+        nothing either, then nothing was written, and nothing is to come.
+        """
         origins, developments = cumulative.shape
         seen = cumulative > 0
+        has_paid = seen.any(1)
         logs = np.log(np.where(seen, cumulative, 1.0))
-        log_premium = np.log(np.ones(origins) if premium is None else premium)
+        volumes = np.ones(origins) if premium is None else premium
+        is_written = volumes > 0
+        log_premium = np.log(np.where(is_written, volumes, 1.0))
         log_largest = np.max(logs, 1, initial=-np.inf, where=seen)
-        log_ratios = (log_largest - log_premium)[seen.any(1)]
+        log_ratios = (log_largest - log_premium)[has_paid & is_written]
         levels = log_premium + (np.median(log_ratios) if len(log_ratios) else 0.0)
+        levels = np.where(has_paid & ~is_written, log_largest, levels)
         values = np.where(seen, logs - levels[:, None], 0.0)
         latest = cumulative[np.arange(origins), np.minimum(elapsed, developments - 1)]
-        arrays: Any = (values, 1.0 * seen, levels, latest, elapsed)
+        reached = np.where(is_written | has_paid, elapsed, developments)
+        arrays: Any = (values, 1.0 * seen, levels, latest, reached)
         masks: Any = (np.ones(origins, bool), np.ones(developments, bool))
         return cls(*arrays, *masks)
 

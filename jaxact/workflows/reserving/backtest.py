@@ -16,6 +16,7 @@ from jaxact.numerics.keys import takes_seed
 from jaxact.registry import RESERVING_METHODS
 from jaxact.workflows.reserving.method import Job
 from jaxact.workflows.reserving.result import Reserve
+from jaxact.workflows.reserving.segment_options import NO_RESERVE
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -154,8 +155,20 @@ def _place_in_lognormal(result: Reserve, outcome: float) -> tuple[float, float]:
     return float(ndtr(z)), float(ultimate * (2 * ndtr(z) - 1) - 2 * mean * below)
 
 
+def _cause(name: str, messages: list[str]) -> str:
+    """Why a square got no reserve, if a warning said so."""
+    for message in messages:
+        if message.startswith(f"segment {name}: ") and message.endswith(NO_RESERVE):
+            return message.removeprefix(f"segment {name}").removesuffix(NO_RESERVE)
+    return ""
+
+
 def _scored(
-    model: str, names: list[str], results: list[Reserve | None], outcomes: np.ndarray
+    model: str,
+    names: list[str],
+    results: list[Reserve | None],
+    outcomes: np.ndarray,
+    messages: list[str],
 ) -> ReserveBacktest:
     """Place each outcome in its prediction, and warn of the squares that gave trouble."""
     reserves, errors, percentiles, scores, sizes = np.full((5, len(names)), np.nan)
@@ -173,12 +186,13 @@ def _scored(
         if not np.isnan(percentiles[row]):
             statuses[row] = result.status
     failed = np.isnan(percentiles)
+    first = names[np.argmax(failed)]
     if failed.all():
-        raise FitError(f"the {model} method failed on every square")
+        raise FitError(f"the {model} method failed on every square{_cause(first, messages)}")
     if failed.any():
         warn(
             f"{failed.sum()} square(s) could not be reserved and are left out, "
-            f"{names[np.argmax(failed)]} first",
+            f"{first} first{_cause(first, messages)}",
             FitWarning,
         )
     poorly_mixed = statuses.count(Status.NOT_CONVERGED)
@@ -232,9 +246,13 @@ def reserve_backtest(
         raise InputError(faults[0])
     if faults:
         warn(f"{len(faults)} square(s) are left out; the first is {faults[0]}", DataWarning)
-    with warnings.catch_warnings():
-        # The statuses stand in for hundreds of warnings.
-        warnings.simplefilter("ignore", FitWarning)
+    # The statuses stand in for hundreds of warnings.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
         warnings.simplefilter("ignore", DataWarning)
         results = [segment.reserve for segment in method.run(triangles, job).values()]
-    return _scored(model, list(triangles), results, np.array(list(outcomes.values())))
+    for other in caught:
+        if other.category is not FitWarning:
+            warn(str(other.message), other.category)
+    messages = [str(warning.message) for warning in caught]
+    return _scored(model, list(triangles), results, np.array(list(outcomes.values())), messages)

@@ -8,11 +8,12 @@ from typing import Any, overload
 from jax import Array
 
 from jaxact.data.reserving.triangle import Triangle
-from jaxact.errors import require_choice
+from jaxact.errors import InputError, require_choice
 from jaxact.numerics.keys import fold_in, takes_seed, two_keys
-from jaxact.workflows.reserving.method import Job, ReservingMethod, Segment, warn_if_short
-from jaxact.workflows.reserving.result import Reserve
+from jaxact.workflows.reserving.method import Job, ReservingMethod, Segment
+from jaxact.workflows.reserving.result import Reserve, failed_reserve
 from jaxact.workflows.reserving.sampled import checked, posteriors
+from jaxact.workflows.reserving.segment_options import each_or_failed
 from jaxact.workflows.segments import each_segment
 
 # Each module has `MODEL`, `SAMPLER`, `datasets` and `reserve_of`.
@@ -62,7 +63,7 @@ def bayes_reserve(
     move with the calendar. Young origins are held, by credibility, to the older ones' ultimates. A
     lognormal factor on the whole reserve allows for the model's own error. A dict of triangles
     gives a dict of reserves. It is sampled in one batch, in which nothing warns of a poor chain:
-    read each `.status`.
+    read each `.status`. A triangle that cannot be used gets a warning, and spoils no other.
 
     Source: this project's own; Meyers (2019) for "csr", with the levels centred on the data and the
     prior tempered for small triangles.
@@ -87,23 +88,29 @@ def bayes_reserve(
 
     is_batch = isinstance(triangle, Mapping)
     if isinstance(triangle, Mapping):
-        triangles, parts = triangle, each_segment(of_segment, triangle)
+        if premium is not None and not hasattr(premium, "get"):
+            raise InputError("with a dict of triangles, give the premiums as a dict by segment")
+        attempts = each_or_failed(of_segment, triangle, lambda _: None)
+        parts = {name: own for name, own in attempts.items() if own is not None}
+        triangles = {name: triangle[name] for name in parts}
     else:
         triangles, parts = {"": triangle}, {"": checked(triangle, premium)}
-    for short in [one for one in triangles.values() if one.last_months is not None][:1]:
-        warn_if_short(short)
-    prepared = module.datasets(triangles, parts, is_batch, pool)
-    options = {"key": sample_key, "progress": progress, **module.SAMPLER}
-    found = posteriors(module.MODEL, prepared, is_batch, draws, **options)
+    found: list[Any] = []
+    if triangles:
+        prepared = module.datasets(triangles, parts, is_batch, pool)
+        options = {"key": sample_key, "progress": progress, **module.SAMPLER}
+        found = posteriors(module.MODEL, prepared, is_batch, draws, **options)
 
-    if not is_batch:
+    if not isinstance(triangle, Mapping):
         return module.reserve_of(triangle, found[0], future_key)
     numbers = {name: number for number, name in enumerate(triangles)}
 
     def reserve_of(name: str, own: Triangle) -> Reserve:
+        if name not in numbers:
+            return failed_reserve(model, own)
         return module.reserve_of(own, found[numbers[name]], fold_in(future_key, numbers[name]))
 
-    return each_segment(reserve_of, triangles)
+    return each_segment(reserve_of, triangle)
 
 
 def _run(model: str, segments: Mapping[str, Triangle], job: Job) -> dict[str, Segment]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxact.data.reserving.economy import read_yield_curve
 from jaxact.errors import InputError
 from jaxact.models.reserving.base import RunOff
-from jaxact.numerics.tracing import array_library, is_traced
+from jaxact.numerics.tracing import array_library, is_traced, nan_unless
 from jaxact.plausible import check_share
 
 
@@ -40,7 +40,9 @@ def discount_factors(years: np.ndarray, interest: Any, yield_curve: Any) -> Any:
     rates = array_library(interest).asarray(interest, float)
     if rates.ndim and len(rates) < len(years):
         raise InputError(f"there are {len(rates)} spot rates for {len(years)} periods of payments")
-    if not is_traced(rates):
+    if is_traced(rates):
+        rates = nan_unless((rates > -1).all(), rates)
+    else:
         if not np.all(rates > -1):
             raise InputError(
                 f"an interest rate must be above -1, such as 0.03 for 3%, not {interest}"

@@ -14,7 +14,7 @@ from jaxact.models.reserving.base import RunOff
 from jaxact.models.reserving.expected_loss import PriorLoss, expected_loss
 from jaxact.models.reserving.odp_bootstrap import Resampling, prepare
 from jaxact.numerics.special import ratio
-from jaxact.numerics.tracing import array_library, is_traced, on_device, on_host
+from jaxact.numerics.tracing import array_library, is_traced, nan_unless, on_device, on_host
 from jaxact.plausible import check_share
 from jaxact.programs import Effort, program
 from jaxact.workflows.reserving.incurred import INCURRED, on_both
@@ -76,20 +76,23 @@ def _figures(
 def _loss_ratios(triangle: RunOff, loss_ratio: Any) -> Any:
     ratios = by_origin(triangle, loss_ratio, "loss ratio")
     right_shape = ratios.shape in ((), (len(triangle.origins),))
-    none_negative = is_traced(ratios) or np.all((ratios >= 0) & np.isfinite(ratios))
+    none_negative = ((ratios >= 0) & (ratios < np.inf)).all()
+    if right_shape and is_traced(ratios):
+        return nan_unless(none_negative, ratios)
     if not (right_shape and none_negative):
         raise InputError(
             "the loss ratio must be one number, or one for each origin, and not negative: "
             f"{loss_ratio}"
         )
-    if not is_traced(ratios):
-        check_share("loss ratio", ratios)
+    check_share("loss ratio", ratios)
     return ratios
 
 
 def _trend_factors(triangle: RunOff, trend: Any) -> Any:
     """(1 + trend)^-t, for an origin t years before the latest."""
-    if not is_traced(trend):
+    if is_traced(trend):
+        trend = nan_unless((trend > -1) & (trend < np.inf), trend)
+    else:
         if not -1 < trend < np.inf:
             raise InputError(f"the trend must be a yearly rate above -1, such as 0.03, not {trend}")
         check_share("trend", trend)
@@ -128,9 +131,12 @@ def _reserve(
     ratios, premiums = _loss_ratios(triangle, loss_ratio), premiums_of(triangle, premium)
     _warn_if_premium_is_whole(triangle, premiums)
     error = np.nan if loss_ratio_error is None else loss_ratio_error
-    if not is_traced(error) and (error < 0 or error == np.inf):
+    is_invalid = (error < 0) | (error == np.inf)
+    if is_traced(error):
+        premiums = nan_unless(~is_invalid, premiums)
+    elif is_invalid:
         raise InputError(f"the error of the loss ratio must be 0 or more, not {error}")
-    if not is_traced(error):
+    else:
         check_share("error of the loss ratio", error)
     code, future, errors, details, signs = _figures(
         *(triangle._unlabelled(), selection, point.status_code, premiums),

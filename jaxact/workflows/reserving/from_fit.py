@@ -24,7 +24,7 @@ from jaxact.numerics.tracing import is_traced
 from jaxact.programs import Effort, bind, program
 from jaxact.registry import RESERVING_METHODS
 from jaxact.workflows.engines import draw, overall_status
-from jaxact.workflows.reserving.method import Job, ReservingMethod, Segment, warn_if_short
+from jaxact.workflows.reserving.method import Job, ReservingMethod, Segment
 from jaxact.workflows.reserving.result import Reserve, analytic_errors, simulated_errors
 
 
@@ -147,7 +147,7 @@ def reserve(source: Fit | Draws, *, key: Array | None = None, paths: int = 10_00
         )
         raise InputError(f"reserve takes a fit, draws or a posterior of {' or '.join(models)}")
     name, method = found
-    warn_if_short(source.model._paid(source.data))
+    source.model._paid(source.data)._require_whole_diagonal()
     if isinstance(source, Draws):
         require_count("paths", paths, 2)
         source._warn_if_failed()

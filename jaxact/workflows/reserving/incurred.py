@@ -16,6 +16,7 @@ from jaxact.workflows.segments import each_segment
 
 INCURRED = ("incurred", "incurred_tail")
 _ROUNDING = 1e-9  # of the largest value
+_SAME_VALUATION = 0.5  # months: the last payment may be some days before the valuation
 
 
 def checked_incurred(paid: RunOff, incurred: Any) -> RunOff:
@@ -35,7 +36,26 @@ def checked_incurred(paid: RunOff, incurred: Any) -> RunOff:
         except InputError as error:
             raise SegmentError(str(error)) from None
         _require_case_reserves(paid, incurred)
-    return with_fields(incurred, basis="incurred", last_months=paid.last_months)
+    return with_fields(incurred, basis="incurred", last_months=_last_months(paid, incurred))
+
+
+def _last_months(paid: RunOff, incurred: RunOff) -> float | None:
+    """Those of the incurred triangle's last diagonal, which must end when the paid one does."""
+    if incurred.last_months is None:
+        if paid.last_months is not None:
+            warn(
+                "only the paid triangle is marked as having a short last diagonal. The incurred "
+                f"one's is taken to cover {paid.last_months:.3g} months too",
+                DataWarning,
+            )
+        return paid.last_months
+    of_paid = paid.last_months or 12 / paid.periods_per_year
+    if abs(of_paid - incurred.last_months) > _SAME_VALUATION:
+        raise SegmentError(
+            f"the last diagonal of paid covers {of_paid:.3g} months, and that of incurred "
+            f"{incurred.last_months:.3g}. Value both at one date, with --valuation or --last-months"
+        )
+    return incurred.last_months
 
 
 def _require_case_reserves(paid: RunOff, incurred: RunOff) -> None:

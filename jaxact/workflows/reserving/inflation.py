@@ -12,7 +12,7 @@ from jaxact.data.reserving import diagonals
 from jaxact.data.reserving.economy import read_price_index
 from jaxact.errors import DataWarning, InputError, SegmentError, warn
 from jaxact.models.reserving.base import RunOff
-from jaxact.numerics.tracing import array_library, is_traced, on_host
+from jaxact.numerics.tracing import array_library, is_traced, nan_unless, on_host
 from jaxact.plausible import check_share
 
 _USUAL_CHANGE = (0.8, 1.5)  # of an index from one period to the next
@@ -56,8 +56,11 @@ def _index_of(triangle: RunOff, given: Any) -> _PriceIndex:
         )
     order, library = np.argsort(spans.starts), array_library(pairs)
     levels = library.array(list(pairs.values()), float)[order]
-    if not is_traced(levels):
-        if not np.all((levels > 0) & np.isfinite(levels)):
+    are_positive = ((levels > 0) & (levels < np.inf)).all()
+    if is_traced(levels):
+        levels = nan_unless(are_positive, levels)
+    else:
+        if not are_positive:
             raise InputError("a price index must be positive in every period")
         changes = levels[1:] / levels[:-1]
         if np.any((changes < _USUAL_CHANGE[0]) | (changes > _USUAL_CHANGE[1])):
@@ -70,7 +73,9 @@ def _index_of(triangle: RunOff, given: Any) -> _PriceIndex:
 
 
 def _log_rate(rate: Any) -> Any:
-    if not is_traced(rate):
+    if is_traced(rate):
+        rate = nan_unless((rate > -1) & (rate < np.inf), rate)
+    else:
         if np.ndim(rate) or not -1 < rate < np.inf:
             raise InputError(
                 "inflation is a yearly rate above -1, such as 0.03, or an index by calendar "

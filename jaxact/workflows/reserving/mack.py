@@ -67,8 +67,12 @@ def _mack(
     lacking = pattern.undefined & (result.needed | for_pattern)
     failed = jnp.any(lacking) | ~jnp.all(jnp.isfinite(result.future))
     failed |= pattern.tail_fault != tails.FITTED
-    errors, details = analytic_errors(result.process, result.estimation)
-    one_year = root(result.one_year)
+    variances = (result.process, result.estimation, result.one_year, result.run_off[:, -1])
+    process, estimation, of_one_year, of_run_off = (
+        jnp.where(failed, jnp.nan, x) for x in variances
+    )
+    errors, details = analytic_errors(process, estimation)
+    one_year = root(of_one_year)
     sigma, factor_errors = map(root, result.links)
     if selection.curve is not None:
         details |= {"tail_factors": pattern.tail_factors, "tail_error": factor_errors[-1]}
@@ -83,9 +87,9 @@ def _mack(
         "factor_errors": factor_errors[:-1],
         "one_year_errors": one_year,
         "one_year_standard_error": one_year[-1],
-        "run_off_errors": root(result.run_off[:, -1]),
+        "run_off_errors": root(of_run_off),
         "future": jnp.where(failed, jnp.nan, result.future),
-        "errors": jnp.where(failed, jnp.nan, errors),
+        "errors": errors,
         "status_code": jnp.where(failed, NOT_IDENTIFIED, CONVERGED),
         "undefined": pattern.undefined,
         "tail_fault": pattern.tail_fault,

@@ -11,7 +11,7 @@ from jaxact.errors import FitError, FitWarning, warn
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit
 from jaxact.inference.status import Status
-from jaxact.models.reserving.base import ReservingModel, RunOff
+from jaxact.models.reserving.base import ReservingModel
 from jaxact.numerics.keys import fold_in
 from jaxact.workflows.reserving.result import Reserve
 from jaxact.workflows.reserving.segment_options import each_or_failed
@@ -127,14 +127,3 @@ def of_function(
 ) -> Callable[[Mapping[str, Any], Job], dict[str, Segment]]:
     """A method's `run`, from a function of a triangle and the options."""
     return one_by_one(lambda triangle, job: Segment.of(function(triangle, **job.options)))
-
-
-def warn_if_short(triangle: RunOff) -> None:
-    """For a method that cannot complete a short last diagonal."""
-    if triangle.last_months is not None:
-        warn(
-            f"this method takes the last diagonal, of {triangle.last_months:.3g} months, as a "
-            "whole period, so its reserve is too low. End at an earlier period with --valuation, "
-            "or use the chain ladder",
-            FitWarning,
-        )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.errors import FitWarning, InputError, require_choice, warn
+from jaxact.errors import FitWarning, require_choice, warn
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED
 from jaxact.models.reserving import munich as model
 from jaxact.models.reserving.averages import Selection
@@ -92,11 +92,9 @@ def munich(
     require_choice("rule for the last sigma", last_sigma, LAST_SIGMA)
     for_paid, for_incurred = split_options(selections | {"incurred": incurred})
     of_paid = selection_of(triangle, **for_paid)
-    if triangle.last_months is not None:
-        raise InputError(
-            "Munich needs a whole last diagonal; end at an earlier one with --valuation"
-        )
+    triangle._require_whole_diagonal()
     incurred = checked_incurred(triangle, incurred)
+    incurred._require_whole_diagonal()
     of_incurred = selection_of(incurred, **for_incurred)
     ladders = [
         point_estimate(triangle, of_paid, last_sigma),

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxact.errors import InputError, SegmentError
 from jaxact.models.reserving.base import RunOff
-from jaxact.numerics.tracing import array_library, is_traced, on_device
+from jaxact.numerics.tracing import array_library, is_traced, nan_unless, on_device
 
 
 def by_origin(triangle: RunOff, values: Any, name: str) -> Any:
@@ -30,9 +30,10 @@ def premiums_of(triangle: RunOff, premium: Any) -> Any:
         raise InputError(
             f"there are {len(origins)} origins, but the premiums have shape {premium.shape}"
         )
-    if not is_traced(premium):
-        valid = (premium >= 0) & np.isfinite(premium)
-        if not np.all(valid):
-            origin = origins[np.argmin(valid)]
-            raise SegmentError(f"the premium of origin {origin} is negative or missing")
+    is_valid = (premium >= 0) & (premium < np.inf)
+    if is_traced(premium):
+        return nan_unless(is_valid.all(), premium)
+    if not is_valid.all():
+        origin = origins[np.argmin(is_valid)]
+        raise SegmentError(f"the premium of origin {origin} is negative or missing")
     return on_device(premium)

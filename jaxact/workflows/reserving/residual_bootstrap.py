@@ -140,18 +140,21 @@ def require_same_shape(triangles: Mapping[str, RunOff]) -> None:
 def _segments(
     triangles: Mapping[str, RunOff], options: Mapping[str, Options]
 ) -> dict[str, Reserve]:
-    """With `same_cells` each has a key of its own too, for the residuals that it does not share."""
+    """Each has a stream of its own. With `same_cells`, the first one's key picks the cells."""
     numbers = {name: number for number, name in enumerate(triangles)}
+    if any("key" not in own for own in options.values()):
+        raise TypeError("odp_bootstrap() needs a key")
     if any(own.get("same_cells") for own in options.values()):
         require_same_shape(triangles)
+    keys = [own["key"] for own in options.values()]
+    have_own_keys = len(set(map(id, keys))) == len(keys)
 
     def one(name: str, triangle: RunOff) -> Reserve:
         own = dict(options[name])
-        if "key" not in own:
-            raise TypeError("odp_bootstrap() needs a key")
-        shared_key = own.pop("key")
-        key = fold_in(shared_key, numbers[name]) if own.get("same_cells") else shared_key
-        return _bootstrap(triangle, key=key, shared_key=shared_key, **own)
+        key = own.pop("key")
+        if own.get("same_cells") or not have_own_keys:
+            key = fold_in(key, numbers[name])
+        return _bootstrap(triangle, key=key, shared_key=keys[0], **own)
 
     return each_or_failed(one, triangles, functools.partial(failed_reserve, "odp"))
 
@@ -181,8 +184,9 @@ def odp_bootstrap(
     every replicate: the same links count with the same weights, and a selected factor varies as its
     estimate does. Replicate i depends on the key and on i alone.
 
-    With `same_cells`, the triangles of a dict take their residuals from the same cells, for the
-    past and for the future. Their draws then show their dependence, and `total_reserve` adds them.
+    The triangles of a dict get independent draws. With `same_cells` they take their residuals from
+    the same cells, for the past and for the future. Their draws then show their dependence, and
+    `total_reserve` adds them.
 
     A column is thin if the sum that its factor divides by is within four standard deviations of
     zero. The cells behind that factor then act on the reserve to first order. Any other such sum

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxact.data.reserving.triangle import Triangle
-from jaxact.errors import DataWarning, InputError, warn
+from jaxact.errors import DataWarning, InputError, SegmentError, warn
 from jaxact.inference.posterior import Posterior, sample, status_of_data
 from jaxact.inference.sample_batch import sample_batch
 from jaxact.models.parts import NOT_IDENTIFIED
@@ -26,8 +26,9 @@ def checked(triangle: Triangle, premium: Any) -> tuple[np.ndarray, np.ndarray, n
     """The cumulative values, each origin's elapsed developments, and the premiums if usable."""
     if not isinstance(triangle, Triangle):
         raise InputError(f"expected a Triangle or a dict of them, not {type(triangle).__name__}")
+    triangle._require_whole_diagonal()
     if not 2 <= len(triangle.developments) <= _MOST_DEVELOPMENTS:
-        raise InputError(
+        raise SegmentError(
             f"the Bayesian model takes 2 to {_MOST_DEVELOPMENTS} developments, not "
             f"{len(triangle.developments)}"
         )

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, Concatenate, ParamSpec, Protocol, cast, overload
 
 from jaxact.data.tables.words import quoted
-from jaxact.errors import DataWarning, FitWarning, SegmentError, warn
+from jaxact.errors import DataWarning, FitError, FitWarning, SegmentError, warn
 from jaxact.models.reserving.base import RunOff
 from jaxact.workflows.reserving.inflation import as_rate_or_index
 from jaxact.workflows.reserving.result import Reserve, failed_reserve
@@ -17,6 +17,7 @@ P = ParamSpec("P")
 Options = Mapping[str, Any]
 Batch = Callable[[Mapping[str, RunOff], Mapping[str, Options]], dict[str, Reserve]]
 
+NO_RESERVE = ". This segment gets no reserve"
 _MAPPINGS = ("select", "premium", "loss_ratio", *INFLATION)  # for one segment too
 _NO_DEFAULT = ("premium", "loss_ratio", "incurred")  # a segment that lacks one must say so
 
@@ -109,18 +110,24 @@ def options_by_segment(
 def each_or_failed(
     job: Callable[[str, Any], Any], segments: Mapping[str, Any], failed: Callable[[Any], Any]
 ) -> dict[str, Any]:
-    """`each_segment`, where a `SegmentError` in one of several is a warning and `failed(it)`."""
+    """`each_segment`, where a `SegmentError` or a `FitError` is a warning and `failed(segment)`.
+
+    If every segment fails for one and the same cause, that is raised.
+    """
+    causes: list[str] = []
 
     def attempt(name: str, segment: Any) -> Any:
         try:
             return job(name, segment)
-        except SegmentError as error:
-            if len(segments) == 1:
+        except (SegmentError, FitError) as error:
+            causes.append(str(error))
+            if len(causes) == len(segments) and len(set(causes)) == 1:
                 raise
-            warn(f"{error}. This segment gets no reserve", FitWarning)
+            warn(f"{error}{NO_RESERVE}", FitWarning)
             return failed(segment)
 
-    return each_segment(attempt, segments)
+    # Warnings wait for the end, so that an error comes alone.
+    return each_segment(lambda *_: each_segment(attempt, segments), {"": None})[""]
 
 
 class BySegment(Protocol[P]):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxact.data.reserving import diagonals
@@ -19,7 +20,7 @@ from jaxact.errors import (
 from jaxact.models.reserving.averages import ALPHA, Selection
 from jaxact.models.reserving.base import RunOff
 from jaxact.models.reserving.tails import CURVES, PERIODS
-from jaxact.numerics.tracing import array_library, is_traced
+from jaxact.numerics.tracing import array_library, is_traced, nan_unless
 from jaxact.plausible import check_tail
 from jaxact.workflows.reserving.inflation import price_levels
 
@@ -122,9 +123,14 @@ def require_triangle(triangle: Any) -> None:
         )
 
 
-def _require_factor(value: Any) -> None:
-    if not is_traced(value) and (isinstance(value, str) or not 0 < np.asarray(value) < np.inf):
+def _checked_factor(value: Any) -> Any:
+    """An invalid one that is traced becomes infinite, which fails: NaN would select nothing."""
+    if is_traced(value):
+        is_valid = (value > 0) & (value < np.inf)
+        return jnp.where(is_valid, nan_unless(is_valid, value), np.inf)
+    if isinstance(value, str) or not 0 < np.asarray(value) < np.inf:
         raise InputError(f"a selected factor or a tail factor must be positive, not {value}")
+    return value
 
 
 def selection_of(
@@ -157,12 +163,11 @@ def selection_of(
 
     factors = [np.nan] * links
     for development, factor in (select or {}).items():
-        _require_factor(factor)
-        factors[_link_from(triangle, development)] = factor
+        factors[_link_from(triangle, development)] = _checked_factor(factor)
 
     curve = tail if isinstance(tail, str) else None
     if curve is None:
-        _require_factor(tail)
+        tail = _checked_factor(tail)
         if not is_traced(tail):
             check_tail(float(tail))
     elif curve not in CURVES:

@@ -27,10 +27,7 @@ def datasets(
     triangles: Mapping[str, Triangle], parts: Mapping[str, Any], is_batch: bool, pool: bool
 ) -> list[LogPaid]:
     """Each triangle's data from its `checked` parts. None learns from another."""
-    found = [  # a premium of zero has no logarithm
-        LogPaid.of(cumulative, elapsed, None if premiums is None or 0 in premiums else premiums)
-        for cumulative, elapsed, premiums in parts.values()
-    ]
+    found = [LogPaid.of(*own) for own in parts.values()]
     return [own if is_batch else own.enlarged(*padded_shape(own.seen.shape)) for own in found]
 
 

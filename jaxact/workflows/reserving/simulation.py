@@ -18,7 +18,7 @@ from jaxact.models.base import build
 from jaxact.models.reserving.base import running_total
 from jaxact.models.reserving.simulation import ClaimProcess, simulate
 from jaxact.numerics.keys import takes_seed
-from jaxact.numerics.tracing import is_traced
+from jaxact.numerics.tracing import is_traced, nan_unless
 from jaxact.programs import Effort, program
 
 _MOST_CLAIMS = 1e10
@@ -147,6 +147,9 @@ def simulate_claims(
     run = partial(_chunk, process, key, expected, jnp.asarray(wait_scale, float))
     indices = np.arange(first, first + portfolios)
     if is_traced(key, expected, wait_scale):
-        return run(indices)
+        is_valid = jnp.all(expected >= 0) & (jnp.sum(expected) > 0) & (wait_scale > 0)
+        is_valid &= (jnp.sum(expected) <= _MOST_CLAIMS) & (wait_scale < np.inf)
+        figures, rest = eqx.partition(run(indices), eqx.is_inexact_array)
+        return eqx.combine(jax.tree.map(partial(nan_unless, is_valid), figures), rest)
     label = label_if_wanted("Simulating", progress)
     return chunks.map_chunks(run, indices, min(_CHUNK, portfolios), label)

@@ -1,5 +1,6 @@
 """The total of several segments' reserves, whose errors are correlated."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping
 from functools import cached_property
@@ -7,6 +8,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,7 +18,7 @@ from jaxact.display import Plottable
 from jaxact.errors import DataWarning, InputError, about, warn
 from jaxact.models.validation import require_correlation
 from jaxact.numerics.keys import takes_seed
-from jaxact.numerics.tracing import array_library, is_traced, on_host
+from jaxact.numerics.tracing import array_library, is_traced, nan_unless, on_host, without_gradient
 from jaxact.workflows.reserving.percentiles import (
     checked_levels,
     error_of_quantile,
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 _MOST_DRAWS, _LEAST_DRAWS = 400_000, 20_000
 _VALUES = 8_000_000  # draws x segments, within those bounds
 _BLOCK = 10_000  # draws that are held at once
+_ROUNDING = 1e-9  # in a correlation matrix
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -172,9 +175,55 @@ def correlation_matrix(given: Any, names: list[str]) -> Any:
                 f"one correlation for {count} segments must lie from {least:.3g} to 1, not {given}"
             )
         given = given + (1 - given) * np.eye(count)
-    if not is_traced(given):
-        require_correlation(given, count, "segments")
-    return array_library(given).asarray(given, float)
+    if is_traced(given):
+        return _nan_unless_correlation(jnp.asarray(given, float), count)
+    require_correlation(given, count, "segments")
+    return np.asarray(given, float)
+
+
+def _nan_unless_correlation(matrix: Array, count: int) -> Array:
+    if matrix.shape != (count, count):
+        require_correlation(np.zeros(matrix.shape), count, "segments")
+    values = without_gradient(matrix)
+    is_symmetric = jnp.all(jnp.abs(values - values.T) <= _ROUNDING)
+    has_unit_diagonal = jnp.all(jnp.abs(jnp.diagonal(values) - 1) <= _ROUNDING)
+    is_semidefinite = jnp.linalg.eigvalsh(values)[0] >= -_ROUNDING
+    return nan_unless(is_symmetric & has_unit_diagonal & is_semidefinite, matrix)
+
+
+def _depends_on_order(given: Any, count: int) -> bool:
+    """Whether a correlation is a matrix with no names, whose pairs may differ."""
+    if count < 3 or isinstance(given, str | PathLike) or hasattr(given, "items"):
+        return False
+    if not isinstance(given, list | tuple) and np.ndim(given) == 0:
+        return False
+    return is_traced(given) or np.ptp(np.asarray(given)[np.triu_indices(count, 1)]) > 0
+
+
+def _is_sorted(reserves: Mapping[str, Reserve]) -> bool:
+    with contextlib.suppress(TypeError):  # names of several types
+        return list(reserves) == sorted(reserves)
+    return False
+
+
+def _check_order(reserves: Mapping[str, Reserve], correlation: Any) -> None:
+    """A dict that is an argument of `jit`, `vmap` or `grad` arrives sorted, with its order lost.
+
+    A dict of reserves or of triangles that has come that way shows it by a traced `elapsed`. The
+    order of any other may still have come from such a dict.
+    """
+    if not (is_traced(reserves) and _is_sorted(reserves)):
+        return
+    if not _depends_on_order(correlation, len(reserves)):
+        return
+    cause = "jit, vmap and grad sort a dict by its keys, so the segments may have changed places"
+    remedy = "Name its rows and columns, as a DataFrame or a dict of dicts"
+    if is_traced([own.triangle.elapsed for own in reserves.values()]):
+        raise InputError(f"{cause} in the correlation matrix. {remedy}")
+    warn(
+        f"{cause}. The correlation matrix is taken in the order {quoted(reserves)}. {remedy}",
+        DataWarning,
+    )
 
 
 def _of_joint_draws(reserves: Mapping[str, Reserve]) -> ReserveTotal:
@@ -182,6 +231,8 @@ def _of_joint_draws(reserves: Mapping[str, Reserve]) -> ReserveTotal:
         raise InputError(
             "the total needs a correlation, or reserves from one bootstrap with same_cells=True"
         )
+    if is_traced(reserves):
+        raise InputError("add up the reserves of a joint bootstrap outside jit, vmap and grad")
     totals = np.array([np.sum(np.asarray(own.draws), 1) for own in reserves.values()])
     with np.errstate(invalid="ignore", divide="ignore"):  # a segment may have no scatter
         correlation = np.nan_to_num(np.atleast_2d(np.corrcoef(totals)))
@@ -202,6 +253,7 @@ def total_reserve(
         reserves: by segment. Each needs a prediction error.
         correlation: of their errors: one number for every pair, a matrix in the segments' order, or
             one with names as a DataFrame or a file. Leave it out for a bootstrap with `same_cells`.
+            JAX sorts a dict that passes through `jit`, so its matrix needs names.
         key: for the percentiles. Without it the seed is fixed.
 
     >>> from jaxact import chain_ladder, read_triangle
@@ -212,11 +264,12 @@ def total_reserve(
     """
     if not isinstance(reserves, Mapping) or not reserves:
         raise InputError("total_reserve takes a dict of reserves by segment")
-    matrix = (
-        None if correlation is None else correlation_matrix(correlation, list(map(str, reserves)))
-    )
+    matrix = None
+    if correlation is not None:
+        matrix = correlation_matrix(correlation, list(map(str, reserves)))
+        _check_order(reserves, correlation)
     if not is_traced(reserves):
-        lacking = [name for name, own in reserves.items() if np.isnan(own.standard_error)]
+        lacking = [name for name, own in reserves.items() if np.isnan(np.asarray(own.errors)[-1])]
         if lacking:
             raise InputError(
                 f"the segment(s) {quoted(lacking)} have no prediction error, so the total has none"
