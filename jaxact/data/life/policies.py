@@ -23,9 +23,15 @@ _ROLES_NAMED = 8
 _is_word_for_total = functools.lru_cache(1000)(is_plain_total)
 
 
-def _is_total(text: str) -> bool:
+def _are_totals(cells: np.ndarray) -> list[bool]:
     """A policy's number is passed over at a glance, as there may be millions."""
-    return text[:1].isalpha() and not text[-1].isdigit() and _is_word_for_total(text)
+    return [
+        isinstance(cell, str)
+        and cell[:1].isalpha()
+        and not cell[-1].isdigit()
+        and _is_word_for_total(cell)
+        for cell in cells.tolist()
+    ]
 
 
 def _without_totals(table: Table) -> Table:
@@ -33,7 +39,7 @@ def _without_totals(table: Table) -> Table:
     is_total, rows = np.zeros(len(table), bool), np.arange(len(table))
     for cells in table.cells:
         first = cells[rows]
-        is_total[rows] = [isinstance(cell, str) and _is_total(cell) for cell in first]
+        is_total[rows] = _are_totals(first)
         rows = rows[first == ""]
     return table.without(is_total, "totals")
 

@@ -17,6 +17,7 @@ _NEWLINE, _QUOTE = ord("\n"), ord('"')
 _WORD = 4  # bytes, by which a fixed width grows
 _SPARE = 3  # bytes beyond the longest cell that was seen
 _LABELS = 16_000
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 _WIDEST = 32  # bytes; a wider column takes less memory as strings
 
 
@@ -79,12 +80,30 @@ def _numbered(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return pd.factorize(values, size_hint=_LABELS)
 
 
+def _all_differ(words: np.ndarray) -> bool:
+    """True only if they do, as policies' numbers may. Sorting digests is quicker than numbering."""
+    for rows in (words[:_LABELS], words):
+        digests = np.zeros(len(rows), np.uint64)
+        for word in rows.T:
+            digests = digests * _MIXER + word
+        digests.sort()
+        if np.any(digests[1:] == digests[:-1]):
+            return False
+    return True
+
+
+def _as_text(cells: np.ndarray) -> list[str]:
+    return b"\n".join(cells.tolist()).decode(errors="replace").split("\n")
+
+
 def _distinct_bytes(cells: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Each cell's place among the distinct ones, and those as text.
 
     The first eight bytes are one integer. Each later word is joined to the code so far.
     """
     words = cells.view(np.uint32).reshape(len(cells), -1)
+    if _all_differ(words):
+        return np.arange(len(cells)), _as_text(cells)
     codes, found = _numbered(words[:, :2].view(np.int64)[:, 0].copy())
     count = len(found)
     for word in map(np.copy, words.T[2:]):
@@ -99,7 +118,7 @@ def _distinct_bytes(cells: np.ndarray) -> tuple[np.ndarray, list[str]]:
             count += len(found)
     example = np.zeros(count, int)
     example[codes] = np.arange(len(cells))
-    return codes, b"\n".join(cells[example].tolist()).decode(errors="replace").split("\n")
+    return codes, _as_text(cells[example])
 
 
 def _coded(cells: np.ndarray, is_padded: bool) -> tuple[np.ndarray, np.ndarray]:
