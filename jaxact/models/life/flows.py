@@ -90,10 +90,8 @@ def project(book: Book, counts: Array, level: Any = None) -> Flows:
 
     def run_or_skip(occupied: ByState, count: Array) -> Any:
         has_term_left = jnp.floor(book.begin) + count < book.policies.term
-        has_nobody = (
-            sum(share for state, share in occupied.items() if state != GUARANTEED)
-            < _NOBODY * counts
-        )
+        left = sum(share for state, share in occupied.items() if state != GUARANTEED)
+        has_nobody = jnp.abs(left) < _NOBODY * jnp.abs(counts)  # a stand-in's may be negative
         if book.policies.guarantee is not None:
             has_nobody &= book.begin + count > book.policies.deferral + book.policies.guarantee + 1
         return lax.cond(jnp.any(has_term_left & ~has_nobody), run, skip, occupied, count)

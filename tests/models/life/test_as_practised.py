@@ -8,6 +8,7 @@ import pytest
 from scipy.integrate import quad
 
 import jaxact as ja
+from jaxact.workflows.life import books, repeats
 
 A, B, C = 0.00022, 2.7e-6, 1.124
 LAW = ja.Makeham(A, B, np.log(C))
@@ -242,6 +243,52 @@ def test_like_policies_are_valued_once_and_get_the_same_figures():
         one_by_one = np.concatenate([getattr(half, name) for half in halves])
         np.testing.assert_allclose(getattr(whole, name), one_by_one, rtol=1e-10)
     np.testing.assert_allclose(whole.net, halves[0].net + halves[1].net, rtol=1e-12)
+
+
+def _own_amounts(ages, random):
+    return ages, {"annuity": random.lognormal(8, 1, len(ages))}
+
+
+def _couples(ages, random):
+    ages, terms = _own_amounts(ages, random)
+    second = {"second_age": ages - random.uniform(0, 2, len(ages)), "share": 0.6}
+    return ages, terms | second | {"lives": "reversionary"}
+
+
+@pytest.mark.parametrize(
+    ("book", "mortality", "terms", "valued"),
+    [
+        (_own_amounts, LAW, {}, [24]),
+        pytest.param(_couples, LAW, {}, [576], marks=pytest.mark.slow),
+        # A kink within each month, where the valuation passes a birthday, fails the check.
+        pytest.param(_own_amounts, TABLE, {"elapsed": 0.3}, None, marks=pytest.mark.slow),
+        pytest.param(
+            _own_amounts,
+            ja.LifeTable.from_q([60, 61, 62, 63], [0.1, 0.3, 0.2, 1]),
+            {},
+            None,
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_a_large_book_is_interpolated_in_age(monkeypatch, book, mortality, terms, valued):
+    random = np.random.default_rng(3)
+    ages, own = book(random.uniform(60, 63, 12_000), random)
+    contract = ja.Contract(ages, 5, frequency=4, **own, **terms)
+    counts, sizes, in_chunks = random.integers(0, 3, 12_000), [], books.in_chunks
+
+    def counted(job, book, figures):
+        sizes.extend(book.shape)
+        return in_chunks(job, book, figures)
+
+    monkeypatch.setattr(books, "in_chunks", counted)
+    found = ja.cash_flows(contract, mortality, interest=RATE, counts=counts)
+    assert sizes == valued if valued else sum(sizes) < 6000 and len(sizes) == 3
+    monkeypatch.setattr(repeats, "_LEAST_POLICIES", np.inf)
+    one_by_one = ja.cash_flows(contract, mortality, interest=RATE, counts=counts)
+    for name in ("present_value", "standard_deviation", "net"):
+        expected = getattr(one_by_one, name)
+        np.testing.assert_allclose(getattr(found, name), expected, rtol=1e-10, atol=1e-9)
 
 
 def test_labels_choose_the_bases():
