@@ -15,7 +15,7 @@ from jaxact.data.life.model_file import LifeFile
 from jaxact.data.tables.table import Table
 from jaxact.errors import DataWarning, InputError, PolicyError, about, warn
 from jaxact.models.life.contract import Contract, is_paid
-from jaxact.models.life.methods import NAMES
+from jaxact.models.life.methods import NAMES, ZERO_POINTS_KEPT
 from jaxact.models.life.spellings import CONTINUOUS
 from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.keys import key_of
@@ -66,7 +66,7 @@ def _warn_of_likely_slips(contract: Contract, level: bool) -> None:
             "to the deferral",
             DataWarning,
         )
-    if np.any(deferred & is_positive("death_benefit")):
+    if np.any(deferred & is_positive("death_benefit")) and is_paid(contract.annuity):
         warn(
             "the deferral applies to the annuity alone, and the death benefit is paid from the "
             "start. To defer it, give it by year, as in death_benefit = [0, 0, 1]",
@@ -116,7 +116,7 @@ def _naming_rows(table: Table | None) -> Iterator[None]:
 def _of_present_values(flows: CashFlows) -> Valuation:
     """On one basis every method gives the present value, and there is no zero point."""
     values = dict.fromkeys(NAMES, np.asarray(flows.present_value))
-    no_points = np.broadcast_to(np.nan, (len(values["low"]), 4))
+    no_points = np.broadcast_to(np.nan, (len(values["low"]), ZERO_POINTS_KEPT))
     return Valuation(values, no_points, None, None, None, values)  # type: ignore[arg-type]
 
 

@@ -11,7 +11,7 @@ from jaxact.errors import InputError
 from jaxact.models.life.labels import refuse
 from jaxact.models.mortality.base import MortalityModel
 from jaxact.models.mortality.basis import LAST_AGE, Basis
-from jaxact.numerics.tracing import is_traced
+from jaxact.numerics.tracing import array_library, is_traced, on_host
 from jaxact.programs import Effort, is_staged, program
 
 AGE_ROUNDING = 1e-9  # by which a contract may pass the ends of its basis
@@ -67,35 +67,57 @@ def require_ages(basis: Any, first: Any, last: Any, whose: str = "") -> None:
     )
 
 
-def require_basis(basis: Any, first: Any, last: Any, whose: str = "") -> None:
-    """Refuse what is no single basis, or does not cover the ages from `first` to `last`."""
+def refuse_ages(wrong: Any, cause: str, *values: Any) -> Any:
+    """Raise `cause`, with the `values` at the first place that is `wrong`.
+
+    Traced values cannot be refused, and the result then says whether they are all right.
+    """
+    if is_traced(wrong, values):
+        return ~jnp.any(wrong)
+    wrong, *values = np.broadcast_arrays(wrong, *values)  # type: ignore[assignment]
+    if wrong.any():
+        raise InputError(cause.format(*(value[wrong][0] for value in values)))
+    return np.True_
+
+
+def has_passed(is_allowed: Any) -> bool:
+    """Whether a result of `refuse_ages` is known to be true, so that nothing need be marked."""
+    return not is_traced(is_allowed) and bool(is_allowed)
+
+
+def require_basis(basis: Any, first: Any, last: Any, whose: str = "") -> Any:
+    """Refuse what is no single basis, does not cover the ages `first` to `last`, or is negative.
+
+    The result is that of `refuse_ages`.
+    """
     require_one_basis(basis)
-    if is_traced(basis, first, last) or is_staged():
-        return
-    require_ages(basis, first, last, whose)
-    ages, rates = _sampled(basis, np.min(first), np.max(last))
-    wrong = np.isnan(rates) | ((rates < 0) & _reached(ages, rates))
-    if wrong.any():
-        raise InputError(
-            f"the force of mortality is {rates[wrong][0]:.3g} at age {ages[wrong][0]:.1f}, "
-            "and must not be negative"
-        )
+    is_concrete = not (is_traced(basis, first, last) or is_staged())
+    if is_concrete:
+        require_ages(basis, first, last, whose)
+    ages = sampled_ages(first, last)
+    rates = hazard(basis, ages)
+    wrong = (rates < 0) & reached(ages, rates)
+    if is_concrete:
+        wrong |= np.isnan(rates)
+    cause = "the force of mortality is {:.3g} at age {:.1f}, and must not be negative"
+    return refuse_ages(wrong, cause, rates, ages)
 
 
-def require_ordered(low: Any, high: Any, first: Any, last: Any) -> None:
-    """Refuse bases that cross at an age that anybody reaches."""
-    if is_traced(low, high, first, last) or is_staged():
-        return
-    ages, below = _sampled(low, np.min(first), np.max(last))
-    _, above = _sampled(high, np.min(first), np.max(last))
-    alive = _reached(ages, below) | (ages <= np.max(first))
-    wrong = (below > above * (1 + _RATE_ROUNDING)) & alive
-    if wrong.any():
-        at = np.argmax(wrong)
-        raise InputError(
-            f"the mortality bases cross: at age {ages[at]:.1f} the low one, {below[at]:.4g}, "
-            f"is above the high one, {above[at]:.4g}"
-        )
+def is_above(low: Any, high: Any) -> Any:
+    """Whether a force passes another by more than rounding."""
+    return low > high * (1 + _RATE_ROUNDING)
+
+
+def require_ordered(low: Any, high: Any, first: Any, last: Any) -> Any:
+    """Refuse bases that cross at an age that anybody reaches, as `refuse_ages` does."""
+    ages = sampled_ages(first, last)
+    below, above = hazard(low, ages), hazard(high, ages)
+    alive = reached(ages, below) | (ages <= array_library(first).max(first))
+    cause = (
+        "the mortality bases cross: at age {:.1f} the low one, {:.4g}, "
+        "is above the high one, {:.4g}"
+    )
+    return refuse_ages(is_above(below, above) & alive, cause, ages, below, above)
 
 
 @program(effort=Effort.LEAST)
@@ -103,12 +125,19 @@ def _hazard(basis: Any, ages: Array) -> Array:
     return with_hazard(basis, ages)[1]
 
 
-def _sampled(basis: Any, first: float, last: float) -> tuple[np.ndarray, np.ndarray]:
-    """Evenly spaced ages, and the force of mortality at each."""
-    ages = first + (last - first) * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-    return ages, np.asarray(_hazard(basis, ages))
+def hazard(basis: Any, ages: Any) -> Any:
+    """The force of mortality, as NumPy's array unless it is traced."""
+    return on_host(_hazard(basis, ages))
 
 
-def _reached(ages: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """Which of the sampled ages anybody lives to."""
-    return np.cumsum(rates) * (ages[1] - ages[0]) < _NOBODY_LEFT
+def sampled_ages(first: Any, last: Any) -> Any:
+    """Evenly spaced ages, from the least of `first` to the greatest of `last`."""
+    library = array_library(first, last)
+    start, end = library.nanmin(first), library.nanmax(last)
+    return start + (end - start) * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+
+
+def reached(ages: Any, rates: Any) -> Any:
+    """Which of the sampled ages, along the first axis, anybody lives to."""
+    library = array_library(ages, rates)
+    return library.nancumsum(rates, 0) * (ages[1] - ages[0]) < _NOBODY_LEFT

@@ -316,6 +316,12 @@ class Contract(eqx.Module):
             raise InputError("payments in advance need a frequency: 1, 2, 4 or 12 a year")
         if is_paid(self.guarantee) and not has_annuity:
             raise InputError("a guarantee applies to an annuity, and there is none")
+        if not has_annuity and not is_traced(self.deferral) and np.any(self.deferral > 0):
+            warn(
+                "the deferral applies to an annuity alone, and there is none. To defer a death "
+                "benefit, give it by year, as in [0, 0, 1]",
+                DataWarning,
+            )
         if is_paid(self.escalation):
             if not (has_annuity or is_paid(self.death_benefit) or is_paid(self.lump_sums)):
                 raise InputError(

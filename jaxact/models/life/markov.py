@@ -21,6 +21,7 @@ from jax import Array, lax
 
 from jaxact.models.life import payments as pay
 from jaxact.models.life.contract import DATE_ROUNDING
+from jaxact.models.life.methods import ZERO_POINTS_KEPT
 from jaxact.models.life.payments import GUARANTEED, Weights
 from jaxact.models.life.steps import (
     INSIDE,
@@ -38,7 +39,7 @@ from jaxact.models.life.steps import (
 from jaxact.numerics.special import ratio
 
 _ROUNDING = 1e-10  # of the reserves: a sum at risk below it has no sign
-_KEPT_FOR_ONE, _KEPT_FOR_MANY = 130, 4  # the first zero points of a contract, and of each policy
+_KEPT_FOR_ONE = 130  # the first zero points of a single contract
 
 
 class Reserves(NamedTuple):
@@ -270,7 +271,7 @@ def solve(
     if variance:
         last = last._replace(variances=dict.fromkeys(book.states, zero))
     if switching:
-        kept = _KEPT_FOR_MANY if book.shape else _KEPT_FOR_ONE
+        kept = ZERO_POINTS_KEPT if book.shape else _KEPT_FOR_ONE
         no_zero_points = jnp.full((kept, *book.shape), jnp.nan)
         last = last._replace(signs=[zero] * len(book.chain.moves), zero_points=no_zero_points)
 

@@ -11,6 +11,7 @@ from jaxact.models.life.thiele import Values
 
 METHODS = ("zero_point", "highest", "split")
 NAMES = (*METHODS, "low", "high")  # the methods, and each basis alone
+ZERO_POINTS_KEPT = 4  # the first, of each policy in a portfolio
 _NEWTON_STEPS = 8
 
 

@@ -16,7 +16,7 @@ from jaxact.models.losses.discrete import Empirical
 from jaxact.models.losses.families.poisson import Poisson
 from jaxact.models.mortality.select_table import SelectTable
 from jaxact.models.ruin.process import RiskProcess
-from jaxact.numerics.tracing import is_traced
+from jaxact.numerics.tracing import is_traced, nan_unless
 
 _INSTANT = 1e-6  # the years past each age that the basis must cover
 
@@ -48,11 +48,13 @@ class LifePortfolio(eqx.Module):
                 "a portfolio needs a sum at risk for each age, and one count or a count for each"
             )
         ages = as_float(ages)
-        basis.require_basis(mortality, ages, ages + _INSTANT)
+        is_allowed = basis.require_basis(mortality, ages, ages + _INSTANT)
         if isinstance(mortality, SelectTable):
             warn("a portfolio has no years in force, so it takes the ultimate rates", DataWarning)
         _, hazard = basis.with_hazard(mortality, ages)
         rates = as_float(counts) * hazard
+        if not basis.has_passed(is_allowed):
+            rates = nan_unless(is_allowed, rates)
         self.death_rate = jnp.sum(rates)
         self.severity = Empirical(sums_at_risk, rates)
         if not is_traced(sums_at_risk) and not np.any(sums_at_risk):

@@ -12,6 +12,7 @@ enter the reserve's gradient.
 Source: Cramér (1938).
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +34,12 @@ _HALVINGS = 22  # of a step, in the search for a zero point
 _ROUNDING = 1e-10  # of the benefit and the reserve: a sum at risk below it has no sign
 _LEAST_DEATHS = 1e-6  # the probability in a step, below which its sum needs no scaling
 _LEAST_FACTOR = 1e-8  # that is safe to divide by
+_YEARS_ROUNDED_TO = 10
+
+
+def years_for(longest: float) -> int:
+    """The years to step through, rounded up so that like contracts compile once."""
+    return _YEARS_ROUNDED_TO * math.ceil(longest / _YEARS_ROUNDED_TO)
 
 
 class Values(NamedTuple):

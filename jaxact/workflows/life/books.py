@@ -12,6 +12,7 @@ import numpy as np
 from jaxact.errors import InputError, PolicyError, require_choice, require_count
 from jaxact.inference import chunks
 from jaxact.models.base import with_fields
+from jaxact.models.life import thiele
 from jaxact.models.life.chains import Chain
 from jaxact.models.life.contract import Contract
 from jaxact.models.life.interest import as_curve
@@ -24,22 +25,25 @@ from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.padding import roomy
 from jaxact.numerics.tracing import is_traced, on_host
 from jaxact.programs import Effort, is_staged
-from jaxact.workflows.life import forces
+from jaxact.workflows.life import force_checks, forces, lacking
 from jaxact.workflows.life.policies import alike, policies_of, rows_of
 
 MAX_POLICIES = 10_000_000
 _CHUNK = 1024  # policies
 _LARGE_CHUNK = 4096  # whose figures still stay in the processor's cache
 _LARGE = 50_000  # policies, from which the compiler's full effort repays
-_YEARS_ROUNDED_TO = 10
 _STEPS_FOR_ONE, _STEPS_FOR_MANY = 12, 2
 
 
 class Subbook(NamedTuple):
-    """A book, and its policies' positions in the portfolio; None for a single contract."""
+    """A book, and its policies' positions in the portfolio; None for a single contract.
+
+    `is_allowed` is false for traced forces that a plain call would refuse.
+    """
 
     rows: np.ndarray | None
     book: Book
+    is_allowed: Any
 
 
 def require_contract(contract: Any, steps_per_year: int | None) -> None:
@@ -70,11 +74,11 @@ def _steps(policies: Policies, chain: Chain, asked: int | None, is_one: bool) ->
 
 
 def _years_from(begin: Any, term: Any) -> int:
-    """The policy years to step through, rounded up so that like books compile once."""
+    """The policy years to step through."""
     if is_traced(term) or np.size(term) >= _LARGE:
         return int(LAST_AGE)
     longest = np.max(np.ceil(term) - (0 if is_traced(begin) else np.floor(begin)))
-    return _YEARS_ROUNDED_TO * math.ceil(longest / _YEARS_ROUNDED_TO)
+    return thiele.years_for(longest)
 
 
 def _states_at_valuation(contract: Contract, states: States | None) -> np.ndarray:
@@ -82,9 +86,12 @@ def _states_at_valuation(contract: Contract, states: States | None) -> np.ndarra
         return np.zeros((), int)
 
     def place(name: Any) -> int:
-        if name not in (None, ""):
-            require_choice("state", name, states.names)
-        return states.names.index(name) if name in states.names else 0
+        if name in (None, ""):
+            return 0
+        alike = [known for known in states.names if known.casefold() == str(name).casefold()]
+        name = alike[0] if len(alike) == 1 else name
+        require_choice("state", name, states.names)
+        return states.names.index(name)
 
     places: Labels = contract.state.renamed(place)
     return places.numbers(float).astype(int)
@@ -106,7 +113,13 @@ def _alike_rows(
 
 
 def groups_of(
-    contract: Contract, low: Any, high: Any, second: Any, interest: Any, steps: int | None
+    contract: Contract,
+    low: Any,
+    high: Any,
+    second: Any,
+    interest: Any,
+    steps: int | None,
+    level: bool = False,
 ) -> list[Subbook]:
     """Policies differ in their program by their lives, bases, state and manner of payment."""
     curve = as_curve(interest)
@@ -128,13 +141,13 @@ def groups_of(
         pairs = [first_lives.pairs[first_code]]
         if on_two_lives:
             pairs.append(second_lives.pairs[second_code])
-        with among(rows):
-            chain = forces.chain_of(pairs, policies, bool(uniform))
+        chain = forces.chain_of(pairs, policies, bool(uniform))
         begin = np.zeros(()) if policies.elapsed is None else policies.elapsed
         years = _years_from(begin, policies.term)
         count = _steps(policies, chain, steps, rows is None)
-        forces.require_short_steps(chain, count)
-        groups.append(Subbook(rows, Book(policies, chain, curve, begin, years, count, state)))
+        book = Book(policies, chain, curve, begin, years, count, state)
+        with among(rows):
+            groups.append(Subbook(rows, book, force_checks.require_forces(book, pairs, level)))
     return groups
 
 
@@ -188,12 +201,14 @@ def run_on(
     """The results by policy, and each book's totals.
 
     `job(book, figures, is_real)` is a program that gives both, for policies of which those that are
-    not real only fill its chunk. `figures` are further numbers by policy. A policy for which
+    not real only fill its chunk. `figures` are further numbers by policy, and among them `fits`
+    says whose terms are allowed. A policy for which
     `checked(results)` is NaN is refused, with the cause.
     """
 
     def run(group: Subbook) -> tuple[Any, Any]:
         own = figures if group.rows is None else rows_of(figures, group.rows)
+        own = {**own, "fits": own["fits"] & group.is_allowed}
         if group.rows is None or is_traced(group.book, own) or is_staged():
             found = job(group.book, own, np.ones(group.book.shape, bool))
         else:
@@ -203,7 +218,7 @@ def run_on(
             position = int(np.argmax(np.isnan(values))) if group.rows is not None else None
             one = group.book if position is None else with_rows(group.book, position)
             with among(group.rows):
-                raise PolicyError(forces.what_is_lacking(one), position)
+                raise PolicyError(lacking.what_is_lacking(one), position)
         return found
 
     results = [run(group) for group in groups]

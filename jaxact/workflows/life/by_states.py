@@ -18,10 +18,9 @@ from jaxact.models.life.thiele import Values
 from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.tracing import nan_unless
 from jaxact.programs import program
-from jaxact.workflows.life import books, forces
+from jaxact.workflows.life import books, lacking
 from jaxact.workflows.life.result import Valuation
 
-_KEPT_FOR_MANY = 4  # zero points of each policy
 _SURVIVAL = ("annuity", "endowment")
 
 
@@ -75,9 +74,10 @@ def level_premiums(book: Book) -> dict[str, Array]:
         return solution.reserves[0]
 
     has_two_bases = book.chain.high is not None
-    return methods.level_premiums(
+    levels = methods.level_premiums(
         *_on_each_basis(book, False), zero_point if has_two_bases else None
     )
+    return {name: nan_unless(lacking.is_sound(book), level) for name, level in levels.items()}
 
 
 def _valuation(book: Book, levels: dict[str, Any] | None) -> Valuation:
@@ -92,7 +92,7 @@ def _valuation(book: Book, levels: dict[str, Any] | None) -> Valuation:
         reserve = methods.reserves(low, high, by_state[book.state], levels or no_levels)
     zero_points = solution.zero_points
     if zero_points is None:
-        zero_points = jnp.full((_KEPT_FOR_MANY, *book.shape), jnp.nan)
+        zero_points = jnp.full((methods.ZERO_POINTS_KEPT, *book.shape), jnp.nan)
     zero_points = jnp.sort(zero_points, 0).T if has_two_bases else zero_points.T
     if path is None:
         return Valuation(levels or reserve, zero_points, None, None, None, reserve)
@@ -116,10 +116,7 @@ def _valuation(book: Book, levels: dict[str, Any] | None) -> Valuation:
 
 def _marked(found: Valuation, book: Book, fits: Array) -> Valuation:
     """NaN for what a plain call would have refused."""
-    valid = fits & forces.is_sound(book)
-    names = ("premium", "policy_value", "reserve", "by_state", "at_risk")
-    figures = {name: getattr(found, name) for name in names}
-    return dataclasses.replace(found, **jax.tree.map(lambda v: nan_unless(valid, v), figures))
+    return found._unless(fits & lacking.is_sound(book))
 
 
 @program
@@ -135,7 +132,7 @@ def _level_premiums(book: Book, figures: dict[str, Array], _is_real: Array) -> t
 @program
 def _present_values(book: Book, figures: dict[str, Array], _is_real: Array) -> tuple[Array, None]:
     solution, _ = markov.solve(book, net_outgo())
-    return nan_unless(figures["fits"] & forces.is_sound(book), solution.reserves[book.state]), None
+    return nan_unless(figures["fits"] & lacking.is_sound(book), solution.reserves[book.state]), None
 
 
 def value(contract: Contract, groups: list[books.Subbook], level: bool) -> Valuation:

@@ -18,8 +18,12 @@ from jaxact.models.life.steps import Book
 from jaxact.numerics.special import root
 from jaxact.numerics.tracing import array_library, is_traced, nan_unless
 from jaxact.programs import program
-from jaxact.workflows.life import books, by_states, forces, repeats
-from jaxact.workflows.life.valuation import require_one_second_basis, require_premiums
+from jaxact.workflows.life import books, by_states, lacking, repeats
+from jaxact.workflows.life.valuation import (
+    require_one_second_basis,
+    require_premiums,
+    warn_of_unused_premium_term,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,7 +80,7 @@ class CashFlows(eqx.Module, Plottable):
 def _projected(book: Book, figures: dict[str, Array], is_real: Array, level: Any) -> Any:
     solution, _ = markov.solve(book, net_outgo(level), variance=True)
     assert solution.variances is not None
-    valid = figures["fits"] & forces.is_sound(book)
+    valid = figures["fits"] & lacking.is_sound(book)
     value = nan_unless(valid, solution.reserves[book.state])
     variance = nan_unless(valid, solution.variances[book.state])
     by_year = flows.project(book, figures["counts"] * is_real, level)
@@ -152,6 +156,9 @@ def cash_flows(
     """
     books.require_contract(contract, steps_per_year)
     require_premiums(contract, level)
+    warn_of_unused_premium_term(contract, level)
     require_one_second_basis(second_mortality)
-    groups = books.groups_of(contract, mortality, None, second_mortality, interest, steps_per_year)
+    groups = books.groups_of(
+        contract, mortality, None, second_mortality, interest, steps_per_year, level
+    )
     return _of_all(contract, groups, counts, bool(level))

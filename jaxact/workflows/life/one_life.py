@@ -1,6 +1,5 @@
 """Plain contracts on one life, by the form of Thiele's equation that is tuned for them."""
 
-import math
 from functools import partial
 from typing import Any
 
@@ -20,8 +19,6 @@ from jaxact.programs import is_staged
 from jaxact.workflows.life.result import Valuation
 
 _CHUNK = 4096
-_PORTFOLIO_POINTS = 4
-_YEARS_ROUNDED_TO = 10
 _JUST_BEFORE = 1e-9  # years before the term, where the last death benefit is read
 
 
@@ -65,7 +62,12 @@ def _valued(
     zero_points = zero_points.reshape(-1, *contract.shape)
     if contract.shape:
         return Valuation(
-            premium, _first_times(zero_points, _PORTFOLIO_POINTS), None, None, None, policy_value
+            premium,
+            _first_times(zero_points, methods.ZERO_POINTS_KEPT),
+            None,
+            None,
+            None,
+            policy_value,
         )
 
     starts = setting.knots(years, steps)[:, 0]
@@ -78,18 +80,20 @@ def _valued(
     return Valuation(premium, jnp.sort(zero_points), times, reserve, benefit, policy_value)
 
 
-def _setting(contract: Contract, low: Any, high: Any, interest: Any) -> tuple[thiele.Setting, int]:
-    """With the years to step through, rounded up so that like contracts compile once."""
+def _setting(
+    contract: Contract, low: Any, high: Any, interest: Any
+) -> tuple[thiele.Setting, int, Any]:
+    """With the years to step through, and whether a plain call would allow these bases."""
     ages = contract.age, contract.age + contract.term
-    basis.require_basis(low, *ages)
+    is_allowed = basis.require_basis(low, *ages)
     if high is None:
         high = low
     else:
-        basis.require_basis(high, *ages)
-        basis.require_ordered(low, high, *ages)
+        is_allowed &= basis.require_basis(high, *ages)
+        is_allowed &= basis.require_ordered(low, high, *ages)
     longest = LAST_AGE if is_traced(contract.term) else np.max(contract.term)
-    years = _YEARS_ROUNDED_TO * math.ceil(longest / _YEARS_ROUNDED_TO)
-    return thiele.Setting(contract, low, high, as_curve(interest)), years
+    setting = thiele.Setting(contract, low, high, as_curve(interest))
+    return setting, thiele.years_for(longest), is_allowed
 
 
 def _in_chunks(run: Any, setting: thiele.Setting) -> Any:
@@ -115,9 +119,10 @@ def _in_chunks(run: Any, setting: thiele.Setting) -> Any:
 def value(
     contract: Contract, low: Any, high: Any, interest: Any, level: bool, steps: int
 ) -> Valuation:
-    setting, years = _setting(contract, low, high, interest)
+    setting, years, is_allowed = _setting(contract, low, high, interest)
     switching = high is not None
-    return _in_chunks(lambda part: _valued(part, years, steps, level, switching), setting)
+    found = _in_chunks(lambda part: _valued(part, years, steps, level, switching), setting)
+    return found if basis.has_passed(is_allowed) else found._unless(is_allowed)
 
 
 @eqx.filter_jit
@@ -126,5 +131,6 @@ def _single(setting: thiele.Setting, years: int, steps: int) -> Array:
 
 
 def present_value(contract: Contract, mortality: Any, interest: Any, steps: int) -> Array:
-    setting, years = _setting(contract, mortality, None, interest)
-    return _in_chunks(lambda part: _single(part, years, steps), setting)
+    setting, years, is_allowed = _setting(contract, mortality, None, interest)
+    found = _in_chunks(lambda part: _single(part, years, steps), setting)
+    return found if basis.has_passed(is_allowed) else nan_unless(is_allowed, found)

@@ -1,5 +1,6 @@
 """The result of valuing life contracts."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jax import Array
 
 from jaxact.display import Plottable, as_html
 from jaxact.models.life.methods import METHODS
+from jaxact.numerics.tracing import is_traced, nan_unless
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,12 +48,21 @@ class Valuation(eqx.Module, Plottable):
         """The time steps' error in the zero-point premium.
 
         Reading it values the contract again, at half the step. Lives that are paid on dates are
-        valued by exact sums, and have none.
+        valued by exact sums, and have none. Under `jit`, read it inside the function: once that has
+        returned, the contract is gone, and the error is NaN.
         """
         premium = self.premium["zero_point"]
         if self._finer is None:
             return 0 * premium
+        if is_traced(self._finer.args) and not is_traced(premium):
+            return jnp.nan * premium
         return jnp.abs(self._finer().premium["zero_point"] - premium)
+
+    def _unless(self, valid: Any) -> "Valuation":
+        """With NaN for the figures of policies that are not `valid`."""
+        names = ("premium", "policy_value", "reserve", "by_state", "at_risk")
+        figures = {name: getattr(self, name) for name in names}
+        return dataclasses.replace(self, **jax.tree.map(lambda v: nan_unless(valid, v), figures))
 
     _repr_html_ = as_html
 

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxact.errors import InputError
+from jaxact.errors import DataWarning, InputError, warn
 from jaxact.inference import chunks
 from jaxact.models.life.contract import Contract, is_paid
 from jaxact.models.life.labels import refuse
+from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.tracing import is_traced
 from jaxact.workflows.life import books, by_states, one_life
 from jaxact.workflows.life.result import Valuation
@@ -27,6 +28,18 @@ def require_premiums(contract: Contract, level: bool) -> None:
     if is_paid(shares) and not level and not is_paid(contract.premium_rate):
         raise InputError(
             "expenses that are a share of the premiums need a premium_rate or a level premium"
+        )
+
+
+def warn_of_unused_premium_term(contract: Contract, level: bool) -> None:
+    """It is most likely meant for a level premium that was not asked for."""
+    has_premiums = level or is_paid(contract.premium_rate)
+    term = contract.premium_term
+    if not has_premiums and not is_traced(term) and np.any((term > 0) & (term < LAST_AGE)):
+        warn(
+            "the premium_term is not used, as there are no premiums. Give a premium_rate, or ask "
+            'for a level premium: level=True, or premium = "level" in a model file',
+            DataWarning,
         )
 
 
@@ -73,17 +86,29 @@ def value_contract(
     """
     books.require_contract(contract, steps_per_year)
     require_premiums(contract, level)
-    if second_mortality is None and one_life.serves(contract, low, high):
+    warn_of_unused_premium_term(contract, level)
+    return _valued(contract, low, high, second_mortality, interest, level, steps_per_year)
+
+
+def _valued(
+    contract: Contract,
+    low: Any,
+    high: Any,
+    second: Any,
+    interest: Any,
+    level: bool,
+    steps_per_year: int | None,
+) -> Valuation:
+    if second is None and one_life.serves(contract, low, high):
         steps = steps_per_year or (1 if contract.shape else 12)
         found = one_life.value(contract, low, high, interest, level, steps)
     else:
-        groups = books.groups_of(contract, low, high, second_mortality, interest, steps_per_year)
+        groups = books.groups_of(contract, low, high, second, interest, steps_per_year, level)
         found = by_states.value(contract, groups, level)
         steps = max(0 if group.book.is_exact else group.book.steps for group in groups)
     if not contract.shape and not is_traced(found):
         found = _at_distinct_times(found)
-    options = {"interest": interest, "level": level, "second_mortality": second_mortality}
-    finer = partial(value_contract, contract, low, high, steps_per_year=2 * steps, **options)
+    finer = partial(_valued, contract, low, high, second, interest, level, 2 * steps)
     return dataclasses.replace(found, _finer=finer if steps else None)
 
 
