@@ -36,6 +36,8 @@ def normal_bounds(bounds: Bounds | None) -> SortedBounds:
         ends = (end(pair[0]), end(pair[1]))
         if any(value is not None and np.isnan(value) for value in ends):
             raise InputError(f"a bound of {name} is NaN; None stands for no bound")
+        if pair[0] == np.inf or pair[1] == -np.inf:
+            raise InputError(f"no value of {name} lies within its bounds {pair}")
         if ends != (None, None):
             limits.append((name, *ends))
     return tuple(limits)

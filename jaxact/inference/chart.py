@@ -19,8 +19,10 @@ from jaxact.inference.fixed import FixedValues, with_fixed
 from jaxact.limits import DENSE_PARAMETERS, require_within
 from jaxact.models.base import Model, constraints_of, held, reported, working
 from jaxact.numerics.constraints import ClosedInterval
+from jaxact.numerics.tracing import is_traced
 
 Limits = Mapping[str, tuple[Any, Any]]
+_HalfClosed = constraints.greater_than_eq | constraints.less_than_eq
 
 
 def limits_of(constraint: Any) -> tuple[Any, Any]:
@@ -45,6 +47,28 @@ def intersect(first: tuple[Any, Any], second: tuple[Any, Any]) -> tuple[Any, Any
 def _is_dependent(rule: Any) -> bool:
     """Whether a parameter's constraint is a function of the other parameters and the data."""
     return not isinstance(rule, constraints.Constraint)
+
+
+def constraint_of(model: Model, data: Any, name: str) -> Any:
+    """A parameter's constraint, at this model and data if it depends on them."""
+    rule = constraints_of(model)[name]
+    return rule(model, data) if _is_dependent(rule) else rule
+
+
+def require_reachable(name: str, constraint: Any, bounds: tuple[Any, Any]) -> None:
+    """Refuse bounds that leave no value of a constraint. An end that moves is a `wall` instead."""
+    base = getattr(constraint, "base_constraint", constraint)
+    is_closed = isinstance(base, ClosedInterval | _HalfClosed)
+    is_past = np.greater if is_closed else np.greater_equal
+    (lower, upper), (least, most) = bounds, limits_of(constraint)
+    for low, high, side, end in ((least, upper, "below", least), (lower, most, "above", most)):
+        if low is None or high is None or is_traced(end):
+            continue
+        if np.any(is_past(np.asarray(low), np.asarray(high))):
+            limit = side if is_closed else f"at or {side}"
+            raise InputError(
+                f"no value of {name} lies within its bounds {bounds}: it cannot be {limit} {end}"
+            )
 
 
 class _Piece(NamedTuple):
@@ -81,7 +105,7 @@ def _closed_piece(constraint: Any, limits: tuple[Any, Any] | None, dependent: bo
     own = limits_of(constraint)
     if isinstance(constraint, ClosedInterval):
         return _Piece(IdentityTransform(), *intersect(own, limits or (None, None)))
-    half_closed = isinstance(constraint, constraints.greater_than_eq | constraints.less_than_eq)
+    half_closed = isinstance(constraint, _HalfClosed)
     if limits is None:
         return _distance_piece(*own) if half_closed else _open_piece(constraint, None)
     is_fixed = all(side is None or isinstance(side, int | float) for side in own)
@@ -103,7 +127,7 @@ def _boxed_open_piece(constraint: Any, limits: tuple[Any, Any]) -> _Piece:
     piece = _open_piece(constraint, None)
 
     def coordinate(limit: Any) -> Any:
-        """A limit outside the constraint maps to NaN, which stands for no limit."""
+        """A limit that the constraint already ensures maps to NaN, which stands for no limit."""
         return None if limit is None else piece.transform.inv(jnp.asarray(limit, float))
 
     low, high = map(coordinate, limits)
@@ -203,6 +227,15 @@ class Chart:
             parts[name] = x[position : position + size].reshape(shape)
             position += size
         return parts
+
+    def transform(self, name: str, x: Array) -> Transform:
+        """The map from a parameter's coordinates to its values, where the others are at `x`."""
+        return self._piece(name, self.model(x), self.data).transform
+
+    def range(self, name: str, x: Array) -> tuple[Any, Any]:
+        """The ends of the values of that map, None where it has none."""
+        own = limits_of(constraint_of(self.model(x), self.data, name))
+        return intersect(own, self._limits.get(name, (None, None)))
 
     def coordinates(self, model: Model) -> Array:
         """The inverse of `model`."""

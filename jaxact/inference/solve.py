@@ -21,7 +21,7 @@ from jaxact.inference.bounds import (
     require_boundable,
     require_present,
 )
-from jaxact.inference.chart import Chart
+from jaxact.inference.chart import Chart, constraint_of, require_reachable
 from jaxact.inference.fixed import SortedFixed, require_fixable
 from jaxact.inference.newton import Optimum
 from jaxact.models.base import (
@@ -183,6 +183,10 @@ class Method:
         require_present(start, [name for name, *_ in self.bounds], "a bound")
         require_present(start, dict(self.fixed), "a fixed value")
 
+    def require_reachable(self, start: Model, data: Any) -> None:
+        for name, bounds in self.limits.items():
+            require_reachable(name, constraint_of(start, data, name), bounds)
+
     def curvature(self, chart: Chart, weights: Array | None = None) -> Cholesky:
         """The Hessian at the chart's origin, less the coordinates held or pressed on a bound."""
         _, gradient, hessian = self.derivatives(chart, chart.origin, weights)
@@ -277,6 +281,7 @@ def _optimise_blocks(
 def _solve_one(method: Method, data: Any, start: Model | None, weights: Array | None) -> Solution:
     start = method.start(data) if start is None else start
     method.require_present(start)
+    method.require_reachable(start, data)
     allowed = data_status(start, data)
     go = allowed < NOT_IDENTIFIED
     model, code, iterations = _optimise_blocks(method, start, data, weights, go)

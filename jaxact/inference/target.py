@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution
 
+from jaxact.errors import InputError
 from jaxact.inference import newton
 from jaxact.inference.bounds import Bounds, derived, inside_bounds, require_present
 from jaxact.inference.chart import Chart, intersect, limits_of
@@ -32,6 +34,16 @@ def supports_of(priors: Mapping[str, Distribution]) -> Bounds:
     """The ends of each prior whose support has any."""
     supports = {name: limits_of(prior.support) for name, prior in priors.items()}
     return {name: ends for name, ends in supports.items() if any(end is not None for end in ends)}
+
+
+def require_prior_shapes(model: Model, priors: Mapping[str, Distribution]) -> None:
+    """Refuse a prior whose density would not count each entry of its parameter once."""
+    for name, prior in priors.items():
+        shape = getattr(model, name).shape
+        lengths = zip_longest(prior.shape()[::-1], shape[::-1], fillvalue=1)
+        if any(of_prior not in (1, own) for of_prior, own in lengths):
+            has = f"has the shape {shape}" if shape else "is one number"
+            raise InputError(f"the prior of {name} has the shape {prior.shape()}, but {name} {has}")
 
 
 class Density(eqx.Module):
@@ -198,13 +210,16 @@ def locate(method: Method, data: Any, priors: dict[str, Distribution]) -> Target
     """Find the posterior's mode and curvature. `priors` are the user's."""
     start, best = _start_and_best(method, data)
     require_present(start, priors, "a prior")
+    require_prior_shapes(start, priors)
     method.require_present(start)
+    method.require_reachable(start, data)
     start = working(start, data)
     defaults = {
         name: prior
         for name, prior in method.model.priors(data).items()
         if name in start.parameters and name not in priors and name not in dict(method.fixed)
     }
+    require_prior_shapes(start, defaults)
     density = Density(method, data, packed(defaults), priors, best)
     start = inside_bounds(inside_priors(start, density.direct_priors), method.limits)
 
