@@ -237,6 +237,8 @@ class Estimation:
         hidden: the fields of a `hidden_state`.
         pooled_arrays: the parameters that are arrays, and yet mean the same in every segment, so
             that `pool` takes them.
+        origins: the fields that only say where a scale starts, as an age from which time runs.
+            `pool` gives every segment the least. Any other setting stays each segment's own.
         target_accept: the acceptance rate that NUTS aims at, unless the user gives one.
     """
 
@@ -245,6 +247,7 @@ class Estimation:
     closed_form: ClassVar[tuple[str, ...]] = ()
     hidden: ClassVar[tuple[str, ...]] = ()
     pooled_arrays: ClassVar[tuple[str, ...]] = ()
+    origins: ClassVar[tuple[str, ...]] = ()
     target_accept: ClassVar[float] = 0.85
 
     def objective(self, model: Any, data: Any) -> Array:

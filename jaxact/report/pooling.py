@@ -62,13 +62,14 @@ def shown_parameters(study: PooledStudy) -> list[str]:
 
 def population_table(study: PooledStudy, labels: Any) -> TextTable:
     _, *ends = interval_header(study.level)
-    rows = [[label, *map(number, study.population.loc[label])] for label in labels]
+    shown = study.population.loc[:, :"spread_upper"]
+    rows = [[label, *map(number, shown.loc[label])] for label in labels]
     title = "The population (the spread of a positive parameter is that of its logarithm)"
     return TextTable(title, ["", "centre", *ends, "spread", *ends], rows)
 
 
 def _parameter_table(study: PooledStudy, label: str) -> TextTable:
-    table = study.table.xs(label, level="parameter")
+    table = study.table.xs(label, level="parameter").loc[:, :"credibility"]
     rows = [
         [name, *map(number, figures[:-1]), number(figures[-1], ".0%")]
         for name, figures in zip(table.index[:_ROWS], np.asarray(table), strict=False)

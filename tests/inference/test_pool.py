@@ -31,7 +31,11 @@ def pooled():
     return ja.pool(ja.Poisson, counts_of(COUNTS), key=KEY, priors={"mean": dist.LogNormal(-1, 2)})
 
 
-def by_quadrature():
+CENTRES = np.linspace(-3, 1, 161)[None]
+CENTRE_PRIOR = stats.norm.pdf(CENTRES, -1, 2)
+
+
+def by_quadrature(centre=CENTRES, prior=CENTRE_PRIOR):
     """Each segment's mean and standard deviation of its log rate, and those of a new one."""
     common = COUNTS.sum() / EXPOSURES.sum()
     unit = (max(common * np.quantile(EXPOSURES, 0.5, method="lower"), 4) + 4) ** -0.5
@@ -40,12 +44,11 @@ def by_quadrature():
     spread = unit * np.exp(
         normal_model._LOG_SPREAD + normal_model._LOG_SPREAD_SD * np.expm1(skew * z) / skew
     )
-    centre = np.linspace(-3, 1, 161)[None]
     x = np.linspace(-8, 3, 1101)
     population = stats.norm.pdf(x, centre[..., None], spread[..., None])
     likelihoods = stats.poisson.pmf(COUNTS, np.exp(x)[:, None] * EXPOSURES)
     evidence = population @ likelihoods
-    weights = stats.norm.pdf(z) * stats.norm.pdf(centre, -1, 2) * np.prod(evidence, -1)
+    weights = stats.norm.pdf(z) * prior * np.prod(evidence, -1)
     weights /= weights.sum()
     first, second = (
         np.tensordot(weights, population @ (x[:, None] ** k * likelihoods) / evidence, 2)
@@ -173,6 +176,11 @@ def test_laws_of_several_years_with_one_parameter_that_varies(denmark):
         ({"a": [1, 2], "b": [1, 3]}, {"vary": ["rate"]}, "unknown parameter to vary 'rate'"),
         ({"a": [1, 2], "b": [1, 3]}, {"fixed": {"mean": 1}}, "each parameter is fixed"),
         ({"a": [1, 2], "b": [1, 3]}, {"method": "bootstrap"}, "gives a posterior"),
+        (
+            {"a": [1, 2], "b": [1, 3]},
+            {"priors": {"mean": dist.LogNormal(np.zeros(2), 1)}},
+            "mean is one number",
+        ),
     ],
 )
 def test_bad_input(segments, options, cause):
@@ -243,3 +251,56 @@ def test_a_segment_with_no_claims_is_a_new_one():
     empty = pooled.summary().loc[(0, "mean")]
     assert np.isnan(empty.alone)
     assert empty.credibility < 1e-3
+
+
+QUICK = {"key": KEY, "method": "laplace", "draws": 500}
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_each_segment_keeps_its_own_minimum():
+    rng = np.random.default_rng(0)
+    claims = [least * (1 + rng.pareto(2.0, size)) for least, size in ((1, 90), (10, 80), (100, 99))]
+    pooled = ja.pool(ja.Pareto, [*claims, []], vary="shape", **QUICK)
+    for place, own in enumerate(claims):
+        hill = 1 / np.mean(np.log(own / own.min()))
+        assert pooled[place].model.minimum == own.min()
+        assert np.median(pooled[place].draws.shape) == pytest.approx(hill, rel=0.15)
+    assert pooled[3].model.minimum == pooled.new(KEY).model.minimum == claims[2].min()
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_an_affine_model_runs_from_the_youngest_age_of_all(denmark):
+    segments = [denmark.select(ages=(first, 80), years=2012) for first in (50, 60)]
+    pooled = ja.pool(ja.Feller, segments, vary="mu0", fixed={"sigma": 1e-4}, **QUICK)
+    assert [own.model.age for own in pooled.values()] == [50, 50]
+    np.testing.assert_allclose(pooled[1].model.mu0, pooled[0].model.mu0, rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("ends", [(0.15, 0.25), (0.3, 0.6)])
+def test_a_bounded_prior_holds_the_centre_alone(ends, tmp_path):
+    pooled = ja.pool(ja.Poisson, counts_of(COUNTS), key=KEY, priors={"mean": dist.Uniform(*ends)})
+    edges = np.linspace(*np.log(ends), 162)
+    centre = (edges[1:] + edges[:-1])[None] / 2
+    means, sds, new_mean, new_sd = by_quadrature(centre, np.exp(centre))
+    draws = np.log([np.asarray(own.draws.mean) for own in pooled.values()])
+    assert pooled.status == "converged"
+    np.testing.assert_array_less(np.abs(draws.mean(1) - means), 0.06 * sds)
+    np.testing.assert_allclose(draws.std(1), sds, rtol=0.07)
+    population = pooled.population(0.999).loc["mean"]
+    assert ends[0] < population.centre_lower < population.centre_upper < ends[1]
+    ja.save(pooled, tmp_path / "pooled.nc")
+    new = np.log(np.asarray(ja.load(tmp_path / "pooled.nc").new(KEY).draws.mean))
+    assert (new.mean(), new.std()) == pytest.approx((new_mean, new_sd), rel=0.07)
+
+
+def test_the_tables_have_their_monte_carlo_errors(pooled):
+    error = pooled.summary().monte_carlo_error["s11", "mean"]
+    assert error == pytest.approx(pooled["s11"].summary().monte_carlo_error["mean"])
+    # A normal's 95% quantile, from n independent draws, has an error of 2.11 sd/√n.
+    population = pooled.population().loc["mean"]
+    sd = (population.centre_upper - population.centre_lower) / (2 * 1.645)
+    assert 0.5 < population.centre_monte_carlo_error / (2.11 * sd / np.sqrt(4000)) < 3

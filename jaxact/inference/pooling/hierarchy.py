@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxact.inference import chunks
+from jaxact.inference.pooling.bounded_centre import inside
 from jaxact.inference.pooling.normal_model import Expansion, GivenSpread, spread_factor
 from jaxact.inference.pooling.segments import Frame, SegmentGroup
 
@@ -75,6 +76,12 @@ class Hierarchy(eqx.Module):
         normals = self.spread_mode + self.spread_root @ for_spread
         given = GivenSpread.of(spread_factor(self.unit, normals), self.expansions, self.prior)
         centre = given.centre(for_centre)
+        supports = self.frame.centre_supports
+        if supports:
+            sds = jnp.linalg.norm(given.centre_root, axis=0)
+            point, volume = inside(self.frame.chart, supports, self.origin + centre, sds)
+            centre = point - self.origin
+            given = given._replace(log_volume=given.log_volume + volume)
         departures = given.departures(centre, own.reshape(given.offsets.shape))
         return normals, given, self.origin + centre, departures
 

@@ -26,8 +26,17 @@ from jaxact.inference.pooling.segments import SegmentGroup, frame_of, stacks_of
 from jaxact.inference.posterior import require_settings, sampling_method
 from jaxact.inference.progress import label_if_wanted, progress_bar
 from jaxact.inference.solve import Method
+from jaxact.inference.target import require_prior_shapes
 from jaxact.limits import POOLED_PARAMETERS, require_draws, require_within
-from jaxact.models.base import M, Model, defines, parts_of, require_sampling_error, with_fields
+from jaxact.models.base import (
+    M,
+    Model,
+    defines,
+    observed,
+    parts_of,
+    require_sampling_error,
+    with_fields,
+)
 from jaxact.models.parts import NOT_IDENTIFIED
 from jaxact.numerics.keys import fold_in, takes_seed
 from jaxact.numerics.tracing import is_traced
@@ -62,7 +71,9 @@ def _pooled_names(method: Method, start: Model) -> tuple[str, ...]:
 
 
 def _varying_names(vary: Any, names: tuple[str, ...], start: Model, fixed: Any) -> tuple[str, ...]:
-    chosen = names if vary is None else [vary] if isinstance(vary, str) else list(vary)
+    if vary is None:
+        vary = names
+    chosen = [vary] if isinstance(vary, str) else list(vary)
     if not chosen:
         raise InputError("vary must name a parameter; with none, fit all the data as one")
     for name in chosen:
@@ -137,11 +148,23 @@ def _require_like_shapes(names: Sequence[str], fits: list[Any], labels: list[Any
             )
 
 
+@program(effort=Effort.LEAST)
+def _observation_counts(data: Any, models: Model) -> Array:
+    return jax.vmap(lambda own, model: observed(model, own).sum())(data, models)
+
+
+def _own_settings(values: np.ndarray, stacks: list[padding.Stack], models: list[Model]) -> Any:
+    """A segment with no data to set one from takes that of the largest."""
+    pairs = zip(stacks, models, strict=True)
+    counts = np.concatenate([_observation_counts(stack.data, model) for stack, model in pairs])
+    return np.where((counts > 0) & ~np.isnan(values), values, values[np.argmax(counts)])
+
+
 def _templates(method: Method, stacks: list[padding.Stack], fits: list[Any]) -> list[Model]:
     """Each segment's own fit, for what is not pooled.
 
-    One with no dispersion of its own gets the others' median. Any other number that is no
-    parameter, such as the age at which time starts, must be the same in all, and is the least.
+    One with no dispersion of its own gets the others' median. An origin, such as the age at which
+    time starts, is the least in all. Any other setting, such as a threshold, stays its own.
     """
     models = [own["model"] for own in fits]
     first = chunks.take((models[0], stacks[0].data), 0)
@@ -156,8 +179,10 @@ def _templates(method: Method, stacks: list[padding.Stack], fits: list[Any]) -> 
             if not is_known.any():
                 raise FitError(f"no segment has the data to estimate its {name}")
             every = np.where(is_known, every, np.median(every[is_known]))
-        else:
+        elif name in method.estimation.origins:
             every = np.full_like(every, np.nanmin(every))
+        elif np.any(every != every[0]):
+            every = _own_settings(every, stacks, models)
         ends = np.cumsum([len(stack.rows) for stack in stacks])[:-1]
         pairs = zip(models, np.split(every, ends), strict=True)
         models = [with_fields(model, **{name: own}) for model, own in pairs]
@@ -233,7 +258,8 @@ def pool(
         method: "nuts" for the exact posterior. "laplace" and "svi" give normal approximations,
             which are quicker for many segments, and warn where they fit poorly.
         vary: the parameters that differ between segments; by default all. The others are common.
-        priors: for the population's centre, in place of the model's defaults.
+        priors: for the population's centre, in place of the model's defaults. A bounded one bounds
+            the centre, and no segment; `bounds` hold for every segment.
         draws: for each chain: 1,000, or 500 for over 100 segments. An approximation gives as many,
             as one chain.
         bounds, fixed, chains, warmup, target_accept, progress, options: as for `sample`.
@@ -256,6 +282,7 @@ def pool(
     names = _pooled_names(setup, start)
     varying = _varying_names(vary, names, start, fixed or {})
     require_present(start, priors or {}, "a prior")
+    require_prior_shapes(start, priors or {})
     for name in priors or {}:
         require_choice("pooled parameter", name, names)
     size = sum(getattr(start, name).size for name in names)

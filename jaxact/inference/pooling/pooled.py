@@ -198,10 +198,10 @@ class Pooled(Mapping[Any, Posterior[M]], Plottable, Generic[M]):
 
     def summary(self, level: float = 0.9) -> "pd.DataFrame":
         """By segment and parameter: the estimate `alone`, the `pooled` median with its standard
-        error and interval, and the `credibility`.
+        error and interval, the `credibility`, and the `monte_carlo_error` of the interval's ends.
 
-        That is the share of the population's variance which the segment's own data removes: 0 with
-        no data or for a common parameter, and near 1 with plenty.
+        The credibility is the share of the population's variance which the segment's own data
+        removes: 0 with no data or for a common parameter, and near 1 with plenty.
         """
         import pandas as pd
 
@@ -213,6 +213,7 @@ class Pooled(Mapping[Any, Posterior[M]], Plottable, Generic[M]):
             "pooled": found.estimate,
             **{name: getattr(found, name) for name in ("standard_error", "lower", "upper")},
             "credibility": fixed | self._gathered(lambda part: part.mode.credibility, 1),
+            "monte_carlo_error": found.monte_carlo_error,
         }
         names, labels = self._labels()
         segments = pd.Index(list(self), tupleize_cols=False)
@@ -224,7 +225,8 @@ class Pooled(Mapping[Any, Posterior[M]], Plottable, Generic[M]):
         return pd.DataFrame({name: flat(values) for name, values in columns.items()}, index)
 
     def population(self, level: float = 0.9) -> "pd.DataFrame":
-        """By parameter: the population's `centre`, and its `spread`, each with an interval.
+        """By parameter: the population's `centre`, and its `spread`, each with an interval; and
+        then the Monte Carlo error of each interval's ends.
 
         The spread is a standard deviation on the unconstrained scale: for a positive parameter, of
         its logarithm.
@@ -235,12 +237,16 @@ class Pooled(Mapping[Any, Posterior[M]], Plottable, Generic[M]):
         spreads = {name: np.zeros(values.shape) for name, values in centres.items()}
         spreads |= self._gathered(lambda part: part.draws.spreads, 1)
         names, labels = self._labels()
-        columns = {}
+        figures, errors = {}, {}
         for title, draws in (("centre", centres), ("spread", spreads)):
             found = empirical_estimate(draws, None, level)
-            ends = {title: found.estimate, f"{title}_lower": found.lower}
-            for column, values in (ends | {f"{title}_upper": found.upper}).items():
-                columns[column] = np.hstack([np.ravel(values[name]) for name in names])
+            figures[title] = found.estimate
+            figures |= {f"{title}_lower": found.lower, f"{title}_upper": found.upper}
+            errors[f"{title}_monte_carlo_error"] = found.monte_carlo_error
+        columns = {
+            column: np.hstack([np.ravel(values[name]) for name in names])
+            for column, values in (figures | errors).items()
+        }
         return pd.DataFrame(columns, pd.Index(labels, name="parameter"))
 
     def to_frame(self) -> "pd.DataFrame":

@@ -93,7 +93,7 @@ def _energies(frame: Frame, groups: Any, points: Array, centre: Array) -> tuple[
     def of_segment(segment: SegmentGroup, point: Array) -> _Energy:
         return _Energy(*derivatives(lambda x: -frame.log_likelihood(x, segment), point))
 
-    prior = derivatives(lambda x: -frame.log_prior(x), centre)
+    prior = derivatives(lambda x: -frame.log_prior(x, unbounded=True), centre)
     return over_segments(of_segment, groups, points), _Energy(*(part[None] for part in prior))
 
 

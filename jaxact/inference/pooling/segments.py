@@ -12,11 +12,13 @@ from numpyro.distributions import Distribution, constraints
 
 from jaxact.errors import FitError
 from jaxact.inference import chunks, padding
-from jaxact.inference.bounds import inside_bounds
-from jaxact.inference.chart import Chart, intersect, limits_of
+from jaxact.inference.bounds import breaks_bounds, inside_bounds
+from jaxact.inference.chart import Chart, constraint_of, intersect, limits_of
+from jaxact.inference.pooling.bounded_centre import unbounded_stand_in
 from jaxact.inference.solve import Method
-from jaxact.inference.target import inside_priors, supports_of
+from jaxact.inference.target import inside_priors, require_prior_shapes, supports_of
 from jaxact.models.base import Model, constraints_of, reported, with_fields
+from jaxact.numerics.tracing import is_traced
 from jaxact.programs import Effort, program
 
 _SIZE_RATIO = 8  # between the largest and the smallest data that are padded to one shape
@@ -63,7 +65,8 @@ class Frame(eqx.Module):
         varying: those of them that differ between segments.
         start, data: of the segment whose constraints are the tightest, and so hold for all.
         priors: the user's.
-        supports: for each of those, its ends, or () if it has none.
+        supports: by parameter, the ends that all segments keep to in place of those of its default
+            prior, or () for none. Those of a user's prior are here for a common parameter.
     """
 
     method: Method = eqx.field(static=True)
@@ -95,6 +98,16 @@ class Frame(eqx.Module):
         return Chart(start, self.data, box=False, searched=self.names, **options)
 
     @property
+    def centre_supports(self) -> dict[str, Any]:
+        """The ends of the priors that bound the centre, where the chart does not."""
+        return {
+            name: ends
+            for name, ends in supports_of(self.all_priors).items()
+            if self.supports.get(name) == ()
+            and _may_narrow(ends, limits_of(constraint_of(self.start, self.data, name)))
+        }
+
+    @property
     def varying_places(self) -> np.ndarray:
         """Of the coordinates."""
         chart = self.chart
@@ -109,16 +122,49 @@ class Frame(eqx.Module):
     def log_likelihood(self, x: Array, segment: SegmentGroup) -> Array:
         return _log_likelihood(self.method, self.values(x), segment)
 
-    def log_prior(self, x: Array) -> Array:
-        """A parameter with no prior is flat in its coordinates."""
+    def log_prior(self, x: Array, unbounded: bool = False) -> Array:
+        """A parameter with no prior is flat in its coordinates.
+
+        With `unbounded` it is a rough version, which reaches past the `centre_supports`.
+        """
         priors = self.all_priors
+        require_prior_shapes(self.start, priors)
+        if unbounded:
+            priors |= {name: unbounded_stand_in(priors[name]) for name in self.centre_supports}
         penalised = self.method.estimation.penalties(self.start)
         model, density = self.chart.model_and_volume(x, counted=(*priors, *penalised))
         for name, prior in priors.items():
             density += jnp.sum(prior.log_prob(getattr(model, name)))
+        if not unbounded:
+            density = jnp.where(breaks_bounds(model, self.centre_supports), -jnp.inf, density)
         for name, penalty in self.method.estimation.penalties(model).items():
             density -= 0.0 if name in self.priors else penalty
         return density
+
+
+def _may_narrow(support: tuple[Any, Any], own: tuple[Any, Any]) -> bool:
+    """False only if it is known at compile time that a support holds all of a constraint."""
+    for end, own_end, is_tighter in zip(support, own, (np.greater, np.less), strict=True):
+        if end is None:
+            continue
+        if own_end is None or is_traced(end, own_end) or np.any(is_tighter(end, own_end)):
+            return True
+    return False
+
+
+def _shared_supports(
+    method: Method, varying: tuple[str, ...], priors: Mapping[str, Distribution]
+) -> dict[str, Any]:
+    """`Frame.supports`. Where a constraint depends on the model, its default prior completes it."""
+    rules = constraints_of(method.model)
+    supports: dict[str, Any] = dict.fromkeys(priors, ()) | dict(supports_of(priors))
+    for name in varying:
+        is_declared = isinstance(rules[name], constraints.Constraint)
+        if is_declared and rules[name].event_dim:  # the chart refuses a bound on a whole
+            continue
+        if is_declared or name in priors:
+            supports[name] = ()
+    return supports
 
 
 def moving_constraints(model: Model, data: Any) -> dict[str, tuple[Any, Any]]:
@@ -134,9 +180,10 @@ def moving_constraints(model: Model, data: Any) -> dict[str, tuple[Any, Any]]:
 
 @program(static_argnums=(0, 1), effort=Effort.LEAST)
 def _likeliest_start(method: Method, names: tuple[str, ...], groups: Any) -> Any:
-    """Pooled values; and by segment, their likelihood and a measure of how well it suits a frame.
+    """Of some segments' start values, those that are likeliest for all.
 
-    That is the tightness of its constraints, or where none moves, whether the values are its own.
+    Also, by segment, the likelihood and the tightness of its moving constraints at those values;
+    and the place of the segment that they come from.
     """
 
     def own_start(data: Any) -> dict[str, Array]:
@@ -196,5 +243,5 @@ def frame_of(
         row -= chunks.length_of(group.data)
     template, data = chunks.take((group.templates, group.data), row)
     start = with_fields(template, **jax.device_put(values))
-    supports = dict.fromkeys(priors, ()) | dict(supports_of(priors))
+    supports = _shared_supports(method, varying, priors)
     return Frame(method, names, varying, start, data, dict(priors), supports)

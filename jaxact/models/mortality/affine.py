@@ -118,6 +118,7 @@ class AffineEstimation(DeathsEstimation):
     """The Poisson likelihood, or one of the criteria in `affine_criteria`."""
 
     criteria: ClassVar[Mapping[str, Criterion]] = CRITERIA
+    origins: ClassVar[tuple[str, ...]] = ("age",)
     target_accept: ClassVar[float] = 0.95
 
 
