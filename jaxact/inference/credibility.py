@@ -3,13 +3,14 @@
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
 from jaxact.display import Plottable, as_html
 from jaxact.errors import DataWarning, FitWarning, InputError, warn
 from jaxact.frames import as_pandas
-from jaxact.numerics.tracing import array_library, is_traced, on_device
+from jaxact.numerics.tracing import array_library, is_traced, nan_unless, on_device
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,6 +68,42 @@ def _floats(name: str, values: Any) -> Any:
         raise InputError(f"the {name} must be an array of numbers: {error}") from None
 
 
+def _order(what: str, labels: Any, wanted: Any, may_differ: bool = False) -> Any:
+    """The positions that pair pandas' labels with those `wanted`, with a warning of any doubt.
+
+    With `may_differ`, labels that have nothing in common, as ratio.1 and weight.1, raise none.
+    """
+    as_given = slice(None)
+    if labels.equals(wanted) or len(labels) != len(wanted):
+        return as_given
+    is_shared = labels.isin(wanted)
+    if labels.is_unique and is_shared.all():
+        warn(f"the {what} are in another order, and are paired by label", DataWarning)
+        return labels.get_indexer(wanted)
+    if is_shared.any() or not may_differ:
+        warn(f"the {what} have other labels, and are paired by position", DataWarning)
+    return as_given
+
+
+def _aligned(ratios: Any, weights: Any, by: Any) -> tuple[Any, Any]:
+    """The weights and `by`, in the order of the first of the three that has pandas' labels."""
+    if hasattr(ratios, "columns") and hasattr(weights, "columns"):
+        if not ratios.index.equals(weights.index):
+            raise InputError("the ratios and the weights must have the same segments, in one order")
+        periods = _order("weights' columns", weights.columns, ratios.columns, may_differ=True)
+        return weights.iloc[:, periods], by
+
+    def is_series(values: Any) -> bool:
+        return hasattr(values, "iloc") and values.ndim == 1
+
+    if is_series(ratios) and is_series(weights):
+        weights = weights.iloc[_order("weights' rows", weights.index, ratios.index)]
+    first = ratios if is_series(ratios) else weights
+    if is_series(first) and is_series(by):
+        by = by.iloc[_order("rows of `by`", by.index, first.index)]
+    return weights, by
+
+
 def _segments(ratios: Any, shape: tuple[int, ...], by: Any) -> tuple[tuple[Any, ...], np.ndarray]:
     """Their names, and each observation's place among them."""
     if by is None:
@@ -86,8 +123,13 @@ def _segments(ratios: Any, shape: tuple[int, ...], by: Any) -> tuple[tuple[Any, 
     return tuple(names.tolist()), codes
 
 
+def _in_range(ratios: Any, weights: Any) -> Any:
+    has_bad_ratio = (abs(ratios) == np.inf) & (weights > 0)
+    return ~(has_bad_ratio | (weights < 0) | (weights == np.inf)).any()
+
+
 def _check(ratios: np.ndarray, weights: np.ndarray, codes: np.ndarray) -> None:
-    if np.any(np.isinf(ratios) & (weights > 0)) or np.any((weights < 0) | np.isinf(weights)):
+    if not _in_range(ratios, weights):
         raise InputError("the ratios must be finite, and the weights finite and not negative")
     unweighted = np.isfinite(ratios) & np.isnan(weights)
     if unweighted.any():
@@ -105,19 +147,18 @@ def credibility(ratios: Any, weights: Any = None, *, by: Any = None) -> Credibil
         within = Σ w (X - X(i))²/Σ (n(i) - 1),
         between = (Σ w(i) (X(i) - X)² - (I - 1) within)/(Σ w(i) - Σ w(i)²/Σ w(i)), or else 0.
 
-    It works under `jit` and `grad`.
+    It works under `jit` and `grad`, where data that a plain call refuses gives NaN.
 
     Source: Bühlmann and Gisler (2005).
 
     Args:
         ratios: segments x periods, as an array or a DataFrame. NaN is no observation.
         weights: of the same shape. Without them this is Bühlmann's model.
-        by: for ratios in one column, the segment of each.
+        by: for ratios in one column, the segment of each. It and the weights are paired with the
+            ratios by pandas' labels where those are the same, and else by position.
     """
     ratios, weights = as_pandas(ratios), as_pandas(weights)
-    are_frames = hasattr(ratios, "columns") and hasattr(weights, "columns")
-    if are_frames and not ratios.index.equals(weights.index):
-        raise InputError("the ratios and the weights must have the same segments, in one order")
+    weights, by = _aligned(ratios, weights, by)
     x = _floats("ratios", ratios)
     w = np.ones(x.shape) if weights is None else _floats("weights", weights)
     if w.shape != x.shape:
@@ -131,6 +172,7 @@ def credibility(ratios: Any, weights: Any = None, *, by: Any = None) -> Credibil
         size = {"minlength" if library is np else "length": len(names)}
         return library.bincount(codes, values, **size)
 
+    in_range = _in_range(x, w)
     seen = ~library.isnan(x) & (w > 0)
     x, w = library.where(seen, x, 0.0), library.where(seen, w, 0.0)
     own_weights = by_segment(w)
@@ -159,4 +201,7 @@ def credibility(ratios: Any, weights: Any = None, *, by: Any = None) -> Credibil
     errors = library.sqrt((1 - factors) * between + (1 - factors) ** 2 * of_collective)
     individual = library.where(has_data, means, np.nan)
     figures = (own_weights, individual, factors, premiums, errors, collective, within, between)
+    if library is not np:
+        is_valid = in_range & (count > 1) & (seen.sum() > count)
+        figures = jax.tree.map(lambda figure: nan_unless(is_valid, figure), figures)
     return Credibility(names, *on_device(figures))

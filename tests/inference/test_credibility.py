@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,3 +75,24 @@ def test_no_spread_gives_the_weighted_mean_and_a_warning():
 def test_bad_input(arguments, cause):
     with pytest.raises(ja.InputError, match=cause):
         ja.credibility(*arguments)
+
+
+def test_weights_and_segments_are_paired_by_label():
+    expected = ja.credibility(RATIOS, WEIGHTS).premiums
+    ratios, weights = pd.DataFrame(RATIOS), pd.DataFrame(WEIGHTS)
+    np.testing.assert_allclose(ja.credibility(ratios, weights.add_prefix("w")).premiums, expected)
+    with pytest.warns(ja.DataWarning, match="paired by label"):
+        np.testing.assert_allclose(ja.credibility(ratios, weights.iloc[:, ::-1]).premiums, expected)
+    with pytest.warns(ja.DataWarning, match="paired by position"):
+        ja.credibility(ratios, weights.set_axis(range(1, 6), axis=1))
+
+    long = pd.DataFrame({"x": RATIOS.ravel(), "w": WEIGHTS.ravel(), "by": np.repeat(range(6), 5)})
+    with pytest.warns(ja.DataWarning, match="paired by label"):
+        found = ja.credibility(long.x, long.w.sort_values(), by=long.by[::-1])
+    np.testing.assert_allclose(found.premiums, expected)
+
+
+def test_under_jit_a_negative_weight_gives_nan():
+    premiums = jax.jit(lambda weights: ja.credibility(RATIOS, weights).premiums)
+    np.testing.assert_allclose(premiums(WEIGHTS), ja.credibility(RATIOS, WEIGHTS).premiums)
+    assert np.isnan(premiums(WEIGHTS * [1, 1, 1, 1, -1])).all()
