@@ -26,7 +26,11 @@ REPORTING = np.array([0.7, 0.2, 0.1, 0, 0, 0, 0])
 DISPERSION = 6000.0
 
 
-class Lapses(ja.Model):
+class Policies(ja.Layout):
+    independent_rows = True
+
+
+class Lapses(ja.Model, layout=Policies()):
     """A user's own model: the chance of a lapse falls with a policy's duration."""
 
     level: jax.Array = ja.parameter()

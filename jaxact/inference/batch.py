@@ -231,7 +231,8 @@ def fit_batch(
     def run(data: Any, weights: Any = None) -> dict[str, Any]:
         size = chunks.size_of(data) // _length(data)
         if is_traced(data) or is_staged():
-            width, _ = chunks.plan(size, chunk_size)
+            job = (_fit_chunk, (method,), (data, weights))
+            width, _ = chunks.plan_within(*job, size, chunk_size, memory_limit)
             return _fit_chunk(width, method, (data, weights))
         return chunks.run_batch(
             _fit_chunk,
@@ -247,6 +248,7 @@ def fit_batch(
         data = as_data(model, datasets)
     else:
         members = members_of(model, datasets)
+        padding.warn_of_many_shapes(model, members)
         groups = padding.groups(model, members, masked=method.takes_padding)
         if len(groups) > 1 or len(set(map(_shapes, members))) > 1:
             fields = [run(group.data, group.weights) for group in groups]

@@ -11,34 +11,20 @@ from jax import Array
 
 from jaxact.display import keeps_inputs
 from jaxact.errors import FitError, FitWarning, require_count, warn
-from jaxact.inference import chunks
+from jaxact.inference import chunks, resampling
 from jaxact.inference.batch import Fits
-from jaxact.inference.bounds import require_honoured
+from jaxact.inference.bounds import refusal, require_honoured
 from jaxact.inference.draws import Draws, can_simulate, with_hidden_states
 from jaxact.inference.fit import Fit
 from jaxact.inference.progress import label_if_wanted, progress_bar
 from jaxact.inference.solve import Method, over_parts, solve
 from jaxact.limits import require_draws
-from jaxact.models.base import M, Model, observed, require_sampling_error
+from jaxact.models.base import M, Model, require_sampling_error
 from jaxact.models.parts import NOT_IDENTIFIED
 from jaxact.numerics.keys import takes_seed
 from jaxact.programs import program
 
 _MOST_FAILED_SHARE = 0.5  # of the refits; with more, the bootstrap itself fails
-
-
-def _resampling_weights(key: Array, weights: Array | None, data: Any, model: Model) -> Array:
-    """How often each observation is picked when as many are drawn with replacement.
-
-    Neither a gap nor padding, whose `weights` are zero, is an observation.
-    """
-    seen = observed(model, data)
-    shape, size = seen.shape, seen.size
-    seen = jnp.ravel(seen if weights is None else seen & (weights > 0))
-    real = jnp.sum(seen)
-    picks = jnp.argsort(~seen, stable=True)[jax.random.randint(key, (size,), 0, real)]
-    counted = 1.0 * (jnp.arange(size) < real)
-    return jnp.zeros(size).at[picks].add(counted).reshape(shape)
 
 
 def _nan_unless(ok: Array, model: Model) -> Model:
@@ -50,10 +36,11 @@ def _nan_unless(ok: Array, model: Model) -> Model:
     return model.replace(**values)
 
 
-@program(static_argnums=(0, 1))
+@program(static_argnums=(0, 1, 2))
 def _refit_chunk(
     width: int,
     method: Method,
+    by_rows: bool,
     model: Model,
     data: Any,
     weights: Array | None,
@@ -67,8 +54,10 @@ def _refit_chunk(
         own_key = jax.random.fold_in(key, index)
         if can_simulate(method.model):
             refit = solve(method, model.simulate(own_key, data), start, weights)
+        elif by_rows:
+            refit = solve(method, resampling.drawn_rows(own_key, data, model), start)
         else:
-            resample = partial(_resampling_weights, own_key, weights)
+            resample = partial(resampling.drawn_weights, own_key, weights)
             refit = solve(method, data, start, over_parts(method.model, resample, data, model))
         ok = refit.status_code < NOT_IDENTIFIED
         return _nan_unless(ok, refit.model), ok
@@ -83,13 +72,12 @@ def _collected(fit: Fit, models: Any, ok: Any, key: Array) -> tuple[Draws, int]:
     failed = int(np.sum(~ok & usable))
     tried = len(ok) * int(usable.sum())
     kept = chunks.take(models, ok.any(1)) if failed else jax.device_put(models)
-    require_honoured(kept, fit._method.checks)
     kept = with_hidden_states(kept, fit.model, fit.data, key) if ok.any() else kept
     return Draws(kept, fit.model, fit.data, "bootstrap", failed=failed), tried
 
 
 def _member_draws(fits: Fit | Fits, row: int, key: Array, run: Callable[..., Any]) -> Draws | None:
-    """None if the member's fit failed, or too many of its refits."""
+    """None if the member's fit failed, or too many refits, or if one passed a checked bound."""
     member = fits[row]
     if not np.any(member.ok):
         return None
@@ -99,7 +87,8 @@ def _member_draws(fits: Fit | Fits, row: int, key: Array, run: Callable[..., Any
     else:
         models, ok = jax.device_get(run(member.model, member.data, None, key))
     draws, tried = _collected(member, models, ok, key)
-    return draws if draws.failed <= _MOST_FAILED_SHARE * tried else None
+    has_failed = draws.failed > _MOST_FAILED_SHARE * tried
+    return None if has_failed or refusal(draws.draws, member._method.checks) else draws
 
 
 def _each_member(
@@ -156,7 +145,7 @@ def bootstrap(
     instead. Replicate i depends on the key and on i alone, not on `replicates` or `chunk_size`.
     Refits that fail are counted in `.failed` and left out, or set to NaN where only some years of a
     replicate fail. The result of `fit_batch` gives a list, with None for a member whose fit or
-    bootstrap failed.
+    bootstrap failed, as it does if a refit passes a bound on a derived parameter.
 
     Source: Efron and Tibshirani (1993).
     """
@@ -165,9 +154,10 @@ def bootstrap(
 
     def run(model: Model, data: Any, weights: Any, key: Array, label: str | None = None) -> Any:
         require_sampling_error(data, "an interval")
+        by_rows = resampling.needs_rows(fit._method, model, data)
         return chunks.run_batch(
             _refit_chunk,
-            (fit._method, model, data, weights, key),
+            (fit._method, by_rows, model, data, weights, key),
             np.arange(replicates),
             chunks.size_of(data),
             chunk_size=chunk_size,
@@ -180,6 +170,7 @@ def bootstrap(
     fit._require_ok()
     models, ok = run(fit.model, fit.data, None, key, label_if_wanted("Bootstrap", progress))
     result, tried = _collected(fit, models, ok, key)
+    require_honoured(result.draws, fit._method.checks)
     if result.failed > _MOST_FAILED_SHARE * tried:
         raise FitError(
             f"{result.failed} of {tried} bootstrap refits failed: the data is too sparse for this "

@@ -223,6 +223,31 @@ def _bytes_needed(
     return _threads() * per_thread
 
 
+def plan_within(
+    kernel: Any,
+    arguments: tuple[Any, ...],
+    members: Any,
+    member_size: int,
+    chunk_size: int | None,
+    memory_limit: float | None,
+) -> tuple[int, int]:
+    """`plan`, cut down until the chunks in flight fit the limit. It reads only members' shapes."""
+    width, chunk = plan(member_size, chunk_size)
+    while memory_limit is not None:
+        needed = _bytes_needed(kernel, arguments, members, width, chunk)
+        if needed <= memory_limit:
+            break
+        if chunk == 1:
+            raise InputError(
+                f"memory_limit is {memory_limit:,.0f} bytes, "
+                f"but one member a thread needs {needed:,}"
+            )
+        share = _MEMORY_MARGIN * memory_limit / needed
+        width = max(int(width * share), 1)
+        chunk = max(int(chunk * share) // width, 1) * width
+    return width, chunk
+
+
 def run_batch(
     kernel: Any,
     arguments: tuple[Any, ...],
@@ -237,19 +262,7 @@ def run_batch(
 
     `memory_limit` caps the bytes that the chunks in flight work in.
     """
-    width, chunk = plan(member_size, chunk_size)
-    while memory_limit is not None:
-        needed = _bytes_needed(kernel, arguments, members, width, chunk)
-        if needed <= memory_limit:
-            break
-        if chunk == 1:
-            raise InputError(
-                f"memory_limit is {memory_limit:,.0f} bytes, "
-                f"but one member a thread needs {needed:,}"
-            )
-        share = _MEMORY_MARGIN * memory_limit / needed
-        width = max(int(width * share), 1)
-        chunk = max(int(chunk * share) // width, 1) * width
+    width, chunk = plan_within(kernel, arguments, members, member_size, chunk_size, memory_limit)
     is_large = length_of(members) * member_size > _MOST_VALUES_FOR_SOME
     run = kernel.at(Effort.FULL if is_large else Effort.SOME)
     return map_chunks(partial(run, width, *arguments), members, chunk, label, width=width)

@@ -209,15 +209,11 @@ class Fit(eqx.Module, Plottable, Generic[M]):
         width = None
         if self._batched:
             width, _ = chunks.plan(chunks.size_of(self.data) // len(self.ok), None)
-        elif may_pad(self._method, *members) and not defines(self._layout, "trim"):
+        elif may_pad(self._method, *members) and not padding.enlarges(self._method.model):
             members = (padding.with_room(self._method.model, self.data), *members[1:])
         run, function = for_function(_each_estimate, function)
         found = run(job, self._method, width, function, members)
         return found if is_traced(found) else jax.tree.map(lambda leaf: np.asarray(leaf)[()], found)
-
-    @property
-    def _layout(self) -> Any:
-        return parts_of(self._method.model).layout
 
     def _parameter_estimates(self, level: float) -> Estimate:
         return self._propagate(bind(_parameters), level, hidden=False)
@@ -282,12 +278,8 @@ def _per_fit(
     run = _map_fits.at(effort)
     if batched or effort == Effort.FULL or not may_pad(method, data, model):
         return run(function, method.model, batched, data, model)
-    padded = padding.with_room(method.model, data), padding.model_with_room(model)
-    return _trimmed(method, run(function, method.model, False, *padded), data)
-
-
-def _trimmed(method: Method, results: Any, data: Any) -> Any:
-    return on_device(parts_of(method.model).layout.trim(on_host(results), data, False))
+    found = run(function, method.model, False, *padding.pair_with_room(model, data))
+    return padding.without_room(method.model, found, data)
 
 
 def _as_array(value: Any) -> Array:
@@ -382,7 +374,8 @@ def _single_fit_fields(
     run = fit_fields.at(effort)
     if effort == Effort.FULL or start is not None or not may_pad(method, data):
         return run(method, data, start)
-    return _trimmed(method, run(method, padding.with_room(method.model, data), None), data)
+    fields = run(method, padding.with_room(method.model, data), None)
+    return padding.without_room(method.model, fields, data)
 
 
 def _report(result: Fit, effort: Effort) -> None:

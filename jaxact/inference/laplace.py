@@ -18,7 +18,7 @@ from jaxact.inference.first_call import may_pad
 from jaxact.inference.fit import Fit
 from jaxact.inference.solve import Method, over_parts
 from jaxact.limits import require_draws
-from jaxact.models.base import M, Model, parts_of, reported, require_sampling_error
+from jaxact.models.base import M, Model, reported, require_sampling_error
 from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.projection import into_box
 from jaxact.numerics.tracing import is_traced
@@ -52,9 +52,8 @@ def _drawn(fit: Fit[M], count: int, key: Array) -> M:
     run = normal_draws.at(Effort.LEAST if count <= _FEW_DRAWS else Effort.SOME)
     if not may_pad(method, data, model, key):
         return run(method, count, data, model, fit.ok, key)
-    padded = padding.with_room(method.model, data), padding.model_with_room(model)
-    models = jax.device_get(run(method, count, *padded, fit.ok, key))
-    return jax.device_put(parts_of(model).layout.trim(models, data, True))
+    models = run(method, count, *padding.pair_with_room(model, data), fit.ok, key)
+    return padding.without_room(method.model, models, data, draws=True)
 
 
 def _warn_if_lopsided(models: Model) -> None:

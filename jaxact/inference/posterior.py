@@ -1,7 +1,7 @@
 """Bayesian fits: sampling, diagnostics and ArviZ output."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution
 
 from jaxact.errors import FitError, FitWarning, InputError, require_choice, require_count, warn
 from jaxact.inference import chunks, nuts, svi
-from jaxact.inference.bounds import Bounds, derived, normal_bounds, require_honoured
+from jaxact.inference.bounds import Bounds, derived, normal_bounds, refusal
 from jaxact.inference.convergence import convergence
 from jaxact.inference.diagnostics import diagnose_nuts, diagnose_svi, posterior_status
 from jaxact.inference.draws import Draws
@@ -44,6 +44,8 @@ if TYPE_CHECKING:
 
 
 _LEAST_DRAWS = 8
+_WARMUP = 500
+_METHOD_OF = {"warmup": "nuts", "target_accept": "nuts", "steps": "svi"}
 
 
 class Posterior(Draws[M]):
@@ -164,11 +166,18 @@ def unenforced(model: type[Model], priors: Mapping[str, Distribution]) -> Bounds
     return {name: ends for name, ends in supports_of(priors).items() if name in derived(model)}
 
 
+def passed_bound(method: Method, priors: Mapping[str, Distribution], draws: Model) -> str | None:
+    """In words, the bound or bounded prior of a derived parameter that some draw has passed."""
+    supports = unenforced(method.model, priors)
+    return refusal(draws, method.checks) or refusal(draws, supports, "bounded prior")
+
+
 def require_draws_in_bounds(
     method: Method, priors: Mapping[str, Distribution], draws: Model
 ) -> None:
-    require_honoured(draws, method.checks)
-    require_honoured(draws, unenforced(method.model, priors), "bounded prior")
+    cause = passed_bound(method, priors, draws)
+    if cause:
+        raise InputError(cause)
 
 
 def target_of(method: Method, data: Any, priors: Mapping[str, Distribution]) -> Target:
@@ -212,28 +221,37 @@ def require_priors(model: type[Model], priors: Any) -> None:
             raise InputError(f"the prior of {name} must be a NumPyro distribution, not {prior!r}")
 
 
-def require_settings(
-    model: type[Model],
-    method: str,
-    priors: Any,
-    draws: int,
-    chains: int,
-    warmup: int,
-    target_accept: float | None,
-    steps: int,
-) -> float:
-    """Refuse bad settings of a sampler, and give the acceptance rate to aim at."""
-    if target_accept is None:
-        target_accept = parts_of(model).estimation.target_accept
+class Tuning(NamedTuple):
+    """The settings that only one of the methods has."""
+
+    warmup: int
+    target_accept: float
+    steps: int = 2000
+
+    def with_given(self, method: str, **settings: Any) -> "Tuning":
+        """With those that are not None. It refuses a bad one, and warns of another method's."""
+        given = {name: value for name, value in settings.items() if value is not None}
+        tuning = self._replace(**given)
+        require_count("warmup", tuning.warmup, 1)
+        require_count("steps", tuning.steps, 1)
+        if not 0 < tuning.target_accept < 1:
+            raise InputError(
+                f"target_accept must lie between 0 and 1, not {tuning.target_accept!r}"
+            )
+        for name in given:
+            if _METHOD_OF[name] != method:
+                warn(
+                    f"{name} is for method={_METHOD_OF[name]!r}, and has no effect on {method!r}",
+                    FitWarning,
+                )
+        return tuning
+
+
+def require_settings(model: type[Model], method: str, priors: Any, draws: int, chains: int) -> None:
     require_choice("method", method, ("nuts", "svi"))
     require_count("draws", draws, _LEAST_DRAWS)
     require_count("chains", chains, 1)
-    require_count("warmup", warmup, 1)
-    require_count("steps", steps, 1)
-    if not 0 < target_accept < 1:
-        raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}")
     require_priors(model, priors)
-    return target_accept
 
 
 def _judged(
@@ -283,9 +301,9 @@ def sample(
     fixed: FixedValues | None = None,
     draws: int = 2000,
     chains: int = 4,
-    warmup: int = 500,
+    warmup: int | None = None,
     target_accept: float | None = None,
-    steps: int = 2000,
+    steps: int | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Posterior[M]:
@@ -306,9 +324,9 @@ def sample(
             apply to the parameters as they are reported.
         bounds, fixed: as for `fit`. Bounds cut off the priors.
         draws, chains: the result has `draws` for each chain. SVI gives as many, as one chain.
-        warmup, target_accept: the iterations that tune NUTS, and the acceptance rate they aim at
-            (0.85 unless the model asks for more).
-        steps: the optimisation steps of SVI.
+        warmup, target_accept: the iterations that tune NUTS (500), and the acceptance rate they
+            aim at (0.85 unless the model asks for more). With SVI they give a warning.
+        steps: the optimisation steps of SVI (2,000). With NUTS they give a warning.
         progress: whether to show a bar on a terminal.
         options: the model's own, as for `fit`.
     """
@@ -321,8 +339,9 @@ def sample(
     elif data is None:
         raise InputError("sample takes a model class and its data, or a fit")
     setup = sampling_method(model, bounds, fixed, priors, options)
-    target_accept = require_settings(
-        model, method, priors, draws, chains, warmup, target_accept, steps
+    require_settings(model, method, priors, draws, chains)
+    warmup, target_accept, steps = Tuning(_WARMUP, setup.estimation.target_accept).with_given(
+        method, warmup=warmup, target_accept=target_accept, steps=steps
     )
     data = as_data(model, data)
     require_sampling_error(data, "a posterior")

@@ -18,8 +18,9 @@ from jaxact.inference.fixed import FixedValues
 from jaxact.inference.outside_values import with_current_values
 from jaxact.inference.posterior import (
     Posterior,
+    Tuning,
     convergence_of,
-    require_draws_in_bounds,
+    passed_bound,
     require_settings,
     sampling_method,
 )
@@ -31,6 +32,8 @@ from jaxact.models.base import M, data_status, parts_of, require_sampling_error
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED
 from jaxact.numerics.keys import takes_seed
 from jaxact.programs import program
+
+_WARMUP = 300
 
 
 class _NutsChain(NamedTuple):
@@ -80,7 +83,12 @@ def _jobs(rows: list[int], data: Any, chains: int) -> tuple[np.ndarray, Any]:
 
 
 def _diagnosed(
-    draws: Draws, statistics: dict[str, Any], chains: int, mode_code: int, data_code: int
+    draws: Draws,
+    statistics: dict[str, Any],
+    chains: int,
+    mode_code: int,
+    data_code: int,
+    in_bounds: bool,
 ) -> Posterior:
     """The posterior with its diagnostics, of which there are none without a clear mode."""
     diagnostics: dict[str, float] = {}
@@ -93,7 +101,7 @@ def _diagnosed(
             else:
                 diagnostics, _, unusable = diagnose_svi(statistics)
 
-    status = posterior_status(unusable, data_code == NOT_IDENTIFIED)
+    status = posterior_status(unusable or not in_bounds, data_code == NOT_IDENTIFIED)
     common = (draws.draws, draws.model, draws.data, draws.method)
     return Posterior(*common, statistics, chains, status, tuple(diagnostics.items()))
 
@@ -111,9 +119,9 @@ def sample_batch(
     fixed: FixedValues | None = None,
     draws: int = 500,
     chains: int = 2,
-    warmup: int = 300,
+    warmup: int | None = None,
     target_accept: float | None = None,
-    steps: int = 2000,
+    steps: int | None = None,
     chunk_size: int | None = None,
     memory_limit: float | None = None,
     progress: bool | None = None,
@@ -121,12 +129,15 @@ def sample_batch(
 ) -> list[Posterior[M]]:
     """`sample` for many data sets, with one compiled program for each shape.
 
-    Nothing warns: read each `.status`. The arguments are those of `sample` and of `fit_batch`.
+    No member warns: read each `.status`. It is `not_converged` also where a draw has passed a
+    bound on a derived parameter. The arguments are those of `sample` and of `fit_batch`, but the
+    `warmup` is 300 by default.
     """
     setup = sampling_method(model, bounds, fixed, priors, options)
     members = members_of(model, datasets)
-    target_accept = require_settings(
-        model, method, priors, draws, chains, warmup, target_accept, steps
+    require_settings(model, method, priors, draws, chains)
+    warmup, target_accept, steps = Tuning(_WARMUP, setup.estimation.target_accept).with_given(
+        method, warmup=warmup, target_accept=target_accept, steps=steps
     )
     for member in members:
         require_sampling_error(member, "a posterior")
@@ -163,11 +174,11 @@ def sample_batch(
         )
         runs, modes, mode_codes, data_codes = jax.device_get(found)
         runs = jax.tree.map(join_chains, runs)
-        require_draws_in_bounds(setup, priors or {}, runs[0])
         for place, row in enumerate(rows):
             first_chain = place * chains
             models, statistics = chunks.take(runs, place)
             plain = Draws(models, chunks.take(modes, first_chain), members[row], method)
             codes = (mode_codes[first_chain], data_codes[first_chain])
-            results[row] = _diagnosed(plain, jax.device_get(statistics), chains, *codes)
+            in_bounds = passed_bound(setup, priors or {}, models) is None
+            results[row] = _diagnosed(plain, jax.device_get(statistics), chains, *codes, in_bounds)
     return [results[row] for row in range(len(members))]

@@ -40,13 +40,19 @@ class Layout:
             it. Single fits of nearly equal size then share a compiled program.
         pads_for_own_step_only: the dense step cannot take padded data, so a fit with bounds,
             options or another solver gets none.
-        independent_rows: the likelihood of a row of the data reads no other row. Without this
-            promise, `regress` checks it.
+        independent_rows: the likelihood of a row of the data reads no other row, nor their number.
+            Plain arrays of unequal length then share one compiled program in `fit_batch` and
+            `pool`, and the bootstrap may reorder rows. Without this promise, `regress` checks it.
+        exposure_field: the data's field of exposures, if it has one. `regress` warns of an offset
+            that repeats it.
+        left_out: by a field of the data that counts rows which it has dropped, what they were.
     """
 
     pads_every_axis: ClassVar[bool] = False
     pads_for_own_step_only: ClassVar[bool] = False
     independent_rows: ClassVar[bool] = False
+    exposure_field: ClassVar[str] = "exposure"
+    left_out: ClassVar[Mapping[str, str]] = {}
 
     def accept(self, model: type, data: Any) -> Any:
         """The data in the model's own container. Raise `InputError` for data of the wrong kind."""

@@ -6,12 +6,16 @@ import pytest
 from numpyro.distributions import constraints
 
 import jaxact as ja
-from jaxact.inference import chunks
+from jaxact.inference import chunks, padding
 
 pytestmark = pytest.mark.stack
 
 
-class Line(ja.Model):
+class Rows(ja.Layout):
+    independent_rows = True
+
+
+class Line(ja.Model, layout=Rows()):
     slope: jax.Array = ja.parameter()
     spread: jax.Array = ja.parameter(constraints.positive)
 
@@ -107,3 +111,105 @@ def test_batched_posteriors_are_the_conjugate_ones(key):
             [(2 + total) / 7, np.sqrt(2 + total) / 7],
             rtol=0.07,
         )
+
+
+class AboutItsMean(Line, layout=ja.Layout()):
+    def log_likelihood(self, data):
+        return super().log_likelihood({"x": data["x"] - jnp.mean(data["x"]), "y": data["y"]})
+
+
+class WithSetting(Line):
+    origin: float = 0.0
+
+
+class SpreadInClosedForm(ja.Estimation):
+    closed_form = ("spread",)
+
+    def complete(self, model, data):
+        return model.replace(spread=jnp.sqrt(jnp.mean((data["y"] - model.slope * data["x"]) ** 2)))
+
+
+class Completed(Line, estimation=SpreadInClosedForm()):
+    pass
+
+
+def lines(*sizes):
+    random = np.random.default_rng(0)
+    return [{"x": (x := np.arange(1.0, n + 1)), "y": 2 * x + random.normal(size=n)} for n in sizes]
+
+
+@pytest.mark.parametrize("model", [AboutItsMean, WithSetting, Completed])
+def test_what_could_see_the_padding_gets_none(model):
+    assert [group.weights for group in padding.groups(model, lines(5, 9), masked=True)] == [
+        None
+    ] * 2
+
+
+def test_many_sizes_without_a_promise_of_independent_rows_warn():
+    with pytest.warns(ja.FitWarning, match="each of 20 sizes"):
+        padding.warn_of_many_shapes(AboutItsMean, lines(*range(3, 23)))
+
+
+@pytest.mark.slow
+def test_a_likelihood_that_reads_other_rows_gets_its_own_fit():
+    datasets = lines(5, 30)
+    for fit, data in zip(ja.fit_batch(AboutItsMean, datasets), datasets, strict=True):
+        np.testing.assert_allclose(fit.model.slope, np.polyfit(data["x"], data["y"], 1)[0])
+    with pytest.raises(ja.InputError, match="must be of one size"):
+        ja.regress(AboutItsMean, datasets, {"kind": ["a", "b"]}, slope="kind")
+
+
+@pytest.mark.slow
+def test_a_closed_form_is_resampled_or_refused(key):
+    class Unpromised(Completed, layout=ja.Layout()):
+        pass
+
+    (data,) = lines(200)
+    fit = ja.fit(Completed, data)
+    squares = (data["y"] - fit.model.slope * data["x"]) ** 2
+    variances = ja.bootstrap(fit, key=key).draws.spread ** 2
+    np.testing.assert_allclose(np.std(variances), np.std(squares) / np.sqrt(200), rtol=0.1)
+    with pytest.raises(ja.InputError, match="spread in closed form"):
+        ja.bootstrap(ja.fit(Unpromised, data), key=key)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_member_that_passes_a_derived_bound_spoils_no_other(key):
+    (quiet,) = lines(200)
+    residuals = quiet["y"] - 2 * quiet["x"]
+    noisy = quiet | {"y": 2 * quiet["x"] + residuals * 1.98 / np.sqrt(np.mean(residuals**2))}
+    bounds = {"spread": (None, 2.0)}
+    fits = ja.fit_batch(Completed, [quiet, noisy], bounds=bounds)
+    assert fits.ok.all()
+    assert [draws is None for draws in ja.bootstrap(fits, key=key, replicates=50)] == [False, True]
+    found = ja.sample_batch(Completed, [quiet, noisy], key=key, bounds=bounds, method="svi")
+    assert [posterior.status for posterior in found] == ["converged", "not_converged"]
+
+
+@pytest.mark.slow
+def test_a_memory_limit_holds_under_jit():
+    samples = np.random.default_rng(0).exponential(2, (40, 500))
+
+    def rates(limit):
+        return jax.jit(lambda x: ja.fit_batch(ja.Exponential, x, memory_limit=limit).model.rate)
+
+    limited, free = (rates(limit).lower(samples).compile() for limit in (2e5, None))
+    np.testing.assert_allclose(limited(samples), 1 / samples.mean(1))
+    used = [program.memory_analysis().temp_size_in_bytes for program in (limited, free)]
+    assert used[0] < min(2e5, used[1])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("engine", "settings"),
+    [
+        (ja.sample, {"steps": 100}),
+        (ja.sample, {"method": "svi", "warmup": 100}),
+        (ja.sample_batch, {"method": "svi", "target_accept": 0.9}),
+        (ja.pool, {"method": "laplace", "warmup": 100}),
+    ],
+)
+def test_a_setting_of_another_method_warns(engine, settings, key):
+    with pytest.raises(ja.FitWarning, match="has no effect"):
+        engine(ja.Poisson, [[1, 2], [3, 4]], key=key, **settings)

@@ -23,7 +23,7 @@ from jaxact.inference.pooling.pooled import Pooled, PooledPart
 from jaxact.inference.pooling.preparation import prepare
 from jaxact.inference.pooling.routes import NormalRoute, NutsRoute, require_route
 from jaxact.inference.pooling.segments import SegmentGroup, frame_of, stacks_of
-from jaxact.inference.posterior import require_settings, sampling_method
+from jaxact.inference.posterior import Tuning, require_settings, sampling_method
 from jaxact.inference.progress import label_if_wanted, progress_bar
 from jaxact.inference.solve import Method
 from jaxact.inference.target import require_prior_shapes
@@ -46,6 +46,7 @@ _LEAST_SEGMENTS = 2
 _MANY_SEGMENTS = 100  # from here the population is well known, and shorter chains serve
 # Draws and the rate of acceptance. A few segments leave the spread a long tail, and cost little.
 _FOR_FEW, _FOR_MANY = (1000, 0.95), (500, 0.9)
+_WARMUP = 300
 _OWN_STREAM = 1 << 31  # apart from the streams of the chains
 
 
@@ -240,7 +241,7 @@ def pool(
     fixed: FixedValues | None = None,
     draws: int | None = None,
     chains: int = 4,
-    warmup: int = 300,
+    warmup: int | None = None,
     target_accept: float | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -262,7 +263,8 @@ def pool(
             the centre, and no segment; `bounds` hold for every segment.
         draws: for each chain: 1,000, or 500 for over 100 segments. An approximation gives as many,
             as one chain.
-        bounds, fixed, chains, warmup, target_accept, progress, options: as for `sample`.
+        warmup, target_accept: for NUTS; the warm-up is 300. With an approximation they warn.
+        bounds, fixed, chains, progress, options: as for `sample`.
     """
     require_route(method)
     setup = sampling_method(model, bounds, fixed, priors, options)
@@ -272,10 +274,11 @@ def pool(
         raise InputError("pool samples a posterior, and does not run inside jit, vmap or grad")
     usual_draws, usual_accept = _FOR_MANY if len(segments) > _MANY_SEGMENTS else _FOR_FEW
     draws = usual_draws if draws is None else draws
-    if target_accept is None:
-        target_accept = max(setup.estimation.target_accept, usual_accept)
-    require_settings(model, "nuts", priors, draws, chains, warmup, target_accept, 1)
+    require_settings(model, "nuts", priors, draws, chains)
+    usual = Tuning(_WARMUP, max(setup.estimation.target_accept, usual_accept))
+    tuning = usual.with_given(method, warmup=warmup, target_accept=target_accept)
     members = _members(model, segments)
+    padding.warn_of_many_shapes(model, list(members.values()))
 
     parts, is_split = _parts(model, members)
     start = jax.eval_shape(setup.start, chunks.take(parts[0][0].data, 0))
@@ -290,7 +293,7 @@ def pool(
 
     route: NutsRoute | NormalRoute = NormalRoute(method, draws * chains)
     if method == "nuts":
-        route = NutsRoute(chains, warmup, draws, target_accept)
+        route = NutsRoute(chains, tuning.warmup, draws, tuning.target_accept)
     request = _Request(setup, names, varying, priors or {}, list(members))
     found, dispersions = [], []
     total = len(parts) * route.chains * route.calls

@@ -89,6 +89,7 @@ def on_panels(integrand: Function, edges: Array) -> Array:
 class LossLayout(Layout):
     pads_every_axis: ClassVar[bool] = True
     independent_rows: ClassVar[bool] = True
+    left_out: ClassVar[dict[str, str]] = {"zeros": "claim(s) of zero"}
 
     def accept(self, model: type, data: Any) -> Losses:
         if isinstance(data, Counts | Totals):
