@@ -277,3 +277,34 @@ def test_claims_that_vary_more_than_the_family_says_give_a_warning(book):
 def test_bad_input(book, call, cause):
     with pytest.raises(ja.InputError, match=cause):
         call(book)
+
+
+@pytest.mark.slow
+def test_pearsons_errors_with_no_link_are_those_of_least_squares(book):
+    class Moments(ja.Estimation):
+        def moments(self, model, data):
+            return model.mean + 0 * data, model.spread**2 + 0 * data
+
+    class Gaussian(ja.Model, estimation=Moments()):
+        mean: jax.Array = ja.parameter()
+        spread: jax.Array = ja.parameter(dist.constraints.positive)
+
+        def distribution(self, data):
+            return dist.Normal(self.mean, self.spread)
+
+        @classmethod
+        def start(cls, data):
+            return cls(jnp.mean(data), jnp.std(data))
+
+    y, x = np.log(book.amount.values), columns(book)
+    fit = ja.regress(Gaussian, y, book, mean=FORMULA, errors="pearson")
+    (squares,) = np.linalg.lstsq(x, y, rcond=None)[1]
+    expected = np.sqrt(np.diag(np.linalg.inv(x.T @ x)) * squares / (COUNT - 4))
+    np.testing.assert_allclose(fit.summary().standard_error[:4], expected, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_data_sets_with_unlike_settings_warn():
+    claims = [least * np.array([1.0, 1.2, 2.0, 3.0]) for least in (1, 10)]
+    with pytest.warns(ja.FitWarning, match="own minimum runs from 1 to 10"):
+        ja.regress(ja.Pareto, claims, {"kind": ["a", "b"]}, shape="kind")

@@ -1,8 +1,10 @@
 """What a regression's data cannot tell: aliased columns, and levels with no events."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -46,14 +48,26 @@ def _aliased(gram: np.ndarray) -> list[int]:
     return found
 
 
+def terms_and_slopes(model: Any, data: Any) -> tuple[Array, Array]:
+    """The likelihood, and its change with the parameters, lest a start of zero hide a term."""
+    values = model.parameters
+    moves = {name: 1.0 + place + 0 * value for place, (name, value) in enumerate(values.items())}
+    return jax.jvp(lambda own: model.replace(**own).log_likelihood(data), (values,), (moves,))
+
+
+def differ(first: Any, second: Any) -> Array:
+    """Whether two results of `terms_and_slopes` do, by more than rounding."""
+    return ~jnp.allclose(jnp.stack(first), jnp.stack(second), _ROUNDING, _ROUNDING, equal_nan=True)
+
+
 @program
 def _reads_other_rows(model: Regression, data: RegressionData) -> Array:
     """Whether the base model's likelihood changes when it is given one row at a time."""
     if data.stacked or parts_of(model._template).layout.independent_rows:
         return jnp.array(False)
     start = base_start(model._recipe, data)
-    apart = data.as_terms(data.each_row(start.log_likelihood))
-    return ~jnp.allclose(apart, start.log_likelihood(data.data), _ROUNDING, _ROUNDING)
+    apart = data.as_terms(data.each_row(partial(terms_and_slopes, start)))
+    return differ(apart, terms_and_slopes(start, data.data))
 
 
 @program

@@ -13,6 +13,7 @@ from jaxact.errors import DataWarning, FitWarning, InputError, require_choice, w
 from jaxact.inference import chunks, padding
 from jaxact.inference.batch import members_of
 from jaxact.inference.bounds import Bounds
+from jaxact.inference.covariates.flaws import differ, terms_and_slopes
 from jaxact.inference.covariates.formula import as_frame, fit_formula
 from jaxact.inference.covariates.parts import regression_class
 from jaxact.inference.covariates.regression import (
@@ -30,12 +31,61 @@ from jaxact.inference.outside_values import with_current_values
 from jaxact.inference.overdispersion import NOTABLE
 from jaxact.inference.solve import Method
 from jaxact.models.base import Model, defines, options_of, parts_of
-from jaxact.numerics.tracing import is_traced, on_device, without_gradient
+from jaxact.models.parts import Layout
+from jaxact.numerics.tracing import is_hidden, is_traced, on_device, without_gradient
+from jaxact.programs import Effort, program
 
 _SIGNIFICANT = 3.0  # standard errors of Pearson's dispersion
 
 
-def _stacked(model: type[Model], datasets: list[Any]) -> padding.Stack:
+@program(static_argnums=0, effort=Effort.LEAST)
+def _sees_padding(method: Method, data: Any, padded: Any) -> Array:
+    start = method.interior_start(data)
+    own = terms_and_slopes(start, data)
+    return differ(own, [terms[: len(own[0])] for terms in terms_and_slopes(start, padded)])
+
+
+def _require_harmless_padding(method: Method, members: list[Any], stack: padding.Stack) -> None:
+    """By trial, on the data sets with the most padding and with the least."""
+    if stack.weights is None or parts_of(method.model).layout.independent_rows:
+        return
+    sizes = np.array(list(map(chunks.size_of, members)))
+    padded_rows = sorted(np.flatnonzero(sizes < sizes.max()), key=sizes.__getitem__)
+    for row in {padded_rows[0], padded_rows[-1]}:
+        if _sees_padding(method, members[row], chunks.take(stack.data, row)):
+            raise InputError(
+                f"the likelihood of {method.model.__name__} reads other rows than its own, so its "
+                "data sets must be of one size. Work out a mean or a lag beforehand, as a column"
+            )
+
+
+@program(static_argnums=(0, 1), effort=Effort.LEAST)
+def _settings(method: Method, names: tuple[str, ...], stacked: Any) -> dict[str, Array]:
+    starts = jax.vmap(method.start)(stacked)
+    return {name: getattr(starts, name) for name in names}
+
+
+def _warn_of_unlike_settings(method: Method, start: Model, example: Any, stacked: Any) -> None:
+    """All rows are one model, so they share what each data set would have set for itself."""
+    estimation = method.estimation
+    dispersions = jax.eval_shape(estimation.dispersions, start, example)
+    exempt = {*start.parameters, *dispersions, *estimation.origins, *estimation.hidden}
+    numbers = [name for name, value in vars(start).items() if getattr(value, "shape", None) == ()]
+    names = tuple(name for name in numbers if name not in exempt)
+    if not names or is_hidden(stacked):
+        return
+    for name, values in jax.device_get(_settings(method, names, without_gradient(stacked))).items():
+        if not np.allclose(values, values[0], atol=0.0):
+            warn(
+                f"the data sets' own {name} runs from {values.min():g} to {values.max():g}, but "
+                "all rows get the same, which can bias the other parameters. `pool` keeps each "
+                "one's own",
+                FitWarning,
+            )
+
+
+def _stacked(method: Method, datasets: list[Any]) -> padding.Stack:
+    model = method.model
     members = members_of(model, datasets)
     layout = parts_of(model).layout
     if any(jax.eval_shape(layout.split, member) is not None for member in members):
@@ -45,23 +95,25 @@ def _stacked(model: type[Model], datasets: list[Any]) -> padding.Stack:
         )
     if is_traced(members):
         return padding.Stack(list(range(len(members))), chunks.stack(members))
-    first, *others = padding.groups(model, members, masked=True)
+    first, *others = padding.groups(model, members, masked=True, checked=True)
     if others:
         raise InputError(
             f"the data sets {first.rows[0]} and {others[0].rows[0]} differ in form, and "
             f"{model.__name__} cannot bring them to one"
         )
+    _require_harmless_padding(method, members, first)
     return first
 
 
-def _as_rows(model: type[Model], data: Any, frame: Any) -> tuple[Any, Any, bool]:
+def _as_rows(method: Method, data: Any, frame: Any) -> tuple[Any, Any, bool]:
     """The data, the mask of any padding, and whether each row is a data set."""
+    model = method.model
     if isinstance(data, Mapping) and len(data) == len(frame) and set(data) == set(frame.index):
         data = [data[name] for name in frame.index]
     if isinstance(data, Mapping) and any(isinstance(part, eqx.Module) for part in data.values()):
         raise InputError("a dict of data sets needs covariates whose index has the same names")
     if isinstance(data, list) and not all(map(np.isscalar, data)):
-        stack = _stacked(model, data)
+        stack = _stacked(method, data)
         return stack.data, stack.weights, True
     index: Any = getattr(data, "index", None)
     if hasattr(index, "equals") and len(index) == len(frame) and not index.equals(frame.index):
@@ -126,8 +178,8 @@ def _require_settings(recipe: Recipe, bounds: Bounds | None, fixed: FixedValues 
             )
 
 
-def _warn_of_double_exposure(data: Any, matrices: list[Any]) -> None:
-    exposure: Any = getattr(data, "exposure", None)
+def _warn_of_double_exposure(layout: Layout, data: Any, matrices: list[Any]) -> None:
+    exposure: Any = getattr(data, layout.exposure_field, None)
     for offset in (matrix.rows.offset for matrix in matrices):
         if offset is None or np.shape(exposure) != offset.shape or is_traced(exposure):
             continue
@@ -136,11 +188,14 @@ def _warn_of_double_exposure(data: Any, matrices: list[Any]) -> None:
                 warn("the offset is the data's own exposure, which so counts twice", DataWarning)
 
 
-def _require_rows(terms: Any, data: Any, rows: int) -> None:
+def _require_rows(layout: Layout, terms: Any, data: Any, rows: int) -> None:
     count = terms.shape[0] if terms.ndim else 1
     if count != rows or not terms.ndim:
-        zeros = 0 if is_traced(data) else np.sum(getattr(data, "zeros", 0))
-        remedy = f". Its {zeros:,} claim(s) of zero are left out: drop their rows too" * bool(zeros)
+        remedy = ""
+        for field, what in layout.left_out.items():
+            dropped = 0 if is_traced(data) else np.sum(getattr(data, field))
+            if dropped:
+                remedy += f". Its {dropped:,} {what} are left out: drop their rows too"
         raise InputError(f"the data has {count:,} rows, but the covariates have {rows:,}{remedy}")
 
 
@@ -203,7 +258,7 @@ def regress(
     own = options_of(Method(model).model)
     options = tuple(sorted((name, formulas.pop(name)) for name in own if name in formulas))
     method, frame = Method(model, options=options), as_frame(covariates)
-    data, mask, stacked = _as_rows(model, data, frame)
+    data, mask, stacked = _as_rows(method, data, frame)
 
     example = jax.eval_shape(lambda rows: chunks.take(rows, 0), data) if stacked else data
     start = jax.eval_shape(method.start, example)
@@ -213,7 +268,10 @@ def regress(
     terms = jax.eval_shape(model.log_likelihood, start, example)
     if stacked:
         terms = jax.ShapeDtypeStruct((chunks.length_of(data), *terms.shape), float)
-    _require_rows(terms, data, len(frame))
+    layout = parts_of(model).layout
+    _require_rows(layout, terms, data, len(frame))
+    if stacked:
+        _warn_of_unlike_settings(method, start, example, data)
     if errors == PEARSON_ERRORS:
         is_glm = jax.eval_shape(method.estimation.moments, start, example) is not None
         if not is_glm or recipe.names != ("mean",):
@@ -223,7 +281,7 @@ def regress(
             )
 
     fitted = {name: fit_formula(formulas[name], frame) for name in recipe.names}
-    _warn_of_double_exposure(data, [matrix for _, matrix in fitted.values()])
+    _warn_of_double_exposure(layout, data, [matrix for _, matrix in fitted.values()])
     by_row = tuple(np.shape(leaf)[:1] == (len(frame),) for leaf in jax.tree.leaves(data))
     rows = RegressionData(
         on_device(data),

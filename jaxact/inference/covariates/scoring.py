@@ -77,12 +77,18 @@ def pearson_terms(model: Regression, data: RegressionData) -> tuple[Array, Array
 
 
 def information(model: Regression, data: RegressionData) -> Array:
-    """XᵀWX/φ for the mean's coefficients, with W = (∂m/∂η)²/V and Pearson's φ = χ²/(n - p).
+    """XᵀWX/φ for the mean's coefficients, with W = (∂m/∂η)²/V and Pearson's φ = χ²/(n - p)."""
+    estimation = parts_of(model._template).estimation
 
-    With a logarithm as the link, ∂m/∂η is m.
-    """
-    mean, variance = moments(model, data)
-    weights = jnp.where(observed(model, data), data.mask * ratio(mean**2, variance), 0.0)
+    def of_row(row: Any, predictors: dict[str, Array]) -> Array:
+        def moments_at(predictor: Array) -> Any:
+            return estimation.moments(model._on_row(predictors | {"mean": predictor}, row), row)
+
+        (_, variance), (slope, _) = jax.jvp(moments_at, (predictors["mean"],), (jnp.ones(()),))
+        return ratio(slope**2, variance)
+
+    each = data.as_terms(data.each_row(of_row, model._predictors(data.matrices)))
+    weights = jnp.where(observed(model, data), data.mask * each, 0.0)
     terms, freedom = pearson_terms(model, data)
     by_row = jnp.sum(weights.reshape(len(data), -1), 1)
     return data.matrices["mean"].gram(by_row) * freedom / jnp.sum(terms)
