@@ -174,6 +174,7 @@ def _cell(writer: _Writer, column: int, value: Any, form: str) -> None:
 
 
 def _frame(writer: _Writer, name: str, frame: Any) -> None:
+    """The headings in the frame's `attrs["hidden"]` are of columns that a reader does not need."""
     writer.begin(name)
     columns = [frame.iloc[:, place].to_numpy() for place in range(frame.shape[1])]
     forms = [_format_of(values) for values in columns]
@@ -182,7 +183,9 @@ def _frame(writer: _Writer, name: str, frame: Any) -> None:
         longest = (
             _FIGURE_WIDTH - 3 if is_figure else max(map(len, map(str, values[:100])), default=0)
         )
-        writer.sheet.set_column(place, place, min(max(len(str(heading)), longest) + 3, _WIDEST))
+        width = min(max(len(str(heading)), longest) + 3, _WIDEST)
+        is_hidden = heading in frame.attrs.get("hidden", ())
+        writer.sheet.set_column(place, place, width, None, {"hidden": is_hidden})
         writer.text(place, str(heading), "header" if is_figure else "first header")
     writer.sheet.freeze_panes(1, 0)
     writer.sheet.repeat_rows(0)

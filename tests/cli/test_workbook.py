@@ -56,3 +56,14 @@ def test_no_figure_is_rounded_away_or_left_as_text(tmp_path):
     forms = [cell.number_format for cell in book["Rows"]["A"][1:]]
     assert forms == ["#,##0", "#,##0.0000", "0.000E+00", "#,##0"]
     assert book["Summary"]["B"][-1].value == 1.5
+
+
+@pytest.mark.slow
+def test_a_book_on_one_basis_shows_one_premium_for_each_policy(jaxact):
+    jaxact("life pensions --out book.xlsx")
+    sheet = openpyxl.load_workbook("book.xlsx")["Premiums"]
+    spans = [each for each in sheet.column_dimensions.values() if each.hidden]
+    hidden = {column for each in spans for column in range(each.min, each.max + 1)}
+    shown = [cell.value for cell in sheet[1] if cell.column not in hidden]
+    assert shown[-3:] == ["premium_zero_point", "policy_value_zero_point", "standard_deviation"]
+    assert len(hidden) == 12

@@ -8,6 +8,7 @@ from jaxact.display import inputs_of
 from jaxact.models.life.methods import METHODS
 from jaxact.report.document import Drawings, Plot, amount
 from jaxact.report.life import valuation_plots
+from jaxact.report.life.valuation import with_methods_hidden
 from jaxact.report.plots import BLUE, continuous, panels
 from jaxact.report.presentation import Presentation, of_study
 from jaxact.report.tables import dots, of_table, require_single
@@ -44,7 +45,11 @@ def _of_valuation(found: Valuation) -> Presentation:
     else:
         methods = METHODS if has_two_bases else METHODS[:1]
         drawings = {"reserve": lambda: valuation_plots.through_time(found, methods)}
-    return of_table("Life contracts", lambda: f"{answer}.", found.to_frame, drawings)
+
+    def frame() -> Any:
+        return with_methods_hidden(found.to_frame(), has_two_bases)
+
+    return of_table("Life contracts", lambda: f"{answer}.", frame, drawings)
 
 
 def _of_cash_flows(found: CashFlows) -> Presentation:

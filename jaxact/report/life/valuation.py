@@ -1,5 +1,6 @@
 """A valuation of life contracts as a JSON record, a summary and tables."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,9 @@ NAMES = {
     "high": "high basis alone",
 }
 _PERIODS = {CONTINUOUS: "continuous", 1: "yearly", 2: "half-yearly", 4: "quarterly", 12: "monthly"}
+_OF_TWO_BASES = re.compile(
+    r"(premium|policy_value|reserve|sum_at_risk)_(highest|split|low|high)|zero_point_\d"
+)
 _ROWS = 7
 _DECIMALS = 10  # so that a reserve of zero does not show its rounding error
 _FLOW_BANDS = (0, 1, 2, 5, 10, 20, 30, 200)  # years
@@ -217,18 +221,26 @@ def summary(study: LifeStudy) -> Summary:
     return Summary(f"{title}: {study.subject}", _facts(study), tables, _answer(study))
 
 
+def with_methods_hidden(frame: Any, has_two_bases: bool) -> Any:
+    """On one basis the methods agree and there is no zero point, so a workbook shows only one."""
+    if not has_two_bases:
+        frame.attrs["hidden"] = [name for name in frame if _OF_TWO_BASES.fullmatch(str(name))]
+    return frame
+
+
 def frames(study: LifeStudy) -> dict[str, Any]:
     import pandas as pd
 
     flows = {} if study.flows is None else {"cash_flows": study.flows.to_frame()}
     if study.table is None:
-        return {"reserves": study.result.to_frame()} | flows
+        return {
+            "reserves": with_methods_hidden(study.result.to_frame(), study.has_two_bases)
+        } | flows
     given = pd.DataFrame({c: list(map(label, cells)) for c, cells in enumerate(study.table.cells)})
     for column in study.figure_columns:
         given[column] = study.table.numbers([column])[:, 0]
     found = study.result.to_frame()
     if study.flows is not None:
         found["standard_deviation"] = np.asarray(study.flows.standard_deviation)
-    return {
-        "premiums": pd.concat([given.set_axis(study.table.header, axis=1), found], axis=1)
-    } | flows
+    premiums = pd.concat([given.set_axis(study.table.header, axis=1), found], axis=1)
+    return {"premiums": with_methods_hidden(premiums, study.has_two_bases)} | flows
