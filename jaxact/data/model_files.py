@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -13,7 +13,6 @@ from jaxact.data import examples, files
 from jaxact.errors import InputError, about, require_choice
 from jaxact.plausible import check_ageing
 
-_LISTS = ("weights", "rates", "amounts")
 _MOST_POINTS = 1000
 
 Positive = Annotated[float, Field(gt=0)]
@@ -92,11 +91,11 @@ def read_model_file(source: str, schema: type[File]) -> tuple[File, Path]:
         raise InputError(f"{source}: {_cause(schema, error)}") from None
 
 
-def require_numbers(key: str, name: str, value: Any) -> None:
-    """Refuse a parameter that is not a number, or a list of them where it may be one."""
-    numbers = value if name in _LISTS and isinstance(value, list) else [value]
+def require_numbers(key: str, name: str, value: Any, lists: Collection[str] = ("rates",)) -> None:
+    """Refuse what is not a number, or for a name in `lists` a list of them, as rates by year."""
+    numbers = value if name in lists and isinstance(value, list) else [value]
     if not numbers or not all(type(number) in (int, float) for number in numbers):
-        wanted = "a list of numbers" if name in _LISTS else "a number"
+        wanted = "a list of numbers" if name in lists else "a number"
         raise InputError(f"{key}.{name} must be {wanted}, not {value!r}")
 
 
@@ -109,7 +108,15 @@ def _is_by_moments(family: Any, values: Mapping[str, Any]) -> bool:
 def distribution(
     key: str, table: Mapping[str, Any] | None, families: Mapping[str, Any], kind: str = "family"
 ) -> Any:
-    """The distribution that a table such as `{ family = "gamma", shape = 2, rate = 1 }` gives."""
+    """The distribution that a table such as `{ family = "gamma", shape = 2, rate = 1 }` gives.
+
+    Its keys are the arguments of the class, which may declare:
+
+        _settings: those that a file may leave at their default.
+        _lists: those that take a list.
+        _python_only: those that no file can give. Nor can it one with a leading underscore.
+        _ageing: the γ of exp(γx), which is checked for a mix-up with the c of c^x.
+    """
     if table is None:
         raise InputError(f"the key {key!r} is missing")
     if kind not in table:
@@ -121,15 +128,16 @@ def distribution(
     if hasattr(family, "from_moments") and _is_by_moments(family, values):
         make = family.from_moments
     signature = inspect.signature(family.__init__ if inspect.isclass(make) else make)
+    withheld = ("self", *getattr(family, "_python_only", ()))
     expected = {
         name: part
         for name, part in signature.parameters.items()
-        if name not in ("self", "signed", "_squared", "dispersion", "contagion")
+        if name not in withheld and not name.startswith("_")
     }
     for name, value in values.items():
         if name not in expected:
             raise InputError(unknown_key(f"{key}.{name}", expected))
-        require_numbers(key, name, value)
+        require_numbers(key, name, value, getattr(family, "_lists", ()))
     required = [
         name
         for name, part in expected.items()
@@ -138,6 +146,7 @@ def distribution(
     lacking = [name for name in required if name not in values]
     if lacking:
         raise InputError(f"the key '{key}.{lacking[0]}' is missing")
-    check_ageing(values.get("gamma", 0.0))
+    for name in getattr(family, "_ageing", ()):
+        check_ageing(values[name])
     with about(key):
         return make(**values)

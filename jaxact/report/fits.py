@@ -11,10 +11,10 @@ from jaxact.inference.batch import Fits
 from jaxact.inference.covariates.regression import Regression
 from jaxact.inference.credibility import Credibility
 from jaxact.inference.draws import Draws
-from jaxact.inference.estimate import Estimate
+from jaxact.inference.estimate import Estimate, normal_estimate
 from jaxact.inference.fit import Fit
 from jaxact.inference.pooling.pooled import Pooled
-from jaxact.registry import REGISTRIES_BY_AREA
+from jaxact.registry import REGISTRIES_BY_AREA, RESERVING_METHODS
 from jaxact.report.document import Plot, amount, status_in_words, with_interval
 from jaxact.report.plots import band, panels, plain
 from jaxact.report.presentation import Presentation, of_study
@@ -23,19 +23,21 @@ from jaxact.studies.pooling import PooledStudy
 from jaxact.studies.segments import SegmentStudy
 from jaxact.workflows.engines import fit_behind
 
+_LEVEL = 0.9  # of the intervals in plots
 _MOST_PANELS = 6
 _LONG = 12  # numbers, from which an array is drawn as a curve
 
 
-def _area_of(model: Any) -> str | None:
+def _area_of(model: type) -> str | None:
     for area, registries in REGISTRIES_BY_AREA.items():
-        if any(registry.name_of(type(model)) for registry in registries):
+        if any(registry.name_of(model) for registry in registries):
             return area
-    return "reserving" if hasattr(model, "_futures") else None
+    is_reserving = any(method.model is model for method in RESERVING_METHODS.values())
+    return "reserving" if is_reserving else None
 
 
 def _parameters(source: Fit | Draws) -> Plot:
-    found = source._parameter_estimates(0.9)
+    found = source._parameter_estimates(_LEVEL)
     names = list(found.estimate)[:_MOST_PANELS]
     figure, axes = panels(len(names), height=3.0)
     for axis, name in zip(axes, names, strict=True):
@@ -65,7 +67,7 @@ def _of_source(source: Fit | Draws) -> Presentation:
         return _of_batch(source)
     fit = source if isinstance(source, Fit) else fit_behind(source)
     fit._require_ok()
-    area = "losses" if isinstance(source.model, Regression) else _area_of(source.model)
+    area = "losses" if isinstance(source.model, Regression) else _area_of(type(source.model))
     present = importlib.import_module(f"jaxact.report.{area}.results").of_fit if area else None
     shown = (present and present(source, fit)) or of_any_model(source, fit)
     return shown._replace(saved=lambda: {"fit.json" if source is fit else "draws.nc": source})
@@ -114,7 +116,7 @@ def _of_estimate(found: Estimate) -> Presentation:
 
 
 def _of_credibility(found: Credibility) -> Presentation:
-    premiums, margin = np.asarray(found.premiums), 1.645 * np.asarray(found.standard_errors)
+    premiums = np.asarray(found.premiums)
 
     def answer() -> str:
         extent = f"{amount(premiums.min())} to {amount(premiums.max())}"
@@ -123,7 +125,8 @@ def _of_credibility(found: Credibility) -> Presentation:
         )
 
     def draw() -> Plot:
-        ends = premiums - margin, premiums + margin
+        interval = normal_estimate(premiums, np.asarray(found.standard_errors), _LEVEL)
+        ends = interval.lower, interval.upper
         return dots("Credibility premiums", "With 90% intervals.", found.segments, premiums, *ends)
 
     return of_table("Credibility", answer, found.to_frame, {"premiums": draw})

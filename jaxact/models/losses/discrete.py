@@ -50,6 +50,8 @@ class Empirical(Severity):
     _signed: tuple[()] | None  # in the pytree's structure, so that it is known at compile time
 
     _is_table: ClassVar[bool] = True
+    _lists: ClassVar[tuple[str, ...]] = ("amounts", "weights")
+    _python_only: ClassVar[tuple[str, ...]] = ("signed",)
 
     def __init__(self, amounts: Any, weights: Any = None, *, signed: bool | None = None) -> None:
         if signed is None:

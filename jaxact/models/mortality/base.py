@@ -213,6 +213,7 @@ class MortalityModel(
     )
 
     _traits: ClassVar[Traits] = Traits()
+    _python_only: ClassVar[tuple[str, ...]] = ("dispersion", "contagion")
 
     def rates(self, data: Experience) -> Float[Array, "age year"]:
         """The model's death rate in each cell of the data."""

@@ -42,6 +42,7 @@ class Law(AgeCurve, estimation=LawEstimation()):
     _traits: ClassVar[Traits] = Traits(
         by_year=True, trend="smoothing", open_group_at_first_age=True
     )
+    _ageing: ClassVar[tuple[str, ...]] = ("gamma",)
 
     if TYPE_CHECKING:
         alpha: Array

@@ -1,7 +1,7 @@
 """The mixture of exponential distributions."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -44,6 +44,8 @@ class ExponentialMixture(Family, coordinates=OrderedComponents()):
 
     weights: Array = parameter(constraints.simplex)
     rates: Array = parameter(constraints.positive)
+
+    _lists: ClassVar[tuple[str, ...]] = ("weights", "rates")
 
     def __check_init__(self) -> None:
         require_positive(self, weights=self.weights, rates=self.rates)
