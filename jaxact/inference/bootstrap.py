@@ -73,7 +73,8 @@ def _collected(fit: Fit, models: Any, ok: Any, key: Array) -> tuple[Draws, int]:
     tried = len(ok) * int(usable.sum())
     kept = chunks.take(models, ok.any(1)) if failed else jax.device_put(models)
     kept = with_hidden_states(kept, fit.model, fit.data, key) if ok.any() else kept
-    return Draws(kept, fit.model, fit.data, "bootstrap", failed=failed), tried
+    draws = Draws(kept, fit.model, fit.data, "bootstrap", failed=failed, _fitting=fit._fitting)
+    return draws, tried
 
 
 def _member_draws(fits: Fit | Fits, row: int, key: Array, run: Callable[..., Any]) -> Draws | None:

@@ -14,6 +14,7 @@ from jaxact.errors import FitWarning, InputError, require_count, warn
 from jaxact.inference import chunks, padding
 from jaxact.inference.covariance import in_floats
 from jaxact.inference.estimate import Estimate, empirical_estimate, tails
+from jaxact.inference.solve import Method
 from jaxact.inference.summary import parameter_table
 from jaxact.models.base import M, Model, defines, parts_of
 from jaxact.numerics.keys import fold_in, takes_seed
@@ -67,6 +68,14 @@ def _without_lost_draws(
     return Estimate(estimate, *map(blanked, found[1:]))
 
 
+class Fitting(eqx.Module):
+    """How the central model of some draws was found. A posterior's mode has only a `method`."""
+
+    method: Method = eqx.field(static=True)
+    status_code: Array | None = None
+    iterations: Array | None = None
+
+
 class Draws(eqx.Module, Plottable, Generic[M]):
     """Draws that express the uncertainty of a fitted model.
 
@@ -83,6 +92,7 @@ class Draws(eqx.Module, Plottable, Generic[M]):
     data: Any
     method: str = eqx.field(static=True)
     failed: int = eqx.field(static=True, default=0, kw_only=True)
+    _fitting: Fitting | None = eqx.field(default=None, kw_only=True)  # None where it is not known
 
     def __len__(self) -> int:
         return len(jax.tree.leaves(self.draws)[0])

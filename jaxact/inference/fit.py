@@ -25,6 +25,7 @@ from jaxact.inference.bounds import (
     require_present,
 )
 from jaxact.inference.covariance import STATE_DRAWS, delta_method
+from jaxact.inference.draws import Fitting
 from jaxact.inference.estimate import Estimate, normal_estimate
 from jaxact.inference.first_call import effort_for, may_pad
 from jaxact.inference.fixed import FixedValues, normal_fixed
@@ -36,7 +37,6 @@ from jaxact.inference.summary import parameter_table
 from jaxact.models.base import (
     M,
     Model,
-    build,
     data_status,
     defines,
     observed,
@@ -215,6 +215,10 @@ class Fit(eqx.Module, Plottable, Generic[M]):
         found = run(job, self._method, width, function, members)
         return found if is_traced(found) else jax.tree.map(lambda leaf: np.asarray(leaf)[()], found)
 
+    @property
+    def _fitting(self) -> Fitting:
+        return Fitting(self._method, self.status_code, self.iterations)
+
     def _parameter_estimates(self, level: float) -> Estimate:
         return self._propagate(bind(_parameters), level, hidden=False)
 
@@ -357,15 +361,13 @@ def fit_fields(
     }
 
 
-def fit_at(model: Model, data: Any) -> Fit:
-    """A model as it stands, such as a posterior's mode, with its log-likelihood."""
-    method = Method(type(model), options=tuple(getattr(model, "_options", {}).items()))
+def fit_at(model: Model, data: Any, fitting: Fitting) -> Fit:
+    """A model as it stands, with its log-likelihood. A posterior's mode counts as converged."""
     loglik, deviance = over_parts(type(model), _goodness, data, model, None)
     zeros = jnp.zeros(loglik.shape, int)
-    figures = {"loglik": loglik, "deviance": deviance, "status_code": zeros, "iterations": zeros}
-    return build(
-        Fit, {"model": model, "data": data, "_method": method, "_batched": False} | figures
-    )
+    codes = zeros if fitting.status_code is None else fitting.status_code
+    iterations = zeros if fitting.iterations is None else fitting.iterations
+    return Fit(model, data, loglik, deviance, codes, iterations, fitting.method)
 
 
 def _single_fit_fields(

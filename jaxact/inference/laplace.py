@@ -83,7 +83,7 @@ def laplace(fit: Fit[M], *, key: Array, draws: int = 1000) -> Draws[M]:
     """
     found = parameter_draws(fit, key, draws)
     models = with_hidden_states(found.draws, fit.model, fit.data, key)
-    return Draws(models, fit.model, fit.data, "laplace")
+    return Draws(models, fit.model, fit.data, "laplace", _fitting=fit._fitting)
 
 
 def parameter_draws(fit: Fit[M], key: Array, draws: int) -> Draws[M]:
@@ -99,4 +99,4 @@ def parameter_draws(fit: Fit[M], key: Array, draws: int) -> Draws[M]:
     # The variances of a filtered state are vague by nature, and no other parameter leans on them.
     if draws >= _ENOUGH_DRAWS and not is_traced(models) and not fit._method.estimation.hidden:
         _warn_if_lopsided(models)
-    return Draws(models, fit.model, fit.data, "laplace")
+    return Draws(models, fit.model, fit.data, "laplace", _fitting=fit._fitting)

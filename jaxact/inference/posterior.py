@@ -14,7 +14,7 @@ from jaxact.inference import chunks, nuts, svi
 from jaxact.inference.bounds import Bounds, derived, normal_bounds, refusal
 from jaxact.inference.convergence import convergence
 from jaxact.inference.diagnostics import diagnose_nuts, diagnose_svi, posterior_status
-from jaxact.inference.draws import Draws
+from jaxact.inference.draws import Draws, Fitting
 from jaxact.inference.fit import Fit, as_data, warn_if_overdispersed
 from jaxact.inference.fixed import FixedValues, normal_fixed
 from jaxact.inference.outside_values import with_current_values
@@ -275,7 +275,9 @@ def _judged(
 
     status = posterior_status(unusable, bool(thin))
     common = (draws.draws, draws.model, draws.data, draws.method)
-    return Posterior(*common, statistics, chains, status, tuple(found.items()))
+    return Posterior(
+        *common, statistics, chains, status, tuple(found.items()), _fitting=draws._fitting
+    )
 
 
 def _require_likelihood_fit(fit: Fit, method: str, data: Any) -> None:
@@ -382,7 +384,9 @@ def sample(
 
     models, statistics = jax.tree.map(join, *runs)
     mode = targets[0].mode if split is None else chunks.stack([target.mode for target in targets])
-    plain = Draws(jax.device_put(models), jax.device_put(mode), data, method)
+    plain = Draws(
+        jax.device_put(models), jax.device_put(mode), data, method, _fitting=Fitting(setup)
+    )
     require_draws_in_bounds(setup, priors or {}, models)
     warn_if_overdispersed(plain.model, data)
     return _judged(model.__name__, plain, statistics, chains, targets)

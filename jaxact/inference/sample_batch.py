@@ -13,7 +13,7 @@ from jaxact.inference import chunks, nuts, padding, svi
 from jaxact.inference.batch import members_of
 from jaxact.inference.bounds import Bounds
 from jaxact.inference.diagnostics import diagnose_nuts, diagnose_svi, posterior_status
-from jaxact.inference.draws import Draws
+from jaxact.inference.draws import Draws, Fitting
 from jaxact.inference.fixed import FixedValues
 from jaxact.inference.outside_values import with_current_values
 from jaxact.inference.posterior import (
@@ -103,7 +103,8 @@ def _diagnosed(
 
     status = posterior_status(unusable or not in_bounds, data_code == NOT_IDENTIFIED)
     common = (draws.draws, draws.model, draws.data, draws.method)
-    return Posterior(*common, statistics, chains, status, tuple(diagnostics.items()))
+    found = tuple(diagnostics.items())
+    return Posterior(*common, statistics, chains, status, found, _fitting=draws._fitting)
 
 
 @takes_seed
@@ -177,7 +178,8 @@ def sample_batch(
         for place, row in enumerate(rows):
             first_chain = place * chains
             models, statistics = chunks.take(runs, place)
-            plain = Draws(models, chunks.take(modes, first_chain), members[row], method)
+            mode = chunks.take(modes, first_chain)
+            plain = Draws(models, mode, members[row], method, _fitting=Fitting(setup))
             codes = (mode_codes[first_chain], data_codes[first_chain])
             in_bounds = passed_bound(setup, priors or {}, models) is None
             results[row] = _diagnosed(plain, jax.device_get(statistics), chains, *codes, in_bounds)

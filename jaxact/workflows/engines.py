@@ -1,20 +1,25 @@
 """The engines by the names that `--uncertainty` gives them."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxact.display import inputs_of
-from jaxact.errors import require_choice
+from jaxact.errors import FitWarning, require_choice, warn
 from jaxact.inference.bootstrap import bootstrap
-from jaxact.inference.draws import Draws
-from jaxact.inference.fit import Fit, fit_at
+from jaxact.inference.draws import Draws, Fitting
+from jaxact.inference.fit import Fit, fit_at, fit_fields
 from jaxact.inference.laplace import laplace, parameter_draws
 from jaxact.inference.posterior import Posterior, sample
+from jaxact.inference.solve import Method
 from jaxact.inference.status import Status, worst
+from jaxact.models.parts import NOT_IDENTIFIED, ON_BOUNDARY
+from jaxact.programs import Effort
 
 ENGINES = ("laplace", "bootstrap", "nuts", "svi")
 _DRAWS = 1000
 _DRAWS_PER_CHAIN = 2000
+_SAME_ESTIMATE = 1e-5  # relative to its size
 
 
 def draw(
@@ -46,7 +51,34 @@ def overall_status(fit: Fit, source: Fit | Draws | None) -> Status:
     return worst(statuses)
 
 
+def _recovered_fitting(draws: Draws) -> Fitting:
+    """For draws that hold none, as in an older file.
+
+    If a plain fit from their central model stays there, it has that fit's status. Otherwise it has
+    the worse of the two that give draws.
+    """
+    model = draws.model
+    method = Method(type(model), options=tuple(getattr(model, "_options", {}).items()))
+    if draws._bayesian:
+        return Fitting(method)
+    again = fit_fields.at(Effort.LEAST)(method, draws.data, model)
+    stays = all(
+        np.allclose(getattr(again["model"], name), value, _SAME_ESTIMATE, 0.0, equal_nan=True)
+        for name, value in model.parameters.items()
+    )
+    if stays and np.any(np.asarray(again["status_code"]) < NOT_IDENTIFIED):
+        return Fitting(method, again["status_code"], again["iterations"])
+    warn(
+        "these draws do not record the status, criterion or bounds of their fit, and a plain fit "
+        "gives another estimate. It is shown as on a boundary; fit it again to be sure",
+        FitWarning,
+    )
+    return Fitting(method, jnp.full_like(again["status_code"], ON_BOUNDARY))
+
+
 def fit_behind(draws: Draws) -> Fit:
-    """The fit from which they come, if it is still known, and else their own central model."""
+    """The fit from which they come; for a posterior, its mode."""
     known = inputs_of(draws).get("fit")
-    return known if isinstance(known, Fit) else fit_at(draws.model, draws.data)
+    if isinstance(known, Fit):
+        return known
+    return fit_at(draws.model, draws.data, draws._fitting or _recovered_fitting(draws))

@@ -1,7 +1,8 @@
 """Saving and loading: fits as JSON, draws as netCDF. Loading runs no code from the file.
 
 docs/saving.md describes the format. A change to it, or to the fields of a class that is stored,
-needs a new `FORMAT_VERSION`, a migration, and a file of the old version under tests/.
+needs a new `FORMAT_VERSION`, a migration, and a file of the old version under tests/. A key that
+readers may lack or pass over needs none.
 """
 
 import dataclasses
@@ -24,13 +25,13 @@ from jaxact.inference.covariates.formula import Factor, Formula
 from jaxact.inference.covariates.parts import regression_class
 from jaxact.inference.covariates.regression import Recipe, Regression
 from jaxact.inference.covariates.rows import RegressionData
-from jaxact.inference.draws import Draws, with_hidden_states
+from jaxact.inference.draws import Draws, Fitting, with_hidden_states
 from jaxact.inference.fit import Fit
 from jaxact.inference.fixed import normal_fixed
 from jaxact.inference.pooling.hierarchy import PooledDraw
 from jaxact.inference.pooling.pooled import Pooled, PooledPart
 from jaxact.inference.solve import Method
-from jaxact.inference.status import Status
+from jaxact.inference.status import Status, named
 from jaxact.models.base import build, completed, parts_of
 from jaxact.models.losses.samples import Counts, Losses, Totals
 from jaxact.numerics.design_matrix import DesignMatrix, DesignRows
@@ -160,18 +161,30 @@ def _document(kind: str, **content: Any) -> str:
     return json.dumps(header | content, allow_nan=False)
 
 
+def _settings_of(method: Method) -> dict[str, Any]:
+    return {name: getattr(method, name) for name in _SETTINGS}
+
+
 def _fit_document(fit: Fit) -> str:
     return _document(
         "fit",
         status=np.asarray(fit.status).tolist(),
-        settings={name: getattr(fit._method, name) for name in _SETTINGS},
+        settings=_settings_of(fit._method),
         batched=fit._batched,
         **_encode_fields(fit, _FIT_VALUES),
     )
 
 
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+def _codes_from(statuses: Any) -> jax.Array:
+    return jnp.asarray(np.vectorize(list(Status).index)(statuses))
+
+
 def _method_from(model: Any, stored: dict[str, Any]) -> Method:
-    tuples = {name: tuple(map(tuple, stored.get(name, ()))) for name in ("bounds", "options")}
+    tuples = {name: _as_tuples(stored.get(name, ())) for name in ("bounds", "options")}
     settings: Any = stored | tuples | {"fixed": normal_fixed(stored.get("fixed"))}
     return Method(model, **settings)
 
@@ -180,9 +193,37 @@ def _fit_from(document: dict[str, Any], decode: Callable[[Any], Any]) -> Fit:
     model, data, loglik, deviance, iterations = (
         decode(document[name]) for name in ("model", "data", "loglik", "deviance", "iterations")
     )
-    codes = jnp.asarray(np.vectorize(list(Status).index)(document["status"]))
+    codes = _codes_from(document["status"])
     method = _method_from(type(model), document["settings"])
     return Fit(model, data, loglik, deviance, codes, iterations, method, document["batched"])
+
+
+def _is_json(value: Any) -> bool:
+    try:
+        json.dumps(value, allow_nan=False)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _encode_fitting(fitting: Fitting | None) -> dict[str, Any] | None:
+    """Without any option that JSON cannot hold: the draws need none."""
+    if fitting is None:
+        return None
+    options = tuple(filter(_is_json, fitting.method.options))
+    codes = fitting.status_code
+    return {
+        "settings": _settings_of(fitting.method) | {"options": options},
+        "status": None if codes is None else np.asarray(named(codes)).tolist(),
+        "iterations": _encode(fitting.iterations),
+    }
+
+
+def _fitting_from(node: dict[str, Any] | None, model: type) -> Fitting | None:
+    if node is None:
+        return None
+    codes = None if node["status"] is None else _codes_from(node["status"])
+    return Fitting(_method_from(model, node["settings"]), codes, _decode(node["iterations"], {}))
 
 
 def _varying_fields(draws: Draws) -> dict[str, tuple[list[str], np.ndarray]]:
@@ -207,6 +248,7 @@ def _write_draws(draws: Draws, path: files.PathLike) -> None:
         "failed": draws.failed,
         "model": _encode(draws.model),
         "data": _encode(draws.data),
+        "fit": _encode_fitting(draws._fitting),
     }
     if isinstance(draws, Posterior):
         groups = draws._groups()
@@ -239,7 +281,7 @@ def _write_pooled(pooled: Pooled, path: files.PathLike) -> None:
     text = _document(
         "pooled",
         model=_encode_class(pooled._method.model),
-        settings={name: getattr(pooled._method, name) for name in _SETTINGS},
+        settings=_settings_of(pooled._method),
         segments=_encode(list(zip(names, pooled._members.values(), strict=True))),
         parts=_encode(parts),
         split=pooled._is_split,
@@ -295,10 +337,12 @@ def _draws_from(document: dict[str, Any], decode: Callable[[Any], Any], groups: 
         model = completed(model, data) if document["kind"] == "posterior" else model
         draws = with_hidden_states(draws, model, data, jax.random.key(0))
     common = (draws, model, data, document["method"])
+    fitting = _fitting_from(document.get("fit"), type(model))
     if document["kind"] == "draws":
-        return Draws(*common, failed=document["failed"])
+        return Draws(*common, failed=document["failed"], _fitting=fitting)
     diagnostics, status = tuple(_diagnostics_from(document).items()), Status(document["status"])
-    return Posterior(*common, flat("sample_stats"), document["chains"], status, diagnostics)
+    own = (flat("sample_stats"), document["chains"], status, diagnostics)
+    return Posterior(*common, *own, _fitting=fitting)
 
 
 def save(result: Fit | Draws | Pooled, path: files.PathLike) -> None:

@@ -5,9 +5,12 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
 import jaxact as ja
 from jaxact import limits
+from jaxact.models.base import with_fields
+from jaxact.workflows.engines import fit_behind
 
 pytestmark = pytest.mark.stack
 SAVED = Path(__file__).parent / "saved"
@@ -122,3 +125,25 @@ def test_files_of_format_2_still_open():
     assert fit.data.weights[0].tolist() == [1.0, 1.0, 2.0, 2.0]
     np.testing.assert_allclose(fit.model.log_likelihood(fit.data).sum(), fit.loglik, rtol=1e-12)
     assert fit.model.contagion > 0
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:(the Lognormal fit|sdlog) is on ")
+@pytest.mark.exhaustive
+def test_draws_keep_the_status_and_settings_of_their_fit(key, tmp_path):
+    def reloaded(draws):
+        ja.save(draws, tmp_path / "draws.nc")
+        return fit_behind(ja.load(tmp_path / "draws.nc"))
+
+    claims = np.exp([0.5, 1.0, 2.0, 4.0])
+    held = ja.fit(ja.Lognormal, claims, bounds={"sdlog": (None, 1.0)}, fixed={"meanlog": 2.0})
+    draws = ja.laplace(held, key=key, draws=20)
+    found = reloaded(draws)
+    assert (found.status, found._method) == ("on_boundary", held._method)
+    assert found.aic == pytest.approx(2 - 2 * stats.lognorm(1, scale=np.e**2).logpdf(claims).sum())
+
+    # Older files hold neither.
+    with pytest.warns(ja.FitWarning, match="do not record the status"):
+        assert reloaded(with_fields(draws, _fitting=None)).status == "on_boundary"
+    free = ja.laplace(ja.fit(ja.Lognormal, claims), key=key, draws=20)
+    assert reloaded(with_fields(free, _fitting=None)).status == "converged"

@@ -11,7 +11,7 @@ from jax import Array
 from jaxact.display import Plottable, as_html
 from jaxact.errors import InputError
 from jaxact.inference import chunks
-from jaxact.inference.draws import with_hidden_states
+from jaxact.inference.draws import Fitting, with_hidden_states
 from jaxact.inference.estimate import empirical_estimate
 from jaxact.inference.laplace import normal_draws
 from jaxact.inference.pooling.hierarchy import PooledDraw
@@ -279,4 +279,5 @@ class Pooled(Mapping[Any, Posterior[M]], Plottable, Generic[M]):
         statistics = self._joined([part.statistics for part in self._parts], 1)
         diagnostics = tuple(self.diagnostics.items())
         common = (jax.device_put(draws), jax.device_put(mode), data, self.method)
-        return Posterior(*common, statistics, self.chains, self.status, diagnostics)
+        own = (statistics, self.chains, self.status, diagnostics)
+        return Posterior(*common, *own, _fitting=Fitting(self._method))
