@@ -125,7 +125,7 @@ def loss_ratios_of(text: str, premiums: Table | None, by: Any, reading: ReadOpti
         return np.array(listed)
     if premiums is not None and premiums.named(text):
         return loss_ratios_in(premiums, by, text)
-    if not Path(text).is_file():
+    if not Path(text).exists():
         raise InputError(
             f"--loss-ratio takes a number, a list by origin, a column beside the premiums or a "
             f"file, and {text!r} is none of these"

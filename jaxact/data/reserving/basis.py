@@ -41,7 +41,9 @@ def open_incurred(paid: Table, source: Any, incurred: Any, options: ReadOptions)
     if isinstance(incurred, str) and paid.named(incurred):
         column = paid.column(incurred)
         return open_one_of(source, CLAIMS, options).with_roles(amount=column)
-    if not isinstance(incurred, str) or Path(incurred).is_file() or examples.is_example(incurred):
+    is_path = isinstance(incurred, str) and Path(incurred).exists()
+    is_sheet = is_path and Path(incurred).is_dir() and paid.record.sheet is not None
+    if not isinstance(incurred, str) or (is_path and not is_sheet) or examples.is_example(incurred):
         return _at_incurred(open_one_of(incurred, CLAIMS, options, use_sheet=False))
     heading, sign, value = incurred.partition("=")
     if sign:

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxact import limits
-from jaxact.data.tables.words import is_sheet_error, label
+from jaxact.data.tables.words import is_sheet_error, is_total, label
 from jaxact.errors import about
 
 Row = tuple[int, list[Any]]  # the number that an editor shows, and the cells
 WORTH_PANDAS = 50_000  # rows; with fewer, loading pandas costs more than it saves
 _END_OF_DATA = "---"  # CDC WONDER's line above its notes
+COMMENTED_OUT = "rows of data with a # before them"
 
 
 def require_size(name: str, rows: int, cells: int) -> None:
@@ -101,6 +102,12 @@ class Sheet(NamedTuple):
         comments = np.zeros(len(first), bool)
         marked = np.flatnonzero(initials == "#")
         comments[marked] = [_is_comment(label(first[position])) for position in marked]
+        width = sum(cell != "" for cell in header)
+        like_data = np.zeros(len(first), bool)
+        like_data[comments] = [_is_like_data(self.row(p), width) for p in np.flatnonzero(comments)]
+        if like_data.any() and not self._has_plain_rows(~(blank | repeated) & (initials != "#")):
+            # Every label begins with a #, so only a second one marks a comment.
+            comments[like_data] = [label(cell).count("#") > 1 for cell in first[like_data]]
         kept = ~(blank | repeated | comments)
 
         end = int(np.argmax(np.append(self._equal_to([_END_OF_DATA], initials), True)))
@@ -109,15 +116,35 @@ class Sheet(NamedTuple):
         notes = kept & (np.arange(len(kept)) >= end)
         skipped = {
             "repeats of the header": self.numbers[repeated],
-            "comments and notes": self.numbers[comments | notes],
+            "comments and notes": self.numbers[(comments & ~like_data) | notes],
+            COMMENTED_OUT: self.numbers[comments & like_data],
         }
         kept &= ~notes
         return self if kept.all() else self.keep(kept), skipped
+
+    def _has_plain_rows(self, unmarked: np.ndarray) -> bool:
+        """Whether any of these rows is one of data, and no note or total."""
+        rows = map(self.row, np.flatnonzero(unmarked).tolist())
+        return any(not _is_note(row) and not is_total(label(row[0])) for row in rows)
 
 
 def _is_comment(first: str) -> bool:
     """Of a first cell with a #: not if it is a spreadsheet's error or a label like #12."""
     return not first[1:2].isdigit() and not is_sheet_error(first)
+
+
+def _is_like_data(row: list[Any], width: int) -> bool:
+    """Of a comment: whether it has figures, and a label like # 12 or a cell in every column."""
+    first, *others = (label(cell) for cell in row if cell != "")
+    is_prose = first == "#"  # where spaces part the cells, only the first word can tell
+    if is_prose and others:
+        first = f"# {others.pop(0)}"
+    is_numbered = bool(re.fullmatch(r"#\s*\S*\d\S*", first))
+    has_figures = any(re.match(r"\W{0,3}\d", cell) for cell in others)
+    is_full = len(others) + 1 >= width
+    if is_numbered:
+        return has_figures or is_full
+    return has_figures and is_full and not is_prose
 
 
 def _is_note(row: list[Any]) -> bool:

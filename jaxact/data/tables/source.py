@@ -11,12 +11,20 @@ import numpy as np
 
 from jaxact import frames
 from jaxact.data import examples, files
-from jaxact.data.tables import numbers, stacked, text, unit_row, vocabulary, workbook
+from jaxact.data.tables import (
+    numbers,
+    parquet_folder,
+    stacked,
+    text,
+    unit_row,
+    vocabulary,
+    workbook,
+)
 from jaxact.data.tables.record import FRAME, Record
-from jaxact.data.tables.sheet import Row, Sheet
+from jaxact.data.tables.sheet import COMMENTED_OUT, Row, Sheet
 from jaxact.data.tables.table import Table
 from jaxact.data.tables.words import identity, label, quoted, squeezed
-from jaxact.errors import InputError, require_choice
+from jaxact.errors import DataWarning, InputError, listed, require_choice, warn
 
 _HEADER_WITHIN = 60
 Columns = Mapping[str, str] | None
@@ -235,6 +243,8 @@ def _open_frame(name: str, frame: Any, kind: Kind, options: ReadOptions) -> _Ope
 def _open(name: str, source: Any, kind: Kind, options: ReadOptions) -> _Opened:
     if frames.is_table(source):
         return _open_frame(name, frames.as_pandas(source), kind, options)
+    if parquet_folder.is_folder(source):
+        return _open_frame(name, parquet_folder.read(Path(source)), kind, options)
     content = _content(source)
     if content.startswith(frames.PARQUET) and b"\0" in content:
         return _open_frame(name, frames.from_parquet(name, content), kind, options)
@@ -267,6 +277,12 @@ def _table(name: str, opened: _Opened, kind: Kind, decimal: str | None) -> Table
     body, skipped = below.body(found.header if has_header else [None])
     if not len(body.numbers):
         raise InputError(f"{name}: there are no rows below the header")
+    if len(skipped[COMMENTED_OUT]):
+        warn(
+            f"{name}, {listed('row', skipped[COMMENTED_OUT])}: left out as a comment, though it "
+            "looks like data. If the # is part of a label, remove it",
+            DataWarning,
+        )
     units = unit_row.units_in(body) if has_header else []
     if units:
         skipped["a row of units"], body = body.numbers[:1], body.keep(slice(1, None))
