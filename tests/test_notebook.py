@@ -111,6 +111,24 @@ def test_a_users_label_in_a_title_is_no_formula(taylor_ashe):
     assert axis.get_title().startswith(name.replace("$", r"\$"))
 
 
+def test_a_folder_of_parquet_parts_is_one_table(tmp_path):
+    pytest.importorskip("pyarrow", reason="it comes with the extra `dev`")
+    table = pd.read_csv(example("three-lines")).replace("motor", "motor/fleet")
+    table.to_parquet(tmp_path, partition_cols=["line", "origin"], index=False)
+    (tmp_path / "_SUCCESS").touch()
+    found = ja.read_triangle(tmp_path, by="line")
+    for name, own in ja.read_triangle(table, by="line").items():
+        np.testing.assert_array_equal(found[name].cumulative, own.cumulative)
+    for spoil, words in (
+        (lambda: table[["paid"]].to_parquet(tmp_path / "z.parquet"), "must hold one table"),
+        (lambda: (tmp_path / "a.csv").write_text("paid"), r"a\.csv is none"),
+        ((tmp_path / "_delta_log").mkdir, "which parts of this table are current"),
+    ):
+        spoil()
+        with pytest.raises(ja.InputError, match=words):
+            ja.read_triangle(tmp_path, by="line")
+
+
 def test_a_broken_parquet_file(tmp_path):
     (tmp_path / "cut.parquet").write_bytes(b"PAR1\0\0\0")
     with pytest.raises(ja.InputError, match=r"cut\.parquet: .*Parquet"):
@@ -151,11 +169,40 @@ def test_segments_and_plain_origins_pass_too(taylor_ashe):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-def test_a_valuation_within_the_year_passes_or_is_refused():
+def test_a_valuation_within_the_year_passes():
     chainladder = pytest.importorskip("chainladder", reason="it comes with the extra `dev`")
     theirs = chainladder.load_sample("quarterly")["paid"].grain("OYDY")  # at 3, 15, 27, ... months
     back = ja.read_triangle(theirs).to_chainladder()
     assert back.valuation_date.date() == theirs.valuation_date.date()
     pd.testing.assert_frame_equal(back.to_frame(), theirs.to_frame(), check_dtype=False)
-    with pytest.raises(ja.InputError, match="latest diagonal is incomplete"):
-        ja.read_triangle("taylor-ashe", last_months=9).to_chainladder()
+    with pytest.warns(ja.DataWarning, match="finer grid"):
+        september = ja.read_triangle("taylor-ashe", last_months=9).to_chainladder()
+    assert str(september.valuation_date.date()) == "2010-09-30"
+    again = ja.read_triangle(september)
+    assert again.last_months == 9
+    np.testing.assert_array_equal(again.cumulative, ja.read_triangle("taylor-ashe").cumulative)
+    with pytest.raises(ja.InputError, match="at a month's end"):
+        ja.read_triangle("taylor-ashe", last_months=8.5).to_chainladder()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_financial_year_keeps_its_dates():
+    pytest.importorskip("chainladder", reason="it comes with the extra `dev`")
+    days = pd.date_range("2019-07-01", "2022-06-30").astype(str)
+    ledger = pd.DataFrame({"accident date": days, "payment date": days, "amount": 1.0})
+    triangles = [ja.read_triangle(ledger, year_end=6, period=p) for p in ("year", "quarter")]
+    for origins in (
+        ["2020", "2021", "2022"],
+        ["2019/20", "2020/21", "2021/22"],
+        ["2019-07-01", "2020-07-01", "2021-07-01"],
+        ["2020-06-30", "2021-06-30", "2022-06-30"],
+    ):
+        wide = pd.DataFrame({"origin": origins, 12: 1, 24: [2, 2, None], 36: [3, None, None]})
+        triangles.append(ja.read_triangle(wide, year_end=6, cumulative=True))
+    for triangle in triangles:
+        theirs = triangle.to_chainladder()
+        assert str(theirs.origin[0].start_time.date()) == "2019-07-01"
+        assert str(theirs.valuation_date.date()) == "2022-06-30"
+    with pytest.warns(ja.DataWarning, match="with year_end"):
+        ja.Triangle(cumulative=[[1, 2], [1]], origins=["2019/20", "2020/21"]).to_chainladder()

@@ -37,6 +37,7 @@ class Calendar(NamedTuple):
     closes: list[datetime.date]
     months: int
     end: datetime.date
+    year_end: int
     last_months: float | None = None
 
     def period_of(self, days: np.ndarray) -> np.ndarray:
@@ -143,7 +144,7 @@ def calendar_of(
     closes = [periods.last_day((start + n + 1) * months - shift - 1) for n in range(size)]
     first_name = (start * months - shift) + (-year_end % 12)
     names = [periods.period_label(first_name + n * months, months) for n in range(size)]
-    calendar = Calendar(names, closes, months, end)
+    calendar = Calendar(names, closes, months, end, year_end)
 
     table.record.leave_out("after the valuation", table.row_numbers[latest > np.datetime64(end)])
     is_exact = bool(options.valuation) or is_snapshot

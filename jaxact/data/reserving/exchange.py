@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxact.data.reserving import diagonals
 from jaxact.data.tables import periods
-from jaxact.errors import InputError
+from jaxact.errors import DataWarning, InputError, warn
 from jaxact.frames import package_of
 from jaxact.models.reserving.base import RunOff
 
 _FIRST_YEAR = 2001
 _MONTHS_OF_GRAIN = {"Y": 12, "S": 6, "Q": 3, "M": 1}
+_NEARLY_WHOLE = 0.1  # of a month, by which a valuation may miss a month's end
 
 
 def is_chainladder(source: Any) -> bool:
@@ -48,30 +50,49 @@ def long_table(triangle: Any) -> Any:
     return pd.concat([labels, *parts] if members > 1 else parts, axis=1)
 
 
-def _first_months(triangle: RunOff, first_year: int | None) -> np.ndarray:
-    """Of each origin, counted from year 0."""
+def _are_dated(triangle: RunOff) -> bool:
     try:
-        read = periods.period_reader(triangle.origins, True, 12)
-        found = list(map(read, triangle.origins))
-    except ValueError:
-        found = []
-    if found and all(each.months is not None for each in found):
-        if first_year is not None:
-            raise InputError(
-                "first_year is for origins that are plain numbers, and these are dates"
-            )
-        return np.array([each.position for each in found])
-    elapsed = np.asarray(triangle.elapsed)
-    return (
-        12 * (first_year or _FIRST_YEAR) + (elapsed[0] - elapsed) * 12 // triangle.periods_per_year
-    )
+        return not diagonals.origin_spans(triangle).are_plain
+    except InputError:  # such as letters
+        return False
 
 
-def _first_age(triangle: RunOff, months: int) -> int:
-    """In months: one period, unless the developments are ages such as 3, 15 and 27."""
-    ages = [int(name) for name in triangle.developments if name.isdigit()]
-    are_ages = len(ages) == len(triangle.developments) > 1 and set(np.diff(ages)) == {months}
-    return ages[0] if are_ages and months > 1 and ages[0] > 0 else months
+def _first_months(triangle: RunOff, first_year: int | None) -> np.ndarray:
+    """Of each origin in the calendar, counted from year 0."""
+    if not _are_dated(triangle):
+        elapsed = np.asarray(triangle.elapsed)
+        first = 12 * (first_year or _FIRST_YEAR) + (triangle.year_end or 12) - 12
+        return first + (elapsed[0] - elapsed) * diagonals.period_months(triangle)
+    if first_year is not None:
+        raise InputError("first_year is for origins that are plain numbers, and these are dates")
+    if triangle.year_end is None and periods.are_split_years(triangle.origins):
+        warn(
+            f"the origin {triangle.origins[0]} is taken as the calendar year in which it begins. "
+            "For the true dates, read or build the triangle with year_end",
+            DataWarning,
+        )
+    return diagonals.origin_spans(triangle).starts - diagonals.months_ahead(triangle, 0)
+
+
+def _missing_months(triangle: RunOff) -> int:
+    """From the valuation to the end of its period."""
+    if triangle.last_months is None:
+        return 0
+    months = round(triangle.last_months)
+    if months == 0 or abs(triangle.last_months - months) > _NEARLY_WHOLE:
+        raise InputError(
+            f"the latest diagonal covers {triangle.last_months:.3g} months, and chainladder values "
+            "at a month's end. Read the claims with such a valuation"
+        )
+    missing = diagonals.period_months(triangle) - months
+    if missing:
+        warn(
+            "the latest diagonal is incomplete, so chainladder holds the triangle on a finer grid "
+            "with gaps, from which its own methods find no factors. For those, read the claims "
+            "with a shorter period, or an earlier valuation",
+            DataWarning,
+        )
+    return missing
 
 
 def as_chainladder(triangle: RunOff, first_year: int | None) -> Any:
@@ -81,17 +102,13 @@ def as_chainladder(triangle: RunOff, first_year: int | None) -> Any:
         import chainladder
     except ImportError:
         raise InputError("this needs the package chainladder; install that") from None
-    months = 12 / triangle.periods_per_year
-    if months not in _MONTHS_OF_GRAIN.values():
+    if 12 / triangle.periods_per_year not in _MONTHS_OF_GRAIN.values():
         raise InputError("chainladder needs developments in years, half-years, quarters or months")
-    if triangle.last_months is not None:
-        raise InputError(
-            "the latest diagonal is incomplete, and chainladder would take the periods between the "
-            "diagonals as gaps. Read the claims with a shorter period, or an earlier valuation"
-        )
     values, first_months = np.asarray(triangle.cumulative), _first_months(triangle, first_year)
     rows, columns = np.nonzero(~np.isnan(values))
-    last_months = first_months[rows] + _first_age(triangle, int(months)) + columns * int(months) - 1
+    is_latest = columns == np.asarray(triangle.elapsed)[rows]
+    ages = diagonals.closing_ages(triangle, values.shape[1])[columns]
+    last_months = first_months[rows] + ages - is_latest * _missing_months(triangle) - 1
     heading = triangle.basis or "paid"
     cells = {
         "origin": pd.to_datetime(list(map(periods.first_day, first_months[rows]))),
@@ -99,4 +116,4 @@ def as_chainladder(triangle: RunOff, first_year: int | None) -> Any:
         heading: values[rows, columns],
     }
     keys = {"origin": "origin", "development": "valuation", "columns": [heading]}
-    return chainladder.Triangle(pd.DataFrame(cells), cumulative=True, **keys)
+    return chainladder.Triangle(pd.DataFrame(cells), cumulative=True, trailing=True, **keys)

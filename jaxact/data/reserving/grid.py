@@ -229,6 +229,7 @@ def lay_out(
     if step == 1 and not located.dated and options.period is None:
         name = _PERIOD_NAMES.get(months, f"{months} months")
         cells.table.record.assume(f"a development period is one {name}", "--period")
+    are_named_years = cells.origin.months[located.entries[0]] == periods.MONTHS["year"]
     return Placement(
         source=source,
         cells=cells,
@@ -242,4 +243,5 @@ def lay_out(
         first_end=_first_end(cells, located, step, (steps, months), options.year_end or 12),
         is_dated=located.origin_months is not None,
         months=months,
+        year_end=options.year_end if are_named_years else None,
     )

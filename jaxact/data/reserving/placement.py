@@ -28,6 +28,7 @@ class Placement(NamedTuple):
         first_end: the month in which calendar period 0 ends. Plain origins count as years.
         is_dated: whether the origins have a place in the calendar.
         months: the length of a development period.
+        year_end: the financial year's last month, if the origins are named as such years.
     """
 
     source: str
@@ -42,6 +43,7 @@ class Placement(NamedTuple):
     first_end: int
     is_dated: bool
     months: int
+    year_end: int | None
 
     @property
     def calendar(self) -> np.ndarray:
@@ -226,4 +228,5 @@ def triangle_of(
             ).tolist(),
             periods_per_year=12 // layout.months,
             elapsed=elapsed[:count].tolist(),
+            year_end=layout.year_end,
         )

@@ -73,6 +73,7 @@ class Transactions(NamedTuple):
     months: int
     unseen: np.ndarray | None
     last_months: float | None
+    year_end: int
 
     def triangles(self, rows: np.ndarray, roles: tuple[str, ...]) -> dict[str, Triangle]:
         """Of the amounts paid, the number of payments and the claims reported, those it shows."""
@@ -102,6 +103,7 @@ class Transactions(NamedTuple):
                 periods_per_year=12 // self.months,
                 elapsed=list(reversed(range(size - first))),
                 last_months=self.last_months,
+                year_end=self.year_end,
             )
         return found
 
@@ -243,5 +245,7 @@ def read_transactions(
         unseen = without_snapshot(table, dates.paid, calendar)
     origin, paid = calendar.period_of(dates.accident), calendar.period_of(dates.paid)
     return Transactions(
-        origin, paid, amount, counted, calendar.names, calendar.months, unseen, calendar.last_months
+        *(origin, paid, amount, counted, calendar.names, calendar.months, unseen),
+        last_months=calendar.last_months,
+        year_end=calendar.year_end,
     )

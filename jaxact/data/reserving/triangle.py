@@ -97,10 +97,12 @@ class Triangle(RunOff, WasRead, Plottable):
         elapsed: Sequence[int] | None = None,
         last_months: float | None = None,
         basis: str = "paid",
+        year_end: int | None = None,
     ) -> None:
         """`periods_per_year` counts development periods. Only skipped origins need `elapsed`.
 
         `last_months` is 9 for a September diagonal after year-ends. `basis` may be "incurred".
+        `year_end` is 6 if the origin 2020, or 2019/20, runs from July 2019 to June 2020.
         """
         if (cumulative is None) == (incremental is None):
             raise InputError("give either cumulative or incremental values")
@@ -131,6 +133,9 @@ class Triangle(RunOff, WasRead, Plottable):
         self.last_months = _short_months(last_months, self.periods_per_year)
         require_choice("basis", basis, BASES)
         self.basis = None if basis == "paid" else basis
+        if year_end is not None:
+            require_count("year_end", year_end, 1, 12)
+        self.year_end = None if year_end is None or year_end == 12 else int(year_end)
 
     def _described(self, last_months: float | None, basis: str) -> "Triangle":
         """With these two arguments in place of its own; no `last_months` leaves its own."""
@@ -190,7 +195,8 @@ class Triangle(RunOff, WasRead, Plottable):
         """As a triangle of the package chainladder, whose own triangles `read_triangle` takes.
 
         That package needs dates. Origins that are plain numbers become periods from the start of
-        `first_year`, which is 2001 by default.
+        `first_year`, which is 2001 by default. It holds a short last diagonal on a finer grid, with
+        gaps between the valuations.
         """
         return as_chainladder(self, first_year)
 

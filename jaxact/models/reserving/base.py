@@ -35,8 +35,9 @@ class RunOff(eqx.Module):
 
     `elapsed` is the development, counted from 0, that each origin has reached. For an old origin it
     may lie beyond the last column. `last_months` is the length of a last diagonal that stops short
-    of its period's end, and `basis` is "incurred" for values that include case reserves. Both are
-    None otherwise.
+    of its period's end, and `basis` is "incurred" for values that include case reserves.
+    `year_end` is the last month of the financial year by which the origins are named, unless that
+    is December. All three are None otherwise.
     """
 
     cumulative: Grid
@@ -46,6 +47,7 @@ class RunOff(eqx.Module):
     periods_per_year: int = eqx.field(static=True)
     last_months: float | None = eqx.field(static=True, default=None)
     basis: str | None = eqx.field(static=True, default=None)
+    year_end: int | None = eqx.field(static=True, default=None)
 
     @property
     def incremental(self) -> Grid:

@@ -19,11 +19,15 @@ _USUAL_CHANGE = (0.8, 1.5)  # of an index from one period to the next
 
 
 class _PriceIndex(NamedTuple):
-    """The log index, with the first month of each of its periods, in order."""
+    """The log index, with the first month of each of its periods, in order.
+
+    Those months are counted as the origins' are, which run `ahead` of the index's own labels.
+    """
 
     starts: np.ndarray
     months: int
     logs: Any
+    ahead: int
 
     def covers(self, month: np.ndarray) -> np.ndarray:
         place = np.searchsorted(self.starts, month, side="right") - 1
@@ -69,7 +73,8 @@ def _index_of(triangle: RunOff, given: Any) -> _PriceIndex:
                 "It is taken as an index, such as 100, 103, 105",
                 DataWarning,
             )
-    return _PriceIndex(spans.starts[order], spans.months, library.log(levels))
+    ahead = diagonals.months_ahead(triangle, spans.named_months)
+    return _PriceIndex(spans.starts[order] + ahead, spans.months, library.log(levels), ahead)
 
 
 def _log_rate(rate: Any) -> Any:
@@ -89,7 +94,7 @@ def _require_covered(triangle: RunOff, index: _PriceIndex, months: np.ndarray, r
     lacking = months[~index.covers(months)]
     if lacking.size:
         origins = diagonals.origin_spans(triangle)
-        name = diagonals.name_of_month(int(lacking.min()), index.months, origins)
+        name = diagonals.name_of_month(int(lacking.min()) - index.ahead, index.months, origins)
         raise SegmentError(f"the price index has no level for the period {name}{remedy}")
 
 
@@ -108,24 +113,24 @@ def price_levels(triangle: RunOff, columns: int, inflation: Any, future_inflatio
         )
     past = 0.0 if inflation is None else as_rate_or_index(inflation)
     future = past if future_inflation is None else as_rate_or_index(future_inflation)
-    months, elapsed = 12 // triangle.periods_per_year, on_host(triangle.elapsed)
+    elapsed = on_host(triangle.elapsed)
     library = array_library(elapsed, past, future)
     ahead = np.arange(columns)[None, :] - elapsed[:, None]
     is_past = (ahead <= 0) & (np.arange(columns) < len(triangle.developments))[None, :]
     _require_known_cells(triangle, is_past)
-    from_now = months * array_library(elapsed).where(
+    periods_from_now = array_library(elapsed).where(
         is_past, ahead, triangle._payment_periods(columns)
     )
 
     def log_levels(given: Any, is_future: bool) -> Any:
         if not hasattr(given, "items"):
-            return _log_rate(given) * from_now / 12
+            return _log_rate(given) * periods_from_now / triangle.periods_per_year
         if is_traced(elapsed):
             raise InputError("with a price index, change only a triangle's values inside jit")
-        index = _index_of(triangle, given)
+        index, months = _index_of(triangle, given), diagonals.period_months(triangle)
         closes = diagonals.closing_months(triangle, columns)
         now = closes[is_past].max()
-        own = np.where(is_past, closes, now + from_now)
+        own = np.where(is_past, closes, now + months * periods_from_now)
         if not is_future:
             _require_covered(triangle, index, own[is_past] + 1 - months, "")
         elif future_inflation is None:

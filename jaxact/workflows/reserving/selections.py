@@ -20,7 +20,7 @@ from jaxact.errors import (
 from jaxact.models.reserving.averages import ALPHA, Selection
 from jaxact.models.reserving.base import RunOff
 from jaxact.models.reserving.tails import CURVES, PERIODS
-from jaxact.numerics.tracing import array_library, is_traced, nan_unless
+from jaxact.numerics.tracing import array_library, is_traced, nan_unless, on_host
 from jaxact.plausible import check_tail
 from jaxact.workflows.reserving.inflation import price_levels
 
@@ -53,11 +53,14 @@ def _link_at(triangle: RunOff, link: tuple[Any, Any]) -> tuple[int, int]:
     return row, column
 
 
-def _links_into(triangle: RunOff, period: Any) -> np.ndarray:
-    links = diagonals.in_period(triangle, str(period))[:, 1:]
-    if not is_traced(triangle.elapsed):
-        links = links & (np.arange(links.shape[1])[None, :] < np.asarray(triangle.elapsed)[:, None])
-    if not links.any():
+def _links_into(triangle: RunOff, period: Any) -> Any:
+    """Under `jit` the length of a plain origin is traced, so it picks from every possible one."""
+    steps, elapsed = diagonals.steps_per_origin(triangle), on_host(triangle.elapsed)
+    possible = range(1, triangle.periods_per_year + 1) if is_traced(steps) else [int(steps)]
+    by_steps = np.array([diagonals.in_period(triangle, str(period), n)[:, 1:] for n in possible])
+    links = jnp.asarray(by_steps)[steps - 1] if is_traced(steps) else by_steps[0]
+    links = links & (np.arange(links.shape[1])[None, :] < elapsed[:, None])
+    if not (by_steps if is_traced(links) else links).any():
         raise SegmentError(
             f"no link ratio ends in the period {period}; periods are named as the origins are, "
             f"which run from {triangle.origins[0]} to {triangle.origins[-1]}"
@@ -159,7 +162,7 @@ def selection_of(
     for link in exclude:
         excluded[_link_at(triangle, link)] = True
     for period in as_list(() if exclude_diagonal is None else exclude_diagonal):
-        excluded |= _links_into(triangle, period)
+        excluded = excluded | _links_into(triangle, period)
 
     factors = [np.nan] * links
     for development, factor in (select or {}).items():

@@ -151,6 +151,43 @@ def test_a_diagonal_is_named_as_the_origins_are(origins, per_year, period, diago
     assert ja.chain_ladder(triangle, exclude_diagonal=period).reserve == by_cell.reserve
 
 
+@slow
+def test_a_diagonal_of_plain_years_by_quarter_is_the_same_under_jit():
+    values = np.cumsum(np.random.default_rng(0).gamma(5, 1, (3, 12)), 1)
+    triangle = ja.Triangle(cumulative=[values[0], values[1, :8], values[2, :4]], periods_per_year=4)
+    second_year = [(1, j) for j in range(4, 8)] + [(2, j) for j in range(1, 4)]
+    expected = ja.chain_ladder(triangle, exclude=second_year).reserve
+    reserve = lambda own: ja.chain_ladder(own, exclude_diagonal=2).reserve  # noqa: E731
+    np.testing.assert_allclose([reserve(triangle), jax.jit(reserve)(triangle)], expected)
+
+
+@slow
+@pytest.mark.parametrize("per_year", [5, 52])
+def test_periods_that_are_no_whole_months(per_year):
+    values = random_triangle(0, 6).cumulative
+    triangle = ja.Triangle(cumulative=values, periods_per_year=per_year)
+    expected = ja.chain_ladder(triangle).cash_flow * 1.1 ** (np.arange(1, 6) / per_year)
+    for given in (0.1, {n: 1.1 ** (n / per_year) for n in range(1, 12)}):
+        found = ja.chain_ladder(triangle, future_inflation=given)
+        np.testing.assert_allclose(found.cash_flow, expected)
+    by_cell = ja.chain_ladder(triangle, exclude=[(1, 2), (2, 1)])
+    assert ja.chain_ladder(triangle, exclude_diagonal=3).reserve == by_cell.reserve
+    dated = ja.Triangle(cumulative=values, periods_per_year=per_year, origins=range(2001, 2007))
+    with pytest.raises(ja.InputError, match="no whole number of months"):
+        ja.chain_ladder(dated, exclude_diagonal=2003)
+
+
+@slow
+def test_dates_beside_financial_years_are_of_the_calendar():
+    values = random_triangle(0, 6).cumulative
+    named = ja.Triangle(cumulative=values, origins=range(2001, 2007), year_end=6)
+    dated = ja.Triangle(cumulative=values, origins=[f"{y}-07-01" for y in range(2000, 2006)])
+    index = {f"{2000 + n // 4}Q{n % 4 + 1}": 1.001 ** (n * n) for n in range(40)}
+    for options in ({"exclude_diagonal": "2003-09-30"}, {"inflation": index}):
+        ours, theirs = (ja.chain_ladder(one, **options).reserve for one in (named, dated))
+        assert ours == pytest.approx(float(theirs), rel=1e-12)
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
