@@ -194,7 +194,10 @@ def fit(
         Option("--exhibits", help="Also print link ratios, Mack's tests and the other exhibits."),
     ] = False,
     uncertainty: Annotated[
-        Engine | None, Option(help="By formula (laplace), except for odp (bootstrap).")
+        Engine | None,
+        Option(
+            help="By default a formula (laplace); for odp the bootstrap, for bayes and csr nuts."
+        ),
     ] = None,
     draws: DrawCount = None,
     seed: Seed = 0,

@@ -17,7 +17,7 @@ from jaxact.data.reserving.reader import open_files, read_incurred, read_segment
 from jaxact.data.reserving.segments import usable
 from jaxact.data.tables.source import ReadOptions
 from jaxact.data.tables.words import quoted
-from jaxact.errors import FitWarning, InputError, require_choice, warn
+from jaxact.errors import DataWarning, FitWarning, InputError, require_choice, warn
 from jaxact.inference.status import Status, worst
 from jaxact.models.base import parts_of
 from jaxact.models.reserving.link_data import LEAST_PEERS
@@ -40,7 +40,7 @@ from jaxact.studies.reserving_options import (
 from jaxact.studies.reserving_review import Review, reviews_of
 from jaxact.workflows.reserving.backtest import ReserveBacktest, reserve_backtest
 from jaxact.workflows.reserving.from_fit import reserve
-from jaxact.workflows.reserving.method import Job, Segment
+from jaxact.workflows.reserving.method import BY_FORMULA, Job, Segment
 from jaxact.workflows.reserving.residual_bootstrap import require_same_shape
 from jaxact.workflows.reserving.result import Reserve
 from jaxact.workflows.reserving.segment_options import (
@@ -206,6 +206,12 @@ def _check_total(model: str, engine: str | None, flags: Mapping[str, Any]) -> No
         raise InputError("give either --correlation or --same-cells, not both")
 
 
+def _warn_of_idle_draws(model: str) -> None:
+    simulating = [each for each in RESERVING_METHODS[model].engines if each not in BY_FORMULA]
+    remedy = f"; it needs --uncertainty {simulating[0]}" if simulating else ""
+    warn(f"--draws has no effect, as this reserve is by formula{remedy}", DataWarning)
+
+
 def _with_total(study: ReserveStudy, correlation: Any, key: Any) -> ReserveStudy:
     """The segments keep their results whatever is wrong with the total."""
     try:
@@ -256,6 +262,8 @@ def reserve_study(
     beside = ON_PREMIUMS if is_reviewed and "premium" in given else ()  # for the other methods
     check_flags(model, engine, given, beside)
     _check_total(model, engine, flags)
+    if draws is not None and engine in BY_FORMULA and not pool:
+        _warn_of_idle_draws(model)
     levels = levels_of(flags["levels"]) if flags["levels"] else None
     yield_curve = _yield_curve(interest, flags["yield_curve"])
 
@@ -327,6 +335,8 @@ def backtest_study(
     if alone and model in RESERVING_METHODS and not RESERVING_METHODS[model].takes("alone"):
         raise InputError(f"--alone does not apply to --model {model}, which never pools")
     data, premium = read_squares(squares, **reading)
+    if model in RESERVING_METHODS and not RESERVING_METHODS[model].takes("premium"):
+        premium = None  # a column of the file, and no option
     key = key_of(seed)
     result = reserve_backtest(
         data, key=key, model=model, premium=premium, draws=draws, progress=True, pool=not alone

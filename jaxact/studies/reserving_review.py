@@ -100,10 +100,11 @@ def reviews_of(
             if len(own.triangle.developments) < 2:
                 continue
             selections = _taken(options[name], (*SELECTIONS, *INFLATION))
+            sigma_rule = _taken(options[name], ("last_sigma",))
             review = Review(
                 *link_table(own.triangle, **selections),
                 mack_tests(own.triangle),
-                actual_versus_expected(own.triangle, **selections),
+                actual_versus_expected(own.triangle, **selections, **sigma_rule),
             )
             if name in in_full:
                 gradient = (

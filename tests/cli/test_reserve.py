@@ -30,6 +30,27 @@ def test_odp_is_seeded_and_takes_selections(jaxact):
     first, again, other = (jaxact(f"{line} {seed}").json for seed in (1, 1, 2))
     assert first["standard_error"] == again["standard_error"] != other["standard_error"]
     assert first["factors"][-1] == 1.05
+    near_normal = first["standard_error"] / np.sqrt(2 * 10_000)
+    assert 0.5 < first["monte_carlo_errors"]["standard_error"] / near_normal < 2
+
+
+def test_draws_beside_a_formula_get_a_warning(jaxact):
+    assert "needs --uncertainty bootstrap" in jaxact("reserve fit taylor-ashe --draws 100").stderr
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_last_sigma_reaches_the_bootstraps_tail(jaxact):
+    """The oldest origin has only the tail to come, so the rule moves its variance as in Mack's."""
+    line = "reserve fit taylor-ashe --tail exponential --json --last-sigma"
+    by_formula, drawn = (
+        [jaxact(f"{line} {rule} {engine}").json for rule in ("mack", "log-linear")]
+        for engine in ("", "--uncertainty bootstrap")
+    )
+    paid = drawn[0]["by_origin"]["paid"][0]
+    seen = np.diff([found["by_origin"]["standard_error"][0] ** 2 for found in drawn])
+    expected = np.diff([(paid * found["tail_error"]) ** 2 for found in by_formula])
+    np.testing.assert_allclose(seen, expected, rtol=0.1)
 
 
 def test_crm_with_its_report(jaxact):
@@ -82,6 +103,8 @@ def test_segments_with_premiums_and_one_that_fails(jaxact):
         ("taylor-ashe --delay 3", "--delay does not apply"),
         ("taylor-ashe --uncertainty nuts", "offers laplace and bootstrap"),
         ("taylor-ashe --model cape-cod", "needs --premium"),
+        ("vnj-motor --model crm --last-months 9", "needs a whole last diagonal"),
+        ("three-lines --by line --model bayes --last-months 9", "needs a whole last diagonal"),
         ("taylor-ashe --select 3", "DEVELOPMENT=FACTOR"),
         ("taylor-ashe --interest nan", "--interest"),
     ],

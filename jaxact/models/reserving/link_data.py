@@ -15,6 +15,7 @@ from jaxtyping import Float
 from jaxact.numerics.padding import pad
 
 LEVEL_TERMS, CALENDAR_KNOTS = 5, 7
+_WALK_PIECES = LEVEL_TERMS - 2  # beside the level's constant and its trend
 LEAST_PEERS, _MOST_PEERS = 8, 40
 
 _SIZE_POWER, _SIZE_RANGE = 0.5, 3.0  # a link's precision grows as this power of its origin's size
@@ -36,6 +37,18 @@ _PEER_MEMORY = 0.6  # the correlation of δ between developments a year apart
 _PEER_MOVES = 0.75  # their weight in the size of each development's moves
 _HIGHEST_PEER = 0.97  # the quantile at which their links are capped
 _EARLY_YEARS = 3  # whose links tell a pattern's kind and its speed
+_LINKS_PER_EARLY_ONE = 3  # but they are at most one link in so many
+_DECILES = (0.1, 0.9)
+_MOVES_PER_LEAST_SD = 20  # the least move over the peers' least standard deviation
+_LEAST_LEFT = 0.03  # added to the log development that is left, before its logarithm is compared
+
+# What one triangle says of itself.
+_SMOOTHING_DECAY = 2.0  # a year, in the weights that smooth the moves over the developments
+_UNSEEN_COUNT = 1e-3  # the weight in that of a development with no link
+_LEAST_EARLY_LINKS = 10 * _LEAST_MOVE  # the least sum of them against which a speed is measured
+_LEAST_POINTS = 3  # for a line through the origins
+_LEAST_WEIGHT = 1e-9  # keeps a division by the weights of no links finite
+_SPEED_YEARS, _SPEED_REACH = 10, 2  # the span of `_SPEED_SD`; the most deviations in γ's mean
 
 
 class Pattern(NamedTuple):
@@ -148,34 +161,36 @@ class ObservedLinks:
 
     def _moves(self) -> np.ndarray:
         weights = self.seen * self.weights[:, None]
-        means = np.sum(weights * np.abs(self.values), 0) / np.maximum(weights.sum(0), 1e-9)
+        means = np.sum(weights * np.abs(self.values), 0) / np.maximum(weights.sum(0), _LEAST_WEIGHT)
         logs = np.log(means + _LEAST_MOVE / self.per_year)
-        nearness = _correlation(len(means), np.exp(-2 / self.per_year))
-        counts = self.seen.sum(0) + 1e-3
+        nearness = _correlation(len(means), np.exp(-_SMOOTHING_DECAY / self.per_year))
+        counts = self.seen.sum(0) + _UNSEEN_COUNT
         return np.exp((counts * logs) @ nearness / (counts @ nearness))
 
     def _speed(self) -> float:
-        early = min(_EARLY_YEARS * self.per_year, max(self.seen.shape[1] // 3, 1))
+        early = min(
+            _EARLY_YEARS * self.per_year, max(self.seen.shape[1] // _LINKS_PER_EARLY_ONE, 1)
+        )
         whole = np.flatnonzero(self.seen[:, :early].all(1))
         totals = self.values[whole, :early].sum(1)
-        if len(whole) < _EARLY_YEARS:
+        if len(whole) < _LEAST_POINTS:
             return 0.0
-        return float(-np.polyfit(whole, totals, 1)[0] / max(totals.mean(), 10 * _LEAST_MOVE))
+        return float(-np.polyfit(whole, totals, 1)[0] / max(totals.mean(), _LEAST_EARLY_LINKS))
 
     def _link_variances(self) -> tuple[np.ndarray, np.ndarray]:
         """Roughly, by development: that of a link of weight 1, and that of the pattern's link."""
         weights, usual = self.seen * self.weights[:, None], self.pattern.moves**_VARIANCE_POWER
         freedom = max(self.seen.sum() - self.pattern.is_seen.sum(), 1)
         scale = np.sum(weights * (self.values - self.pattern.links) ** 2 / usual) / freedom
-        return scale * usual, scale * usual / np.maximum(weights.sum(0), 1e-9)
+        return scale * usual, scale * usual / np.maximum(weights.sum(0), _LEAST_WEIGHT)
 
     def _among(self, peers: Sequence[Pattern]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """By link: the peers' mean and variance, and the variance of its own distance from them."""
         links = np.array([peer.links for peer in peers])
         mean = np.minimum(links, np.quantile(links, _HIGHEST_PEER, 0)).mean(0)
-        low, high = np.quantile(links, [0.1, 0.9], 0)
+        low, high = np.quantile(links, _DECILES, 0)
         variance = (_PEER_SPREAD * (high - low) / _DECILES_TO_SD) ** 2 + (_LEAST_SPREAD * mean) ** 2
-        variance += (_LEAST_MOVE / self.per_year / 20) ** 2
+        variance += (_LEAST_MOVE / self.per_year / _MOVES_PER_LEAST_SD) ** 2
         _, own_error = self._link_variances()
         return mean, variance, variance + own_error
 
@@ -202,8 +217,8 @@ class ObservedLinks:
     def _level_terms(self) -> np.ndarray:
         """A constant, and in units of τ a trend and a random walk in three straight pieces."""
         years = np.arange(len(self.latest)) / self.per_year
-        piece = max(years[-1], 1.0) / (LEVEL_TERMS - 2)
-        ramps = np.clip(years[:, None] / piece - np.arange(LEVEL_TERMS - 2), 0, 1)
+        piece = max(years[-1], 1.0) / _WALK_PIECES
+        ramps = np.clip(years[:, None] / piece - np.arange(_WALK_PIECES), 0, 1)
         trend = _LEVEL_TREND[self.has_premium] * (years - years.mean())
         walk = np.sqrt(_LEVEL_WALK * piece) * ramps
         return np.column_stack([np.full(len(years), _VAGUE_LEVEL), trend, walk])
@@ -234,7 +249,8 @@ class ObservedLinks:
         precision[-CALENDAR_KNOTS:, -CALENDAR_KNOTS:] = np.linalg.inv(of_knots)
         numbers = np.arange(real_origins)
         middle = numbers @ self.seen.sum(1) / max(self.seen.sum(), 1)
-        speed_sd = _SPEED_SD / max(real_origins, 10 * self.per_year)
+        speed_sd = _SPEED_SD / max(real_origins, _SPEED_YEARS * self.per_year)
+        most_speed = _SPEED_REACH * speed_sd
         arrays: dict[str, Any] = {
             "values": pad(self.values, (origins, count), 0.0),
             "seen": pad(1.0 * self.seen, (origins, count), 0.0),
@@ -252,7 +268,7 @@ class ObservedLinks:
             "prior_precision": precision,
             "peers": np.array(len(peers)),
             "has_premium": np.array(self.has_premium),
-            "speed_prior": np.array([np.clip(speed, -2 * speed_sd, 2 * speed_sd), speed_sd]),
+            "speed_prior": np.array([np.clip(speed, -most_speed, most_speed), speed_sd]),
         }
         return Links(**arrays)
 
@@ -264,7 +280,7 @@ def _filled(values: np.ndarray, is_known: np.ndarray) -> np.ndarray:
 
 def _clear_trend(values: np.ndarray, variances: np.ndarray, is_known: np.ndarray) -> np.ndarray:
     """The line through the known values, with its slope b cut to b (1 - (2.5 error/b)²), or 0."""
-    if np.sum(is_known) < _EARLY_YEARS:
+    if np.sum(is_known) < _LEAST_POINTS:
         return np.zeros(len(values))
     weights = is_known / variances
     time = np.arange(len(values)) - np.average(np.arange(len(values)), weights=weights)
@@ -285,7 +301,7 @@ def nearest_peers(patterns: Sequence[Pattern], per_year: int) -> list[list[Patte
     """
     links = np.array([pattern.links for pattern in patterns])
     left = np.cumsum(links[:, ::-1], 1)[:, ::-1][:, : _EARLY_YEARS * per_year : per_year]
-    places = np.log(np.maximum(left, 0) + 0.03)
+    places = np.log(np.maximum(left, 0) + _LEAST_LEFT)
     is_whole = np.array([pattern.is_seen.all() for pattern in patterns])
     found = []
     for row, place in enumerate(places):

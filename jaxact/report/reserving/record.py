@@ -13,7 +13,7 @@ from jaxact.workflows.reserving.total import ReserveTotal
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95, 0.995)
 SOLVENCY_LEVEL = 0.995
-_NOT_RECORDED = ("residuals", "one_year_errors", "tail_factors")
+_NOT_RECORDED = ("residuals", "one_year_errors", "tail_factors", "error_of_mean")
 _ADDED_UP = ("case_reserve", "ibnr", "unpaid", "discounted_reserve")
 
 
@@ -83,6 +83,7 @@ def _segment_record(study: ReserveStudy, name: str, segment: Segment) -> dict[st
     if result.draws is not None:
         totals = np.sum(np.asarray(result.draws), 1)
         found["uncertainty"] |= {"draws": len(result.draws), "mean": totals.mean()}
+        found["monte_carlo_errors"] = result.monte_carlo_errors
     if study.is_discounted:
         found["discounted_reserve"] = discounted(study, result)
     if study.shows_exhibits and name in study.reviews:
@@ -109,6 +110,8 @@ def _total_record(study: ReserveStudy, total: ReserveTotal) -> dict[str, Any]:
     }
     if study.levels:
         found["risk_adjustment"] = found["percentiles"]["risk_adjustment"]
+    if total._is_simulated:
+        found["monte_carlo_errors"] = total.monte_carlo_errors
     if total.has_one_year_error:
         found["one_year_standard_error"] = total.one_year_standard_error
         found["one_year_995"] = total.one_year_quantile(SOLVENCY_LEVEL)

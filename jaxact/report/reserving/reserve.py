@@ -67,6 +67,12 @@ def _one_year_facts(result: Reserve | ReserveTotal, form: str) -> dict[str, str]
     }
 
 
+def _monte_carlo_facts(result: Reserve | ReserveTotal, form: str) -> dict[str, str]:
+    errors = result.monte_carlo_errors.items()
+    parts = [f"{number(e, form)} in the {name.replace('_', ' ')}" for name, e in errors if e > 0]
+    return {"Monte Carlo error": ", ".join(parts)} if parts else {}
+
+
 def _tail(result: Reserve) -> str:
     error = result.details.get("tail_error")
     return number(result.tail, ".5f") + ("" if error is None else f" ± {number(error, '.2g')}")
@@ -103,6 +109,7 @@ def _facts(study: ReserveStudy, segment: Segment, result: Reserve) -> dict[str, 
         facts[_discounted_label(study)] = number(discounted(study, result), form)
     if study.engine is not None:
         facts["Standard error"] = number(result.standard_error, form)
+        facts |= _monte_carlo_facts(result, form)
     facts |= {name.upper(): _with_error(result.details[name], form) for name in result._parts}
     if "one_year_standard_error" in result.details:
         facts |= _one_year_facts(result, form)
@@ -198,10 +205,12 @@ def _segment_table(study: ReserveStudy) -> TextTable:
             last = number(figure(total), form)
         columns[heading] = [*(number(value, form) for value in values), last]
 
+    heading = "IBNR" if _is_ibnr(study) else "reserve"
     if study.pool:
+        heading = "pooled"
         alone = [study.alone.get(name, np.nan) for name in study.segments]
         columns["alone"] = [number(value, form) for value in (*alone, sum(alone))]
-    add("pooled" if study.pool else "IBNR" if _is_ibnr(study) else "reserve", lambda r: r.reserve)
+    add(heading, lambda r: r.reserve)
     if study.engine is not None:
         add("s.e.", lambda r: r.standard_error, adds_up=False)
     if total:
@@ -259,6 +268,7 @@ def _total_facts(total: ReserveTotal) -> dict[str, str]:
     form = _form(total.segments.values())
     between = total.correlation[np.triu_indices(len(total.segments), 1)]
     facts = {"Total": f"{total.reserve:{form}}, standard error {total.standard_error:{form}}"}
+    facts |= _monte_carlo_facts(total, form)
     if between.size:
         extent = " to ".join(dict.fromkeys(f"{end(between):.2f}" for end in (np.min, np.max)))
         facts["Correlation"] = extent + ", from resampling the same cells" * total._is_joint

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib import colormaps
 
 from jaxact.models.reserving.base import RunOff
+from jaxact.registry import RESERVING_METHODS
 from jaxact.report.document import Drawings, Plot, thinned
 from jaxact.report.plots import (
     BLUE,
@@ -179,8 +180,12 @@ def _distribution(result: Reserve) -> Plot:
 def _residuals(result: Reserve) -> Plot:
     values = np.asarray(result.residuals)
     known = ~np.isnan(values)
-    variance = result.dispersion if "dispersion" in result.details else np.mean(values[known] ** 2)
-    values = values / np.sqrt(variance)
+    method = RESERVING_METHODS.get(result.method)
+    if method and method.standardised:
+        subject = f"Residuals of the {method.standardised}, in the model's standard deviations"
+    else:
+        subject = "Pearson residuals of the increments"
+        values = values / np.sqrt(result.details.get("dispersion", np.mean(values[known] ** 2)))
     figure, (grid, dots) = panels(2)
     heat_map(grid, *_edges(values), values, "Standardised residual")
     _frame(grid, result.triangle)
@@ -189,10 +194,7 @@ def _residuals(result: Reserve) -> Plot:
     dots.axhline(0, color=GREY, linewidth=0.8)
     dots.plot(calendar[known], values[known], "o", color=BLUE, markersize=4, alpha=0.7)
     dots.set(xlabel="Calendar period (0 is the latest)")
-    caption = (
-        "Pearson residuals of the increments. "
-        "A trend points to inflation or to a change in settlement."
-    )
+    caption = f"{subject}. A trend points to inflation or to a change in settlement."
     return Plot("Residuals", caption, figure)
 
 

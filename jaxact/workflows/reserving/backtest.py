@@ -10,11 +10,19 @@ from jax import Array
 
 from jaxact.data.reserving.triangle import Triangle
 from jaxact.display import Plottable, as_html
-from jaxact.errors import DataWarning, FitError, FitWarning, InputError, require_choice, warn
+from jaxact.errors import (
+    DataWarning,
+    FitError,
+    FitWarning,
+    InputError,
+    require_choice,
+    require_count,
+    warn,
+)
 from jaxact.inference.status import Status
 from jaxact.numerics.keys import takes_seed
 from jaxact.registry import RESERVING_METHODS
-from jaxact.workflows.reserving.method import Job
+from jaxact.workflows.reserving.method import BY_FORMULA, Job
 from jaxact.workflows.reserving.result import Reserve
 from jaxact.workflows.reserving.segment_options import NO_RESERVE
 
@@ -228,6 +236,12 @@ def reserve_backtest(
     testable = sorted(name for name, method in RESERVING_METHODS.items() if method.can_backtest)
     require_choice("model", model, testable)
     method = RESERVING_METHODS[model]
+    if premium is not None and not method.takes("premium"):
+        warn(f"the premiums have no effect, as the {model} method takes none", DataWarning)
+    if draws is not None:
+        require_count("draws", draws)
+        if method.default_engine in BY_FORMULA:
+            warn(f"draws has no effect, as the {model} method is by formula", DataWarning)
     given = {"premium": premium, "alone": not pool}
     options = {name: value for name, value in given.items() if method.takes(name)}
     # A bar for each square would only flicker.

@@ -124,5 +124,9 @@ def _run(model: str, segments: Mapping[str, Triangle], job: Job) -> dict[str, Se
     return {name: Segment.of(result) for name, result in results.items()}
 
 
-METHOD = ReservingMethod(partial(_run, "bayes"), engines={"nuts": ("premium", "alone")})
-MEYERS = ReservingMethod(partial(_run, "csr"), engines={"nuts": ("premium",)})
+METHOD = ReservingMethod(
+    partial(_run, "bayes"), engines={"nuts": ("premium", "alone")}, standardised="log link ratios"
+)
+MEYERS = ReservingMethod(
+    partial(_run, "csr"), engines={"nuts": ("premium",)}, standardised="log cumulative payments"
+)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxact.errors import require_choice
 from jaxact.models.base import with_fields
 from jaxact.models.reserving.averages import ALPHA, Selection, average_of, credibility_weight
 from jaxact.models.reserving.base import RunOff
-from jaxact.models.reserving.chain_ladder import link_errors
+from jaxact.models.reserving.chain_ladder import LAST_SIGMA, link_errors
 from jaxact.models.reserving.pattern import at_latest_prices, pattern_of
 from jaxact.models.reserving.short_diagonal import shares_done
 from jaxact.models.reserving.tails import FITTED
@@ -77,15 +78,17 @@ def link_ratios(triangle: RunOff, **selections: Any) -> "pd.DataFrame":
     return link_table(triangle, **selections)[0]
 
 
-@program(effort=Effort.LEAST)
-def _last_diagonal(triangle: RunOff, selection: Selection) -> tuple[Array, Array, Array]:
+@program(static_argnums=2, effort=Effort.LEAST)
+def _last_diagonal(
+    triangle: RunOff, selection: Selection, last_sigma: str
+) -> tuple[Array, Array, Array]:
     """Each origin's actual and expected increment, and the variance of their difference."""
     triangle = at_latest_prices(triangle, selection)
     is_last = triangle._ahead() == 0
     cumulative = jnp.where(is_last, jnp.nan, triangle.cumulative)
     before = RunOff(cumulative, triangle.elapsed - 1, (), (), triangle.periods_per_year)
     pattern = pattern_of(before, selection)
-    errors = link_errors(pattern, selection, "mack")
+    errors = link_errors(pattern, selection, last_sigma)
     factors = jnp.where(pattern.undefined, jnp.nan, pattern.factors)[None, :]
     done = 1.0 if triangle.last_months is None else shares_done(triangle, pattern.factors)[None, :]
 
@@ -101,7 +104,9 @@ def _last_diagonal(triangle: RunOff, selection: Selection) -> tuple[Array, Array
     return on_last(actual), on_last(expected), root(on_last(variance))
 
 
-def actual_versus_expected(triangle: RunOff, **selections: Any) -> "pd.DataFrame":
+def actual_versus_expected(
+    triangle: RunOff, *, last_sigma: str = "mack", **selections: Any
+) -> "pd.DataFrame":
     """The latest diagonal's increments, beside those that the chain ladder expected before it.
 
     The factors come from the earlier diagonals alone, with the `selections` of `chain_ladder`. So
@@ -110,8 +115,9 @@ def actual_versus_expected(triangle: RunOff, **selections: Any) -> "pd.DataFrame
     """
     import pandas as pd
 
+    require_choice("rule for the last sigma", last_sigma, LAST_SIGMA)
     selection = selection_of(triangle, **selections)
-    found = on_host(_last_diagonal(triangle._unlabelled(), selection))
+    found = on_host(_last_diagonal(triangle._unlabelled(), selection, last_sigma))
     columns = dict(zip(("actual", "expected", "standard_error"), found, strict=True))
     table = pd.DataFrame(columns, pd.Index(triangle.origins, name="origin"))
     table = table.dropna(subset=["actual", "expected"])

@@ -24,7 +24,8 @@ from jaxact.numerics.tracing import is_traced
 from jaxact.programs import Effort, bind, program
 from jaxact.registry import RESERVING_METHODS
 from jaxact.workflows.engines import draw, overall_status
-from jaxact.workflows.reserving.method import Job, ReservingMethod, Segment
+from jaxact.workflows.reserving.method import BY_FORMULA, Job, ReservingMethod, Segment
+from jaxact.workflows.reserving.percentiles import monte_carlo_error
 from jaxact.workflows.reserving.result import Reserve, analytic_errors, simulated_errors
 
 
@@ -93,8 +94,10 @@ def _at_estimate(model: Any, data: Any) -> Any:
 
 @program
 def _weighted_sum(models: Any, data: Any, weights: Array) -> Any:
+    """Of the futures and the averaged details; and by part, each draw's total."""
     by_draw = jax.vmap(lambda model: (model._futures(data), model._averaged_details()))(models)
-    return jax.tree.map(lambda values: jnp.tensordot(weights, values, 1), by_draw)
+    totals = {part: jnp.sum(futures, (1, 2)) for part, futures in by_draw[0].items()}
+    return jax.tree.map(lambda values: jnp.tensordot(weights, values, 1), by_draw), totals
 
 
 def _simulated(name: str, source: Draws, key: Array, paths: int) -> Reserve:
@@ -105,8 +108,9 @@ def _simulated(name: str, source: Draws, key: Array, paths: int) -> Reserve:
         bind(_outcome, data, key), np.repeat(np.arange(len(source)), paths_per_draw)
     )
     futures, details = _at_estimate(source.model, data)
+    totals = {}
     if source._bayesian:
-        futures, averaged = _posterior_mean(source)
+        (futures, averaged), totals = _posterior_mean(source)
         details |= averaged
     code = jnp.array(getattr(source, "status", Status.CONVERGED).code)
     if np.isnan(np.asarray(futures["total"])).any():  # as for a new segment, which has no claims
@@ -114,21 +118,28 @@ def _simulated(name: str, source: Draws, key: Array, paths: int) -> Reserve:
     parts = {}
     for part, future in futures.items():
         errors = jnp.asarray(simulated_errors(outcomes[part]))
-        parts[part] = _ReservePart(future, errors, outcomes[part], {})
+        own = {"error_of_mean": monte_carlo_error(np.mean, totals[part])} if totals else {}
+        parts[part] = _ReservePart(future, errors, outcomes[part], own)
     return _assemble(name, source.model, data, code, details, parts)
 
 
-def _posterior_mean(source: Draws, chunk: int = 250) -> Any:
-    """A mean over the draws, a chunk at a time, as all their triangles may not fit in memory."""
+def _posterior_mean(source: Draws, chunk: int = 250) -> tuple[Any, dict[str, np.ndarray]]:
+    """A mean over the draws, a chunk at a time, as all their triangles may not fit in memory.
+
+    With it comes, by part, each draw's expected total.
+    """
     count = len(source)
-    sums = []
+    sums, totals = [], []
     for first in range(0, count, chunk):
         rows = np.arange(first, first + chunk)
         # The last chunk is filled up with copies of the last draw, of weight zero.
         models = chunks.take(source.draws, np.minimum(rows, count - 1))
         weights = (rows < count) / count
-        sums.append(jax.device_get(_weighted_sum(models, source.data, weights)))
-    return jax.device_put(jax.tree.map(lambda *parts: np.sum(parts, 0), *sums))
+        own_sum, own_totals = jax.device_get(_weighted_sum(models, source.data, weights))
+        sums.append(own_sum)
+        totals.append(own_totals)
+    mean = jax.device_put(jax.tree.map(lambda *parts: np.sum(parts, 0), *sums))
+    return mean, jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *totals)
 
 
 @takes_seed
@@ -177,7 +188,7 @@ def fit_and_reserve(model: type[ReservingModel], data: Any, job: Job) -> Segment
     fitted = fit(model, data, **job.options)
     if not fitted.ok:
         return Segment(fitted.status)
-    if job.engine in (None, "laplace"):
+    if job.engine in BY_FORMULA:
         return Segment(fitted.status, reserve(fitted), fitted)
     engine_key, future_key = two_keys(job.key)
     source = draw(fitted, str(job.engine), engine_key, job.draws, job.progress)

@@ -14,6 +14,7 @@ from jaxact.inference.posterior import Posterior
 from jaxact.models.reserving.link_data import Links, ObservedLinks, Pattern, nearest_peers
 from jaxact.models.reserving.link_ratios import LinkRatios, model_error
 from jaxact.programs import program
+from jaxact.workflows.reserving.percentiles import monte_carlo_error
 from jaxact.workflows.reserving.result import Reserve
 from jaxact.workflows.reserving.sampled import (
     DRAWS_AT_ONCE,
@@ -126,8 +127,15 @@ def reserve_of(triangle: Triangle, posterior: Posterior, key: Array) -> Reserve:
     outcomes = outcomes[:, :origins]
     _warn_of_the_level(triangle, posterior.data, np.median(outcomes, 0))
     peers, has_premium = int(posterior.data.peers), bool(posterior.data.has_premium)
-    log_median, log_sd = model_error(outcomes.sum(1), peers > 0 and has_premium)
+    totals, is_trimmed = outcomes.sum(1), peers > 0 and has_premium
+
+    def mean_factor(paths: np.ndarray) -> float:
+        log_median, log_sd = model_error(paths, is_trimmed)
+        return np.exp(log_median + log_sd**2 / 2)
+
+    log_median, log_sd = model_error(totals, is_trimmed)
     outcomes = outcomes * np.exp(log_median + log_sd * normals)
-    future = by_cell(by_link, 0.0) * np.exp(log_median + log_sd**2 / 2)
+    future = by_cell(by_link, 0.0) * mean_factor(totals)
+    error = monte_carlo_error(lambda paths: paths.mean() * mean_factor(paths), totals)
     details = {"residuals": by_cell(residuals, np.nan), "peers": peers, "has_premium": has_premium}
-    return sampled_reserve("bayes", triangle, posterior, outcomes, future, **details)
+    return sampled_reserve("bayes", triangle, posterior, outcomes, future, error, **details)

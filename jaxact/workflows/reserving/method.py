@@ -16,6 +16,8 @@ from jaxact.numerics.keys import fold_in
 from jaxact.workflows.reserving.result import Reserve
 from jaxact.workflows.reserving.segment_options import each_or_failed
 
+BY_FORMULA = (None, "laplace")  # the engines that draw nothing
+
 
 @dataclasses.dataclass(frozen=True)
 class Job:
@@ -71,6 +73,8 @@ class ReservingMethod:
         extend: from its `Reserve` and the fit or draws behind it, one with further details.
         backtest_draws: for each square of a back-test, where its own default would be slow.
         point: its `Reserve` from one segment's data and options, if that has a gradient.
+        standardised: what its `residuals` are of, if they come in standard deviations. Otherwise
+            they are Pearson's, of the increments.
     """
 
     run: Callable[[Mapping[str, Any], Job], dict[str, Segment]]
@@ -82,6 +86,7 @@ class ReservingMethod:
     extend: Callable[[Reserve, Any], Reserve] | None = None
     backtest_draws: int | None = None
     point: Callable[..., Reserve] | None = None
+    standardised: str | None = None
 
     @property
     def default_engine(self) -> str | None:

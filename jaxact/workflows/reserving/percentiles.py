@@ -1,5 +1,6 @@
 """Percentiles of outstanding payments, from two moments or from draws."""
 
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from jaxact.errors import InputError
 
-_SECTIONS = 10  # into which the draws are cut for the error of a percentile
+_SECTIONS = 10  # into which the draws are cut for a Monte Carlo error
 
 
 def checked_levels(probability: Any) -> np.ndarray:
@@ -30,7 +31,21 @@ def with_moments(mean: float, sd: float, z: np.ndarray) -> np.ndarray:
     return mean * np.exp(log_sd * z - log_sd**2 / 2)
 
 
+def monte_carlo_error(figure: Callable[[np.ndarray], Any], draws: np.ndarray) -> float:
+    """The standard error of a figure, from its spread over sections of the draws.
+
+    The sections are consecutive, so that the autocorrelation of a chain counts.
+    """
+    figures = [figure(section) for section in np.array_split(draws, min(_SECTIONS, len(draws)))]
+    return float(np.std(figures, ddof=1) / np.sqrt(len(figures)))
+
+
 def error_of_quantile(draws: np.ndarray, probability: float) -> float:
-    sections = np.array_split(draws, min(_SECTIONS, len(draws)))
-    quantiles = [np.quantile(section, probability) for section in sections]
-    return float(np.std(quantiles, ddof=1) / np.sqrt(len(quantiles)))
+    return monte_carlo_error(lambda section: np.quantile(section, probability), draws)
+
+
+def error_of_deviation(draws: np.ndarray) -> float:
+    """That of their standard deviation s, which is that of their variance over 2s."""
+    deviation = float(np.std(draws))
+    of_variance = monte_carlo_error(np.mean, (draws - np.mean(draws)) ** 2)
+    return of_variance / (2 * deviation) if deviation else 0.0

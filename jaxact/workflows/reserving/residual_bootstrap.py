@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxact.errors import FitError, FitWarning, InputError, require_count, warn
+from jaxact.errors import FitError, FitWarning, InputError, require_choice, require_count, warn
 from jaxact.inference import chunks
 from jaxact.inference.progress import label_if_wanted
 from jaxact.models.base import with_fields
 from jaxact.models.reserving import odp_bootstrap as resampling
 from jaxact.models.reserving.base import RunOff
+from jaxact.models.reserving.chain_ladder import LAST_SIGMA
 from jaxact.numerics.keys import fold_in, takes_seed
 from jaxact.programs import program
 from jaxact.workflows.reserving.incurred import INCURRED, on_both
@@ -35,7 +36,7 @@ _REPLICATES = 10_000
 MAX_REPLICATES = 10_000_000
 _CHUNK_FACTOR = 4  # a replicate is cheaper than the fit for which `chunks.plan` sizes a chunk
 _SELDOM = 0.001  # a volume held clear of zero in no more of the replicates draws no warning
-_prepare = program(resampling.prepare)
+_prepare = program(resampling.prepare, static_argnums=2)
 
 
 @program(static_argnums=(0, 1))
@@ -76,12 +77,14 @@ def _draw(
     replicates: int,
     chunk_size: int | None,
     progress: bool | None,
+    last_sigma: str = "mack",
     **selections: Any,
 ) -> Reserve:
     require_count("replicates", replicates, 2, MAX_REPLICATES)
+    require_choice("rule for the last sigma", last_sigma, LAST_SIGMA)
     selection = selection_of(triangle, **selections)
-    point = point_estimate(triangle, selection)
-    setup = _prepare(triangle._unlabelled(), selection)
+    point = point_estimate(triangle, selection, last_sigma)
+    setup = _prepare(triangle._unlabelled(), selection, last_sigma)
     details = pattern_details(point) | {"dispersion": setup.dispersion}
     if point.status != "converged":
         return with_fields(point, method="odp", details=details)
@@ -202,7 +205,8 @@ def odp_bootstrap(
 
 def bootstrapped(triangle: RunOff, job: Job) -> Reserve:
     """`odp_bootstrap` as a job asks for it."""
-    options = {name: value for name, value in job.options.items() if name in BOOTSTRAP_OPTIONS}
+    taken = (*BOOTSTRAP_OPTIONS, "last_sigma")  # which bears on the error of a fitted tail
+    options = {name: value for name, value in job.options.items() if name in taken}
     options["shared_key"] = job.key if job.shared_key is None else job.shared_key
     replicates = job.draws or _REPLICATES
     return _bootstrap(

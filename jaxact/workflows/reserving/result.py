@@ -20,6 +20,7 @@ from jaxact.numerics.tracing import is_traced, on_device, on_host
 from jaxact.workflows.reserving.discounting import discount_factors, payment_times
 from jaxact.workflows.reserving.percentiles import (
     checked_levels,
+    error_of_deviation,
     error_of_quantile,
     normal_scores,
     with_moments,
@@ -107,6 +108,7 @@ class Reserve(eqx.Module, Plottable):
     settlement_speedup = Detail[float]("γ: how much faster each origin settles than the last.")
     peers = Detail[int]("The number of other triangles from which its priors come.")
     has_premium = Detail[bool]("Whether the origins were compared by their premiums.")
+    error_of_mean = Detail[float]("The Monte Carlo error of a reserve that is a posterior mean.")
     r_hat = Detail[float]("The worst R-hat of the chains.")
     ess_bulk = Detail[float]("The least bulk effective sample size.")
     ess_tail = Detail[float]("The least tail effective sample size.")
@@ -190,6 +192,14 @@ class Reserve(eqx.Module, Plottable):
         if self.draws is None:
             return 0.0
         return error_of_quantile(np.sum(np.asarray(self.draws), 1), probability)
+
+    @property
+    def monte_carlo_errors(self) -> dict[str, float]:
+        """The Monte Carlo standard errors of "reserve" and "standard_error"; zero by formula."""
+        errors = {"reserve": float(self.details.get("error_of_mean", 0.0)), "standard_error": 0.0}
+        if self.draws is not None:
+            errors["standard_error"] = error_of_deviation(np.sum(np.asarray(self.draws), 1))
+        return errors
 
     def risk_adjustment(self, level: Any) -> np.ndarray:
         """The percentile at a confidence level, less the reserve. It is not discounted."""

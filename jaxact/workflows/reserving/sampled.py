@@ -67,13 +67,15 @@ def sampled_reserve(
     posterior: Posterior,
     outcomes: np.ndarray,
     future: np.ndarray,
+    error_of_mean: float,
     **details: Any,
 ) -> Reserve:
-    """From the outstanding payments as paths x origins, and their mean by cell."""
+    """From the outstanding payments as paths x origins, their mean by cell, and its error."""
     if int(status_of_data(posterior.model, posterior.data)) == NOT_IDENTIFIED:
-        outcomes, future = outcomes * np.nan, future * np.nan
+        outcomes, future, error_of_mean = outcomes * np.nan, future * np.nan, np.nan
     speedup = np.asarray(posterior.draws.gamma).mean()
-    details = {"settlement_speedup": speedup} | details | posterior.diagnostics
+    details = {"settlement_speedup": speedup, "error_of_mean": error_of_mean} | details
+    details |= posterior.diagnostics
     arrays: list[Array] = jax.device_put(
         [posterior.status.code, future, simulated_errors(outcomes), outcomes]
     )

@@ -5,12 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxact.data.reserving.triangle import Triangle
 from jaxact.inference.posterior import Posterior
 from jaxact.models.reserving.settlement import LogPaid, SettlementRate
 from jaxact.programs import program
+from jaxact.workflows.reserving.percentiles import monte_carlo_error
 from jaxact.workflows.reserving.result import Reserve
 from jaxact.workflows.reserving.sampled import (
     DRAWS_AT_ONCE,
@@ -35,7 +37,10 @@ def datasets(
 def _futures(
     draws: SettlementRate, mode: SettlementRate, data: LogPaid, key: Array
 ) -> tuple[Array, ...]:
-    """Outstanding payments as paths x origins, the mean future, and the residuals at the mode."""
+    """Outstanding payments as paths x origins, the mean future, and the residuals at the mode.
+
+    Last comes each draw's expected total.
+    """
 
     def paths_of(draw_and_key: tuple[SettlementRate, Array]) -> tuple[Array, Array]:
         draw, own_key = draw_and_key
@@ -45,13 +50,15 @@ def _futures(
 
     keys = jax.random.split(key, len(draws.gamma))
     outcomes, expected = jax.lax.map(paths_of, (draws, keys), batch_size=DRAWS_AT_ONCE)
-    return outcomes.reshape(-1, len(data.latest)), jnp.mean(expected, 0), mode.standardised(data)
+    paths = outcomes.reshape(-1, len(data.latest))
+    return paths, jnp.mean(expected, 0), mode.standardised(data), jnp.sum(expected, (1, 2))
 
 
 def reserve_of(triangle: Triangle, posterior: Posterior, key: Array) -> Reserve:
     simulated = _futures(posterior.draws, posterior.model, posterior.data, key)
-    outcomes, future, residuals = jax.device_get(simulated)
+    outcomes, future, residuals, totals = jax.device_get(simulated)
     origins, developments = triangle.cumulative.shape
     future, residuals = (grid[:origins, -developments:] for grid in (future, residuals))
     outcomes = outcomes[:, :origins]
-    return sampled_reserve("csr", triangle, posterior, outcomes, future, residuals=residuals)
+    error = monte_carlo_error(np.mean, totals)
+    return sampled_reserve("csr", triangle, posterior, outcomes, future, error, residuals=residuals)

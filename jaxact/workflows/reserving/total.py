@@ -21,6 +21,7 @@ from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.tracing import array_library, is_traced, nan_unless, on_host, without_gradient
 from jaxact.workflows.reserving.percentiles import (
     checked_levels,
+    error_of_deviation,
     error_of_quantile,
     normal_scores,
     with_moments,
@@ -115,6 +116,23 @@ class ReserveTotal(Plottable):
     def quantile_error(self, probability: float) -> float:
         """The Monte Carlo standard error of a percentile."""
         return error_of_quantile(self.draws, probability)
+
+    @property
+    def _is_simulated(self) -> bool:
+        """Whether its standard error rests on draws."""
+        return any(own.draws is not None for own in self.segments.values())
+
+    @property
+    def monte_carlo_errors(self) -> dict[str, float]:
+        """As for a `Reserve`. But for a joint bootstrap, the segments' are taken as independent."""
+        own = [result.monte_carlo_errors for result in self.segments.values()]
+        of_reserve = float(np.linalg.norm([errors["reserve"] for errors in own]))
+        if self._is_joint:
+            return {"reserve": of_reserve, "standard_error": error_of_deviation(self.draws)}
+        total = float(self.standard_error) or np.inf
+        slopes = self.correlation @ self._by_segment("standard_error") / total
+        effects = slopes * np.array([errors["standard_error"] for errors in own])
+        return {"reserve": of_reserve, "standard_error": float(np.linalg.norm(effects))}
 
     def risk_adjustment(self, level: Any) -> np.ndarray:
         """The percentile at a confidence level, less the reserve."""

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import jaxact as ja
 from jaxact.models.base import with_fields
@@ -184,3 +185,21 @@ def test_a_negative_premium_costs_a_backtest_one_square():
         found = ja.reserve_backtest(squares(), key=0, premium=premium)
     assert np.isnan(found.percentiles).tolist() == [True, False, False]
     np.testing.assert_allclose(found.reserves[1:], found.outcomes[1:], rtol=0.35)
+
+
+@slow
+def test_a_backtest_warns_of_options_that_it_cannot_use():
+    for option in ({"premium": dict.fromkeys("abc", PREMIUM[:6])}, {"draws": 100}):
+        with pytest.warns(ja.DataWarning, match="no effect"):
+            ja.reserve_backtest(squares(), key=0, model="chain-ladder", **option)
+
+
+@slow
+def test_standardised_residuals_are_plotted_as_they_are(taylor_ashe):
+    residuals = np.where(np.isnan(taylor_ashe.cumulative), np.nan, 3.0)
+    result = with_fields(
+        ja.chain_ladder(taylor_ashe), method="csr", details={"residuals": residuals}
+    )
+    grid, dots = Figure().subplots(1, 2)
+    result.plot("residuals", ax=[grid, dots])
+    assert set(dots.lines[-1].get_ydata()) == {3.0}
