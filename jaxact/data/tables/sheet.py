@@ -104,7 +104,8 @@ class Sheet(NamedTuple):
         comments[marked] = [_is_comment(label(first[position])) for position in marked]
         width = sum(cell != "" for cell in header)
         like_data = np.zeros(len(first), bool)
-        like_data[comments] = [_is_like_data(self.row(p), width) for p in np.flatnonzero(comments)]
+        rows = map(self.row, np.flatnonzero(comments).tolist())
+        like_data[comments] = [_is_like_data(row, width) for row in rows]
         if like_data.any() and not self._has_plain_rows(~(blank | repeated) & (initials != "#")):
             # Every label begins with a #, so only a second one marks a comment.
             comments[like_data] = [label(cell).count("#") > 1 for cell in first[like_data]]

@@ -185,7 +185,9 @@ def _residuals(result: Reserve) -> Plot:
         subject = f"Residuals of the {method.standardised}, in the model's standard deviations"
     else:
         subject = "Pearson residuals of the increments"
-        values = values / np.sqrt(result.details.get("dispersion", np.mean(values[known] ** 2)))
+        mean_square = float(np.mean(values[known] ** 2))
+        variance = result.details.get("dispersion", mean_square)
+        values = values / np.sqrt(variance)
     figure, (grid, dots) = panels(2)
     heat_map(grid, *_edges(values), values, "Standardised residual")
     _frame(grid, result.triangle)

@@ -108,7 +108,7 @@ def _simulated(name: str, source: Draws, key: Array, paths: int) -> Reserve:
         bind(_outcome, data, key), np.repeat(np.arange(len(source)), paths_per_draw)
     )
     futures, details = _at_estimate(source.model, data)
-    totals = {}
+    totals: dict[str, np.ndarray] = {}
     if source._bayesian:
         (futures, averaged), totals = _posterior_mean(source)
         details |= averaged
