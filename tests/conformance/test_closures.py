@@ -13,7 +13,7 @@ def test_concrete_arguments_are_checked_without_being_traced(taylor_ashe, key):
     one, size = jnp.array(1.0), ja.InverseGaussian(1.0, 2.0)
     process, law = ja.RiskProcess(size, 10.0, loading=0.1), ja.Makeham(1e-3, 1e-5, 0.1)
     claims = ja.AggregateClaims(ja.Poisson(3.0), size)
-    contract = ja.Contract(60, 5, death_benefit=1, premium_term=3)
+    contract = ja.Contract(60, 5, death_benefit=1, premium_rate=0.01, premium_term=3)
     company, tail = ja.read_company("company"), jnp.array(1.05)
     figures = [
         lambda x: ja.ruin(process, x, horizon=one).probability,

@@ -183,9 +183,16 @@ class Workbook:
             raise InputError(f"{self.name}: no sheet {chosen!r}; it has {present}")
         return [chosen]
 
+    def _cells(self, sheet: str) -> Any:
+        """Merged cells are among the `_Marks`. Later versions of calamine want to be told so."""
+        try:
+            return self.book.get_sheet_by_name(sheet, load_merged_cells=False)
+        except TypeError:
+            return self.book.get_sheet_by_name(sheet)
+
     def rows(self, sheet: str, count: int | None = None) -> list[list[Any]]:
         with self._unreadable():
-            cells = self.book.get_sheet_by_name(sheet)
+            cells = self._cells(sheet)
             if cells.height == 0:
                 return []
             return list(map(stripped, cells.to_python(skip_empty_area=False, nrows=count)))

@@ -318,7 +318,7 @@ class Contract(eqx.Module):
             raise InputError("a guarantee applies to an annuity, and there is none")
         if not has_annuity and not is_traced(self.deferral) and np.any(self.deferral > 0):
             warn(
-                "the deferral applies to an annuity alone, and there is none. To defer a death "
+                "the deferral applies to the annuity alone, and there is none. To defer a death "
                 "benefit, give it by year, as in [0, 0, 1]",
                 DataWarning,
             )

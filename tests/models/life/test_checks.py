@@ -102,7 +102,7 @@ def test_a_level_premium_needs_rates_from_the_start():
 
 @pytest.mark.filterwarnings("error")
 def test_terms_that_nothing_uses_get_a_warning():
-    with pytest.warns(ja.DataWarning, match="deferral applies to an annuity alone"):
+    with pytest.warns(ja.DataWarning, match="deferral applies to the annuity alone"):
         ja.Contract(40, 20, death_benefit=1, deferral=5)
     for job in (ja.value_contract, ja.cash_flows):
         with pytest.raises(ja.DataWarning, match="premium_term is not used"):
