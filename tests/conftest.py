@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 import time
 import zlib
 from collections import Counter
@@ -52,6 +53,13 @@ def _room_for_programs():
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         Kept.forget_all()
+
+
+@pytest.fixture(autouse=True)
+def _closed_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
 
 @pytest.fixture(scope="session")

@@ -16,12 +16,6 @@ from jaxact.data.examples import path as example
 LAW = ja.Makeham(0.00022, 2.7e-6, 0.1169)
 
 
-@pytest.fixture(autouse=True)
-def closed_figures():
-    yield
-    pyplot.close("all")
-
-
 def deaths(years=(2001, 2012)):
     return ja.read_mortality("denmark", sex="male", ages=(60, 79), years=years)
 
