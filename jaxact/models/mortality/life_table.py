@@ -63,7 +63,8 @@ class LifeTable(Basis, WasRead, Plottable):
 
     Over an interval of n years, q = 1 - exp(-nμ) and the time lived is L = q/μ. With `approximate`,
     deaths fall in mid-interval: q = nμ/(1 + nμ/2) and L = n (1 - q/2). Life expectancy is
-    e(x) = L + (1 - q) e(x + n), and 1/μ in an open interval.
+    e(x) = L + (1 - q) e(x + n), and 1/μ in an open interval. Either way `q_at`, `scaled` and
+    contracts take the constant force that gives each interval's q.
 
     `rates` has age as its first axis; further axes hold further tables. An open last interval has
     an infinite width, and its rate is never taken below the highest of the ten years before it. A
@@ -110,7 +111,7 @@ class LifeTable(Basis, WasRead, Plottable):
 
     def scaled(self, factor: ArrayLike) -> "LifeTable":
         """The table with each yearly q times `factor`. A q of 1 stays."""
-        rates = scaled_force(self.rates, as_factor(factor))
+        rates = self._rates_of(scaled_force(self._forces, as_factor(factor)))
         return LifeTable(self.ages, rates, self.widths, approximate=self.approximate)
 
     def q_at(self, age: ArrayLike, duration: ArrayLike | None = None) -> Array:
@@ -192,7 +193,7 @@ class LifeTable(Basis, WasRead, Plottable):
 
     def _integrated_hazard(self, age: Array) -> Array:
         widths = jnp.append(jnp.diff(self.ages), jnp.minimum(self.widths[-1], 1.0))
-        rates = jnp.where(jnp.isnan(self.rates), 0.0, jnp.minimum(self.rates, CERTAIN_DEATH))
+        rates = jnp.where(jnp.isnan(self.rates), 0.0, jnp.minimum(self._forces, CERTAIN_DEATH))
         before = jnp.cumsum(rates * widths) - rates * widths
         row = jnp.clip(jnp.searchsorted(self.ages, age, side="right") - 1, 0)
         return before[row] + rates[row] * (age - self.ages[row])
@@ -204,7 +205,7 @@ class LifeTable(Basis, WasRead, Plottable):
         is_covered = last >= np.minimum(AGES + 1, LAST_AGE)  # an elder second life may pass that
         known = (first <= AGES) & is_covered & jnp.all(self.ages % 1 == 0)
         row = jnp.clip(jnp.searchsorted(self.ages, AGES, side="right") - 1, 0)
-        force = jnp.minimum(jnp.where(known, self.rates[row], 0.0), CERTAIN_DEATH)
+        force = jnp.minimum(jnp.where(known, self._forces[row], 0.0), CERTAIN_DEATH)
         return Cells(force[:, None, None], known[:, None, None], jnp.zeros(()))
 
     @property
@@ -212,7 +213,8 @@ class LifeTable(Basis, WasRead, Plottable):
         """A table with an open group, or with a q of 1, has no end."""
         known = ~jnp.isnan(self.rates)
         gap = ~known & (jnp.cumsum(known) > 0)
-        end = jnp.where(self.rates[-1] >= CERTAIN_DEATH, jnp.inf, self.ages[-1] + self.widths[-1])
+        is_closed = self._forces[-1] >= CERTAIN_DEATH
+        end = jnp.where(is_closed, jnp.inf, self.ages[-1] + self.widths[-1])
         first = jnp.min(jnp.where(known, self.ages, jnp.inf))
         return first, jnp.min(jnp.where(gap, self.ages, end))
 
@@ -228,6 +230,24 @@ class LifeTable(Basis, WasRead, Plottable):
         """The years to the next age. A rate also covers any ages that are missing after it."""
         last = jnp.where(jnp.isinf(self.widths[-1]), 1.0, self.widths[-1])
         return self._by_age(jnp.append(jnp.diff(self.ages), last))
+
+    @property
+    def _forces(self) -> Array:
+        """The constant force that gives each interval's q. An open interval keeps its rate."""
+        if not self.approximate:
+            return self.rates
+        keeps_rate = jnp.isnan(self.rates) | self._by_age(jnp.isinf(self.widths))
+        dying, _ = self._interval(jnp.where(keeps_rate, 0.0, self.rates), self._steps)
+        forces = jnp.where(dying >= 1, CERTAIN_DEATH, force_of(dying) / self._steps)
+        return jnp.where(keeps_rate, self.rates, forces)
+
+    def _rates_of(self, forces: Array) -> Array:
+        """The inverse of `_forces`: over n years, a force F is the rate (2/n) tanh(nF/2)."""
+        if not self.approximate:
+            return forces
+        keeps_rate = jnp.isnan(forces) | self._by_age(jnp.isinf(self.widths))
+        rates = 2 / self._steps * jnp.tanh(self._steps * jnp.where(keeps_rate, 0.0, forces) / 2)
+        return jnp.where(keeps_rate | (forces >= CERTAIN_DEATH), forces, rates)
 
     def _interval(self, rates: Array, length: Array) -> tuple[Array, Array]:
         """The probability of dying within `length`, and the time lived in it."""

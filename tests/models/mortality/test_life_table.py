@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from scipy import integrate
 
 import jaxact as ja
@@ -50,3 +51,17 @@ def test_further_axes_hold_further_tables():
     np.testing.assert_allclose(
         both.life_expectancy()[:, 1], ja.LifeTable(AGES, 2 * RATES, WIDTHS).life_expectancy()
     )
+
+
+@pytest.mark.slow
+def test_the_approximate_q_holds_wherever_the_table_is_used():
+    rates = np.array([0.1, 0.4, 2.5])
+    table = ja.LifeTable([60, 61, 62], rates, approximate=True)
+    q = np.array([0.1 / 1.05, 0.4 / 1.2, 1])
+    np.testing.assert_allclose(table.q_at(np.array([60, 61, 62])), q)
+    np.testing.assert_allclose(table.scaled(0.5).q, [q[0] / 2, q[1] / 2, 1])
+    np.testing.assert_allclose(table.scaled(4.0).q, [4 * q[0], 1, 1])
+    hazard = table._integrated_hazard(np.array([60.0, 62.0]))  # which values contracts
+    np.testing.assert_allclose(np.exp(-np.diff(hazard)), (1 - q[0]) * (1 - q[1]))
+    grouped = ja.LifeTable([60, 65], [0.02, 0.3], [5, np.inf], approximate=True)
+    np.testing.assert_allclose((1 - grouped.q_at(62)) ** 5, 1 - 0.1 / 1.05)
