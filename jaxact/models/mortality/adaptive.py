@@ -46,6 +46,7 @@ from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, Diagnosis
 from jaxact.numerics import samplers
 from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.linalg import semidefinite_factor
+from jaxact.numerics.tracing import nan_unless
 from jaxact.programs import program
 
 # What one country's history cannot tell. These and `PERSISTENCE` are round figures near the best
@@ -290,7 +291,10 @@ class AdaptiveTrend(
         log_rates = jnp.where(is_given[None], self.log_rates, drawn)
 
         _, exposure = data._counts()
-        deaths = samplers.poisson(death_key, exposure * jnp.exp(log_rates))
+        is_described = self._describes(data)
+        deaths = nan_unless(
+            is_described, samplers.poisson(death_key, exposure * jnp.exp(log_rates))
+        )
         return eqx.tree_at(self.response, data, jnp.where(data.observed, deaths, data.deaths))
 
     @property

@@ -16,9 +16,11 @@ from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
+from jaxact.errors import FitWarning, warn
 from jaxact.models.base import as_float, parameter, with_fields, working
 from jaxact.models.mortality.affine_criteria import CRITERIA, Noisy
 from jaxact.models.mortality.base import DeathsEstimation, Experience, Traits
+from jaxact.models.mortality.cells import CERTAIN_DEATH
 from jaxact.models.mortality.curve import AgeCurve, CurveDiagnosis, spread
 from jaxact.models.mortality.deaths import NEGATIVE_BINOMIAL, POISSON
 from jaxact.models.mortality.laws import gompertz_start
@@ -33,12 +35,25 @@ from jaxact.numerics.special import (
     ratio,
     root,
 )
+from jaxact.numerics.tracing import is_hidden, nan_unless, without_gradient
 from jaxact.programs import Effort, program
 
 _exprel = once_per_element(exprel)
 _LONGEST_LIFE = 150.0
 _LEAST_DISTANCE = 2  # standard errors between σ² and zero
 _SERIES_BELOW = 1e-3  # the y² below which y coth y is taken from its series
+_LAST_TABLE_AGE = 110.0
+_FEW_SURVIVORS = 1e-3  # the share of lives that a table may cut short where survival turns up
+
+
+@program(effort=Effort.LEAST)
+def _ended_at_the_turn(rates: Array, widths: Array) -> Array:
+    """A table's rates. Where survival rises, death is certain if few are left, or else unknown."""
+    widths = widths.reshape(widths.shape + (1,) * (rates.ndim - 1))
+    hazards = jnp.maximum(rates, 0.0) * jnp.where(jnp.isinf(widths), 1.0, widths)
+    survivors = jnp.exp(-jnp.cumsum(hazards, 0))
+    after_the_turn = jnp.where(survivors <= _FEW_SURVIVORS, CERTAIN_DEATH, jnp.nan)
+    return jnp.where(rates < 0, after_the_turn, rates)
 
 
 class VarianceCoordinates(Coordinates):
@@ -179,14 +194,60 @@ class Affine(
         return model.age + jnp.where(jnp.isfinite(first), found, jnp.inf)
 
     def life_table(self, ages: ArrayLike | None = None, *, approximate: bool = False) -> LifeTable:
-        """The table from each of `ages` to the next; by default from the model's own age to 110."""
-        ages = jnp.arange(float(jnp.max(self.age)), 111.0) if ages is None else as_float(ages)
-        widths = jnp.append(jnp.diff(ages), 1.0)
-        return LifeTable(ages, self._mean_rates(ages, widths), widths, approximate=approximate)
+        """The table from each of `ages` to the next; by default from the model's own age to 110.
+
+        It ends where the survival curve turns up: in certain death if at most one life in a
+        thousand gets there, and otherwise in rates of NaN.
+        """
+        table = self._table(ages, approximate)
+        self._warn_of_the_turn(jnp.isnan(table.rates))
+        return table
 
     def life_expectancy(self, age: ArrayLike) -> Array:
-        """Complete remaining life expectancy, from `life_table`."""
-        return self.life_table().life_expectancy(age)
+        """Complete remaining life expectancy, from `life_table`.
+
+        It is NaN if over one in a thousand of that age live until the survival curve turns up.
+        """
+        table = self._table()
+        few_get_there = self._survival_to_the_turn(age, table.ages) <= _FEW_SURVIVORS
+        self._warn_of_the_turn(~few_get_there)
+        return nan_unless(few_get_there, table.life_expectancy(age))
+
+    def _table(self, ages: ArrayLike | None = None, approximate: bool = False) -> LifeTable:
+        if ages is None:
+            ages = jnp.arange(float(jnp.max(self.age)), _LAST_TABLE_AGE + 1)
+        ages = as_float(ages)
+        widths = jnp.append(jnp.diff(ages), 1.0)
+        rates = _ended_at_the_turn(self._mean_rates(ages, widths), widths)
+        return LifeTable(ages, rates, widths, approximate=approximate)
+
+    @program(effort=Effort.LEAST)
+    def _survival_to_the_turn(self, age: ArrayLike, table_ages: Array) -> Array:
+        """From `age` to the next of a table's years in which survival rises; 0 if there is none."""
+        rises = self._mean_rates(table_ages, jnp.ones_like(table_ages)) < 0
+        model, age = self._spread(age)
+        new_axes = (1,) * (age.ndim - rises.ndim + 1)
+        rises = rises.reshape(rises.shape[:1] + new_axes + rises.shape[1:])
+        starts = table_ages.reshape((-1,) + (1,) * age.ndim)
+        turn = jnp.min(jnp.where(rises & (starts + 1 > age[None]), starts, jnp.inf), 0)
+        has_turn = jnp.isfinite(turn)
+        end = jnp.where(has_turn, jnp.maximum(turn, age), age)
+        hazard = model._integrated_hazard(end) - model._integrated_hazard(age)
+        return jnp.where(has_turn, jnp.exp(-hazard), 0.0)
+
+    def _warn_of_the_turn(self, is_unknown: Array) -> None:
+        if is_hidden(is_unknown) or not np.any(is_unknown):
+            return
+        turning_ages = np.asarray(without_gradient(self).turning_age())
+        is_affected = np.reshape(is_unknown, (-1, *turning_ages.shape)).any(0)
+        turning_ages = turning_ages[is_affected & np.isfinite(turning_ages)]
+        if turning_ages.size:
+            warn(
+                f"the survival curve turns up at age {turning_ages.min():.1f}, with lives "
+                "left, so later death rates and life expectancy are NaN. Use a smaller σ, or "
+                "Feller's model",
+                FitWarning,
+            )
 
     @classmethod
     def priors(cls, data: Experience) -> dict[str, dist.Distribution]:
@@ -248,7 +309,7 @@ class Affine(
         widths = jnp.where(jnp.isinf(widths), 1.0, widths)
         model = self
         ends = jnp.stack([ages, ages + widths])
-        if self.mu0.ndim or self.age.ndim:
+        if not self._is_single or self.age.ndim:
             model, ends = self._spread(ends)
         total = model._cumulative(ends - model.age)
         return (total[1] - total[0]) / (ends[1] - ends[0])
@@ -261,7 +322,7 @@ class Affine(
         return self.age, np.inf
 
     def _exact_age_table(self, first_age: float, year: Any, cohort: Any) -> LifeTable:
-        return self.life_table(np.arange(first_age, 101.0))
+        return self._table(np.arange(first_age, 101.0))
 
     def _validity(self, data: Experience) -> dict[str, Array]:
         negative = self.negative_probability(data.ages - data.ages[0])
@@ -269,6 +330,9 @@ class Affine(
 
     def _age_rates(self, data: Experience) -> Array:
         return self._mean_rates(data.ages, data.widths)
+
+    def _table_rates(self, data: Experience) -> Array:
+        return _ended_at_the_turn(self._age_rates(data), data.widths)
 
 
 class _ProportionalDrift(Affine):

@@ -27,6 +27,7 @@ from jaxact.numerics import samplers
 from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.linalg import regress
 from jaxact.numerics.special import ratio, root
+from jaxact.numerics.tracing import nan_unless
 from jaxact.programs import program
 
 _USUAL_REVERSION = 0.5
@@ -215,11 +216,12 @@ class AffineTrend(
     @program
     def log_likelihood(self, data: Experience) -> Array:
         """The normal density of each cell's deaths, given the years before it."""
+        is_described = self._describes(data)
         found = self._filter(data)
         exposure = jnp.where(data.observed, data.exposure, 1.0)
         square = found.surprise**2 / found.surprise_variance
         log_scale = jnp.log(2 * np.pi * found.surprise_variance * exposure**2)
-        return jnp.where(data.observed, -(square + log_scale) / 2, 0.0)
+        return nan_unless(is_described, jnp.where(data.observed, -(square + log_scale) / 2, 0.0))
 
     @takes_seed
     @program
@@ -229,7 +231,7 @@ class AffineTrend(
         path = self._walk(self.mu0, times, self._shocks(path_key, len(times) - 1))
         rates = jnp.maximum(jnp.hstack([self.mu0[:, None], path]), 0.0)
         _, exposure = data._counts()
-        deaths = samplers.poisson(death_key, exposure * rates)
+        deaths = nan_unless(self._describes(data), samplers.poisson(death_key, exposure * rates))
         return eqx.tree_at(self.response, data, jnp.where(data.observed, deaths, data.deaths))
 
     @takes_seed

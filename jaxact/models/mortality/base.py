@@ -24,7 +24,7 @@ from jaxact.models.parts import LEAST_DISPERSION, Diagnosis, Estimation, Layout
 from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.padding import pad
 from jaxact.numerics.special import poisson_constant, poisson_kernel, poisson_residual, ratio
-from jaxact.numerics.tracing import array_library, on_device, on_host
+from jaxact.numerics.tracing import array_library, nan_unless, on_device, on_host
 from jaxact.programs import program
 
 _LEAST_CONTAGION = 0.1  # of a start value, over the mean deaths in a cell
@@ -230,13 +230,13 @@ class MortalityModel(
         Negative binomial deaths have their own. Quasi-Poisson ones have none, and give Poisson's.
         """
         deaths, _ = data._counts()
-        return self._log_kernel(data) + poisson_constant(deaths)
+        return nan_unless(self._describes(data), self._log_kernel(data) + poisson_constant(deaths))
 
     @program
     def residuals(self, data: Experience) -> Float[Array, "age year"]:
         """Poisson deviance residuals. Cells with no deaths count too."""
         deaths, _ = data._counts()
-        return poisson_residual(deaths, self._expected(data))
+        return nan_unless(self._describes(data), poisson_residual(deaths, self._expected(data)))
 
     @takes_seed
     @program
@@ -244,10 +244,15 @@ class MortalityModel(
         def by_cell(value: Array | None) -> Array | None:
             return None if value is None else jnp.broadcast_to(value, data.deaths.shape)
 
+        is_described = self._describes(data)
         means = jnp.maximum(self._expected(data), 0.0)
         drawn = draw_deaths(key, means, by_cell(self.dispersion), self._contagion_by_cell(data))
-        deaths = jnp.where(data.observed, drawn, data.deaths)
+        deaths = jnp.where(data.observed, nan_unless(is_described, drawn), data.deaths)
         return eqx.tree_at(self.response, data, deaths)
+
+    def _describes(self, data: Experience) -> Array | bool:
+        """Whether `_expected` holds for data of these ages and years."""
+        return True
 
     def _contagion_by_cell(self, data: Experience) -> Array | None:
         """A cell of weight w counts as w cells, whose sum has a contagion of κ/w."""
@@ -294,6 +299,10 @@ class MortalityModel(
     def _expected(self, data: Experience) -> Float[Array, "age year"]:
         _, exposure = data._counts()
         return exposure * jnp.where(data.observed, self.rates(data), 0.0)
+
+    def _table_rates(self, data: Experience) -> Array:
+        """The rates of its period life tables, with age as the first axis."""
+        return self.rates(data)
 
     def _exact_age_table(self, first_age: float, year: Any, cohort: Any) -> LifeTable:
         """The table by exact age that values contracts."""

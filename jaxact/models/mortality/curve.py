@@ -99,3 +99,6 @@ class AgeCurve(MortalityModel, Basis, layout=YearlyLayout(), diagnosis=CurveDiag
     def _age_rates(self, data: Experience) -> Array:
         """The rate in each of the data's age groups."""
         raise NotImplementedError
+
+    def _table_rates(self, data: Experience) -> Array:
+        return self._age_rates(data)

@@ -13,13 +13,24 @@ from jaxact.models.mortality.base import Experience, MortalityModel, Traits, cen
 from jaxact.models.mortality.generational import GenerationalTable, require_year, table_of_surface
 from jaxact.models.mortality.life_table import LifeTable
 from jaxact.numerics.keys import takes_seed
-from jaxact.programs import program
+from jaxact.programs import Effort, program
 
 
 def _position(labels: Array, value: Array) -> Array:
     """The index of the last label at or below `value`."""
     after = jnp.searchsorted(labels, value, side="right", method="compare_all")
     return jnp.clip(after - 1, 0)
+
+
+def _places(own: Array, wanted: Array, alike: Array | bool = True) -> tuple[Array, Array]:
+    """The index of each `wanted` label among a model's `own`, and whether it is there.
+
+    `alike` says which pairs may match. Two equal axes match in place, padding and all.
+    """
+    matches = (wanted[:, None] == own[None]) & alike
+    if own.shape == wanted.shape:
+        matches = jnp.where(jnp.all(own == wanted), jnp.eye(len(own), dtype=bool), matches)
+    return jnp.argmax(matches, 1), jnp.any(matches, 1)
 
 
 class Surface(MortalityModel):
@@ -32,7 +43,12 @@ class Surface(MortalityModel):
     _traits: ClassVar[Traits] = Traits(trend="projection")
 
     def rates(self, data: Experience | None = None) -> Float[Array, "age year"]:
-        """The death rate at each of the model's ages and years."""
+        """The death rate at each of the model's ages and years, or in each cell of `data`.
+
+        It is NaN at an age group or a year that the model lacks.
+        """
+        if data is not None:
+            return self._rates_in(data)
         return self._rate(jnp.arange(len(self.ages))[:, None], jnp.arange(len(self.years))[None, :])
 
     @program
@@ -88,6 +104,32 @@ class Surface(MortalityModel):
     def _rate(self, row: Array, column: Array) -> Array:
         """The rates at positions of age and year, which broadcast."""
         raise NotImplementedError
+
+    @program(effort=Effort.LEAST)
+    def _rates_in(self, data: Experience) -> Float[Array, "age year"]:
+        same_width = data.widths[:, None] == self.widths[None]
+        rows, has_age = _places(self.ages, data.ages, same_width)
+        columns, has_year = _places(self.years, data.years)
+        rates = self._rate(rows[:, None], columns[None])
+        return jnp.where(has_age[:, None] & has_year[None], rates, jnp.nan)
+
+    def _describes(self, data: Experience) -> Array:
+        """Its likelihood is for its own ages and years alone."""
+        if data.deaths.shape != (len(self.ages), len(self.years)):
+            raise InputError(
+                f"the data must have the ages and years of this {type(self).__name__}; "
+                "for other cells use its .rates(data)"
+            )
+        return jnp.all(data.ages == self.ages) & jnp.all(data.years == self.years)
+
+    def _expected(self, data: Experience) -> Float[Array, "age year"]:
+        """Cell for cell, with no search for labels: every step of a fit calls this."""
+        _, exposure = data._counts()
+        return exposure * jnp.where(data.observed, self.rates(), 0.0)
+
+    def _table_rates(self, data: Experience) -> Array:
+        """In all its years, which may run past the data's."""
+        return self.rates()
 
     def _exact_age_table(self, first_age: float, year: Any, cohort: Any) -> LifeTable:
         return self.life_table(year, cohort=cohort)

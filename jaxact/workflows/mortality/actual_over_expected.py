@@ -66,7 +66,8 @@ def _forces(mortality: Any, ages: np.ndarray, years: np.ndarray) -> np.ndarray:
     ahead = (years - np.floor(float(cells.year)) - YEARS_AHEAD[0]) * cells.by_year
     row = np.minimum(ages, len(force) - 1).astype(int)
     cell = np.ix_(row, np.clip(ahead, 0, force.shape[1] - 1).astype(int))
-    return np.where(known[cell] & (force[cell] < CERTAIN_DEATH), force[cell], np.nan)
+    is_usable = known[cell] & (force[cell] >= 0) & (force[cell] < CERTAIN_DEATH)
+    return np.where(is_usable, force[cell], np.nan)
 
 
 def table_forces(mortality: Any, ages: Any, years: Any, exposure: np.ndarray) -> np.ndarray:

@@ -22,8 +22,7 @@ if TYPE_CHECKING:
 
 def period_tables(model: Any, data: Experience, approximate: bool = False) -> LifeTable:
     """The tables of the fitted rates: one for a law, and one per year for a model over time."""
-    rates = model._age_rates(data) if traits_of(model).by_year else model.rates(data)
-    return LifeTable(data.ages, rates, data.widths, approximate=approximate)
+    return LifeTable(data.ages, model._table_rates(data), data.widths, approximate=approximate)
 
 
 def _period_expectancy(data: Experience, ages: Array, model: Any) -> Array:

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import solve_ivp, trapezoid
 from scipy.optimize import least_squares
 from scipy.stats import multivariate_normal, norm
 
@@ -222,3 +222,28 @@ def test_a_bound_that_is_not_active_changes_no_fit_near_a_sigma_of_zero(one_year
     most = float(free.model.sigma.max()) / 2
     held = ja.fit_batch(ja.OrnsteinUhlenbeck, curves, bounds={"sigma": (None, most)})
     np.testing.assert_allclose(held.model.sigma, np.minimum(free.model.sigma, most), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_life_table_ends_where_survival_turns_up():
+    t = np.linspace(0, float(OU.turning_age()), 2001)
+    assert OU.life_expectancy(0.0) == pytest.approx(trapezoid(OU.survival(t), t), abs=0.01)
+    assert np.all(OU.life_table().q[73:] > 1 - 1e-12)
+    noisy = OU.replace(sigma=2e-3, age=60.0)
+    for model, age in ((noisy, 65.0), (OU, 71.0)):
+        with pytest.warns(ja.FitWarning, match="turns up at age"):
+            assert np.isnan(model.life_expectancy(age))
+    with pytest.warns(ja.FitWarning, match="turns up at age 101"):
+        table = noisy.life_table()
+    assert table.survival[30] == pytest.approx(riccati(noisy, 30))
+    assert np.isnan(table.q[42:]).all()
+
+    def expectancies(sigma):
+        return ja.OrnsteinUhlenbeck(0.01, 0.09, sigma).life_expectancy(np.array([0.0, 71.0]))
+
+    with pytest.warns(ja.FitWarning, match="turns up"):
+        both = expectancies(np.array([5e-4, 2e-3]))
+    np.testing.assert_allclose(both, [[OU.life_expectancy(0.0), np.nan], [np.nan, np.nan]])
+    slope = jax.grad(lambda a: OU.replace(a=a).life_expectancy(0.0))(0.09)
+    up, down = (OU.replace(a=0.09 + step).life_expectancy(0.0) for step in (1e-6, -1e-6))
+    assert slope == pytest.approx(float(up - down) / 2e-6, rel=1e-6)

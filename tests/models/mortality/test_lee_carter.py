@@ -154,3 +154,17 @@ def test_hazard_and_cohort_table_read_the_right_cells(small):
     assert np.isnan(model.life_expectancy(75, cohort=1940))
     np.testing.assert_allclose(late.rates[2:], np.diagonal(rates, -2))
     assert 0 < late.life_expectancy(72) < 20
+
+
+@pytest.mark.slow
+def test_rates_are_those_of_the_datas_own_ages_and_years(key):
+    model = ja.LeeCarter([-4, -3], [0.5, 0.5], [1, 0, -1], [60, 61], [2000, 2001, 2002])
+    later = ja.MortalityData(np.ones((2, 3)), np.ones((2, 3)), [61, 62], [2001, 2002, 2003])
+    expected = np.exp([[-3, -3.5, np.nan], [np.nan] * 3])
+    np.testing.assert_allclose(model.rates(later), expected)
+    np.testing.assert_allclose(jax.jit(type(model).rates)(model, later), expected)
+    assert np.isnan(model.rates(ja.MortalityData([1], [1], [60], 2000, widths=5))).all()
+    found = model.log_likelihood(later), model.residuals(later), model.simulate(key, later).deaths
+    assert np.isnan(found).all()
+    with pytest.raises(ja.InputError, match="must have the ages and years"):
+        model.log_likelihood(later.select(years=2001))
