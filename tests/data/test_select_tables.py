@@ -94,3 +94,21 @@ def test_a_scale_by_age_and_its_faults(write):
         ja.read_improvement(write(LAYOUTS["XTbML"]))
     with pytest.raises(ja.InputError, match="no rate of improvement for age 61 in 2021"):
         ja.read_improvement(write(SCALES["down"].rpartition("2021;61")[0]))
+
+
+@pytest.mark.parametrize(
+    ("read", "role", "values"),
+    [(ja.read_life_table, "q", "q"), (ja.read_improvement, "improvement", "rates")],
+)
+def test_a_sex_is_never_overridden_by_a_column(write, read, role, values):
+    path = write("age,male,female,unisex\n60,0.02,0.01,0.015\n61,0.03,0.02,0.025\n")
+    for choice in ({"column": "female"}, {"columns": {role: "female"}}):
+        with pytest.raises(ja.InputError, match="the column 'female' is female"):
+            read(path, sex="male", **choice)
+        np.testing.assert_allclose(getattr(read(path, sex="F", **choice), values), [0.01, 0.02])
+    with pytest.warns(ja.DataWarning, match="not headed male"):
+        read(path, "unisex", sex="male")
+    with pytest.raises(ja.InputError, match="is female"):
+        read(write("age,female\n60,0.01\n"), "female", sex="male")
+    two = write("age,old male,new male\n60,0.02,0.01\n")
+    np.testing.assert_allclose(getattr(read(two, "new male", sex="male"), values), [0.01])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxact.data.life.actuarial_tables import as_scale
-from jaxact.data.life.reader import of_sex, repeated_age
+from jaxact.data.life.reader import of_sex, repeated_age, require_of_sex
 from jaxact.data.mortality import labels, units
 from jaxact.data.mortality.layouts import reshaped
 from jaxact.data.tables import vocabulary
@@ -94,8 +94,7 @@ def read_improvement(
     XTbML or CSV. The arguments are those of `read_life_table`; `per` is 100 for per cent.
     """
     table = read_table(source, _SCALE, ReadOptions(columns, where, decimal, sheet))
-    table, of_that_sex = of_sex(table, sex)
-    named = of_that_sex if column is None else table.column(column)
+    table, named = of_sex(table, sex, column, ("improvement",))
     keys = table.find("age", "year")
     across = [c for c, heading in enumerate(table.header) if _YEAR.fullmatch(heading)]
     if named is None and across and "year" not in keys:
@@ -103,6 +102,7 @@ def read_improvement(
         years = np.tile([_year(table.header[c]) for c in across], (len(table), 1))
     else:
         values = [_value_column(table, keys) if named is None else named]
+        require_of_sex(table, values[0], sex)
         years = table.parse(keys["year"], _year, int) if "year" in keys else np.zeros(len(table))
         years = years[:, None]
     table.take(keys)

@@ -57,13 +57,19 @@ def _warn_of_doubtful_values(table: Table, column: int, q: np.ndarray) -> None:
     warn(f"{table.source}: {doubt}", DataWarning)
 
 
-def of_sex(table: Table, sex: str | None) -> tuple[Table, int | None]:
-    """The rows of one sex, or its column."""
+def of_sex(
+    table: Table, sex: str | None, heading: str | None, roles: tuple[str, ...]
+) -> tuple[Table, int | None]:
+    """The rows of one sex, and the column of values if the user's `heading` or the sex names it.
+
+    `roles` are those that the values may have. A column that is mapped to one is the user's too.
+    """
+    named = None if heading is None else table.column(heading)
     if sex is None:
-        return table, None
+        return table, named
     wanted = sex_name(sex)
     column = table.find("sex").get("sex")
-    by_column = [c for c, heading in enumerate(table.header) if _sex_of(heading, table) == wanted]
+    by_column = [c for c, each in enumerate(table.header) if _sex_of(each, table) == wanted]
     if column is not None:
         table = table.filled_down([column])
         others = table.parse(column, sex_name) != wanted
@@ -71,7 +77,10 @@ def of_sex(table: Table, sex: str | None) -> tuple[Table, int | None]:
             present = quoted(table.labels(column))
             raise InputError(f"{table.source}: there is no sex {sex!r}; the file has {present}")
         table.take({"sex": column})
-        return table.without(others, "another sex").spending([column]), None
+        return table.without(others, "another sex").spending([column]), named
+    is_chosen = named is not None or any(role in table.mapped for role in roles)
+    if by_column and is_chosen:
+        return table, named
     if len(by_column) == 1:
         return table, by_column[0]
     titled = sex_in(table.title)
@@ -80,7 +89,26 @@ def of_sex(table: Table, sex: str | None) -> tuple[Table, int | None]:
         raise InputError(f"{table.source}: cannot choose the sex {sex!r}: {cause}")
     if titled is None:
         table.record.assume(f"the file names no sex, and is taken as {wanted}")
-    return table, None
+    return table, named
+
+
+def require_of_sex(table: Table, column: int, sex: str | None) -> None:
+    """Refuse values that are headed with the other sex. Warn if `sex` did not choose them."""
+    if sex is None:
+        return
+    wanted, heading = sex_name(sex), table.header[column]
+    sexes = [_sex_of(each, table) for each in table.header]
+    own = sexes[column]
+    is_death_rate = squeezed(heading) == "m" and "female" not in sexes
+    if own == wanted or is_death_rate:
+        return
+    if {own, wanted} == {"female", "male"}:
+        raise InputError(
+            f"{table.source}: the sex {sex!r} was asked for, but the column {heading!r} is {own}"
+        )
+    if own is not None or wanted in sexes:
+        cause = f"the column {heading!r} is read, though it is not headed {wanted}"
+        warn(f"{table.source}: {cause}, so `sex` has no effect on that choice", DataWarning)
 
 
 def _value_column(table: Table, named: int | None) -> tuple[str, int]:
@@ -256,12 +284,11 @@ def read_life_table(
         decimal, sheet, columns: as for `read_mortality`.
         where: the rows to keep, such as `{"year": 2020}`, or `{"table": 2}` in XTbML.
         per: what q is per, such as 1000.
-        sex: the one to read from a file with both.
+        sex: the one to read from a file with both. A `column` of the other sex is refused.
         select: False for the ultimate rates alone, or True to refuse a file with no select ones.
     """
     table = read_table(source, _LIFE_TABLE, ReadOptions(columns, where, decimal, sheet))
-    table, of_that_sex = of_sex(table, sex)
-    named = of_that_sex if column is None else table.column(column)
+    table, named = of_sex(table, sex, column, _VALUES)
     select_part = select_columns.found_in(table)
     if select_part and (named is None or (select and named == select_part.ultimate)):
         found = _select_and_ultimate(table, select_part, select is not False, per)
@@ -271,7 +298,9 @@ def read_life_table(
             "qx+2"
         )
     else:
-        found = _by_age(table, *_value_column(table, named), None, per)
+        role, values = _value_column(table, named)
+        require_of_sex(table, values, sex)
+        found = _by_age(table, role, values, None, per)
         if select_part:
             table.record.assume(
                 "the column that is named serves every policy year", "select = true"
