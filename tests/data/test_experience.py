@@ -109,7 +109,7 @@ def test_actual_over_expected_has_the_exact_poisson_interval():
     table = ja.LifeTable([64, 65], [0.02, 0.05])
     with pytest.warns(ja.DataWarning, match="no rate.* for age 66"):
         found = ja.actual_over_expected(data, table, by="age")
-    assert found.labels == ["60-64", "65-69"]
+    assert found.labels == ["64", "65"]
     np.testing.assert_allclose(found.ratio, [3 / 4, 14 / 10])
     np.testing.assert_allclose(found.lower, chi2.ppf(0.05, [6, 28]) / 2 / [4, 10])
     np.testing.assert_allclose(found.upper, chi2.ppf(0.95, [8, 30]) / 2 / [4, 10])
@@ -126,6 +126,12 @@ def test_actual_over_expected_has_the_exact_poisson_interval():
         ("DOB,Date of Entry,Date of Exit,Status\n15/06/45,01/01/10,15/06/16,Deceased\n", {}),
         ("born,joined,died\n1945-06-15,2010-01-01,2016-06-15\n", {}),
         ("birth,entry,exit,dead\n06/15/1945,01/01/2010,06/15/2016,1\n", {}),
+        (HEADER + "15061945,01012010,15062016,death\n", {}),
+        ("born,joined,died\n6151945,1012010,6152016\n", {}),
+        *[
+            (f"{HEADER}{month},2010-01-01,2016-06-15,death\n", {})
+            for month in ("1945-06", "06/1945", "194506", "Jun 1945")
+        ],
         (HEADER + "16603,40179,42536,7\n", {"death": 7}),
         (
             "b,e,x,c\n15 Jun 1945,1 Jan 2010,15 Jun 2016,D\n",
@@ -210,3 +216,18 @@ def test_deaths_by_word_code_and_date(write):
         )
     sexes = f"{HEADER[:-1]},sex\n{GOOD[:-1]},M\n1950-01-01,2010-01-01,1900-01-01,,Male\n"
     assert list(ja.read_experience(write(sexes), 2015, 2020, by="sex")) == ["M"]
+
+
+def test_dates_with_no_separator_or_no_day_are_read_only_where_that_is_plain(write):
+    infant = ja.read_experience(write(HEADER + "2016-06,2016-06-03,2016-06-13,death\n"), 2016, 2016)
+    assert cells(infant, infant.exposure * 365.25) == pytest.approx({(0, 2016): 10})
+    assert "mid-month" in str(infant.reading)
+    for rows, cause in (
+        ("01021950,01032010,01042016,death", "can be read in two ways"),
+        ("19500101,20100101,,\n20101932,20100101,,", "'20101932', is no date"),
+        ("200112,2010-01-01,,\n150645,2010-01-01,,", "'200112', is no date"),
+        ("1950-13,2010-01-01,,", "'1950-13', is no date"),
+        ("1950-03,2010-01,,", "entry, '2010-01', is no date"),
+    ):
+        with pytest.raises(ja.InputError, match=cause):
+            ja.read_experience(write(f"{HEADER}{rows}\n"), 2015, 2020)

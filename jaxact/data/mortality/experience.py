@@ -19,7 +19,7 @@ from jaxact.errors import DataWarning, InputError, about, warn
 from jaxact.reading import with_reading
 
 _MOST_SEGMENTS = 1000
-_LEAST_DEATHS = 20  # in the window, from which a stretch without any is telling
+_TELLING_DEATHS = 20  # in the window, from which a stretch without any is telling
 
 
 class Counted(NamedTuple):
@@ -102,7 +102,7 @@ def _warn_of_quiet_ends(table: Table, lives: Lives, window: StudyPeriod) -> None
     days = np.unique(lives.exit[lives.died & (lives.exit <= window.end)])
     if not days.size:
         warn(f"{table.source}: there is no death from {window}", DataWarning)
-    if days.size < _LEAST_DEATHS:
+    if days.size < _TELLING_DEATHS:
         return
     ends = (
         (window.start, days[0] - 1, "the file leaves out those who died earlier, start"),
@@ -112,7 +112,7 @@ def _warn_of_quiet_ends(table: Table, lives: Lives, window: StudyPeriod) -> None
         exposed = np.minimum(lives.exit, last + 1) - np.maximum(lives.entry, first)
         in_all = np.minimum(lives.exit, window.end + 1) - np.maximum(lives.entry, window.start)
         expected = lives.died.sum() * np.maximum(exposed, 0).sum() / in_all.sum()
-        if expected > _LEAST_DEATHS and periods.is_surprising_gap(days, int(last - first + 1)):
+        if expected > _TELLING_DEATHS and periods.is_surprising_gap(days, int(last - first + 1)):
             warn(
                 f"{table.source}: nobody dies from {date_of(first)} to {date_of(last)}, though "
                 f"lives are exposed. If {remedy} the study there",

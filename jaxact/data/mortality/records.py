@@ -32,6 +32,12 @@ _UNREADABLE = NEVER - 1
 _SPREADSHEET_ZERO = -25569  # its day 0. As an exit, a day up to 1 January 1900 is an empty cell
 _SHORT_YEAR = re.compile(r"\d\d?\W?(\d\d?|[^\W\d]+)\W?\d\d")
 _OWN_NUMBER = re.compile(r"(.* )?(id|no|nr|number)|\w+nummer")
+# As yyyymmdd these would be in the month 19 or 20. A spreadsheet drops a leading zero.
+_YEAR_LAST_DIGITS = re.compile(r"(\d\d?)(\d\d)((?:19|20)\d\d)")
+_YEAR_FIRST_DIGITS = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])\d\d")
+_MONTH_DIGITS = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])")
+_MONTH_WITH_YEAR = re.compile(r"\d{4}\W(\d\d|[^\W\d]+)|(\d\d?\W|[^\W\d]+\W*)\d{4}")
+_MID_MONTH = 15
 _RARE_AGE = 115
 _ROWS_NAMED = 5
 
@@ -44,8 +50,12 @@ def date_of(day: Any) -> datetime.date:
     return _EPOCH + datetime.timedelta(int(day))
 
 
-def _day(text: str, day_first: bool, counts_days: bool) -> tuple[int, int]:
-    """The day, and the same a century earlier if its year has only two digits."""
+def _day(text: str, spelled: dict[str, str], day_first: bool, counts_days: bool) -> tuple[int, int]:
+    """The day, and the same a century earlier if its year has only two digits.
+
+    `spelled` has the cells that are read as another text.
+    """
+    text = spelled.get(text, text)
     if len(text) == _ISO_LENGTH and text[4] == text[7] == "-":
         try:  # the usual kind, many times faster
             day = day_number(datetime.date.fromisoformat(text))
@@ -65,20 +75,68 @@ def _day(text: str, day_first: bool, counts_days: bool) -> tuple[int, int]:
     return day_number(date), day_number(date.replace(year=date.year - 100) if is_short else date)
 
 
+def _with_separators(table: Table, column: int) -> dict[str, str]:
+    """The cells such as 31032020, each as 31/03/2020; none if the column also has 20200331."""
+    digits = [text for text in table.labels(column) if text.isdigit()]
+    if any(map(_YEAR_FIRST_DIGITS.fullmatch, digits)):
+        return {}
+    matches = filter(None, map(_YEAR_LAST_DIGITS.fullmatch, digits))
+    spelled = {match[0]: "/".join(match.groups()) for match in matches}
+    if spelled:
+        table.record.assume(f"the dates of {table.header[column]} end in a year of four digits")
+    return spelled
+
+
+def _mid_months(table: Table, column: int) -> dict[str, str]:
+    """The births that are only a month, such as 1950-03, each as the middle of that month.
+
+    Six digits could be a date with a short year, unless every such cell is a year and a month.
+    """
+    texts = table.labels(column)
+    months = [text for text in texts if _MONTH_WITH_YEAR.fullmatch(text)]
+    digits = [text for text in texts if text.isdigit() and not _NO_DATE.fullmatch(text)]
+    if all(map(_MONTH_DIGITS.fullmatch, digits)):
+        months += digits
+    found = {text: periods.period(text) for text in filter(periods.is_period, months)}
+    spelled = {
+        text: periods.first_day(period.position).replace(day=_MID_MONTH).isoformat()
+        for text, period in found.items()
+        if period.months == 1
+    }
+    if spelled:
+        note = (
+            f"a birth with no day, such as {min(spelled)}, is in mid-month: on the {_MID_MONTH}th"
+        )
+        table.record.assume(f"{note}, or at an earlier entry in that month", "write the day")
+    return spelled
+
+
+def _born_by_entry(birth: np.ndarray, entry: np.ndarray, lacks_day: np.ndarray) -> np.ndarray:
+    """A birth that was put in mid-month is no later than an entry in the same month."""
+    enters_earlier = lacks_day & (entry < birth) & (entry > birth - _MID_MONTH)
+    return np.where(enters_earlier, entry, birth)
+
+
 def _dates(
     table: Table, columns: dict[str, int], day_first: bool | None, faults: "_Faults"
 ) -> dict[str, np.ndarray]:
     """By role. A year in two digits goes back a century where it would else be impossible."""
     roles = [role for role in DATES if role in columns]
-    texts = (text for role in roles for text in table.labels(columns[role]) if text[4:5] != "-")
+    mid_months = _mid_months(table, columns["birth"])
+    spelled = {role: _with_separators(table, columns[role]) for role in roles}
+    spelled["birth"] |= mid_months
+    cells = (
+        spelled[role].get(text, text) for role in roles for text in table.labels(columns[role])
+    )
+    texts = (text for text in cells if text[4:5] != "-")
     filled = (text for text in texts if not _NO_DATE.fullmatch(text))
     is_day_first = periods.day_comes_first(filled, day_first, table.record)
     entries = table.labels(columns["entry"])[:_ROWS_NAMED]
     counts_days = any(periods.is_day_count(re.split("[.,]", text)[0]) for text in entries)
-    read = partial(_day, day_first=is_day_first, counts_days=counts_days)
     latest: Any = day_number(datetime.date.today())
     dates = {}
     for role in reversed(roles):
+        read = partial(_day, spelled=spelled[role], day_first=is_day_first, counts_days=counts_days)
         day, earlier = table.parse(columns[role], read, np.int32).T
         is_unreadable = day == _UNREADABLE
         cell = label(table.cells[columns[role]][np.argmax(is_unreadable)])
@@ -94,6 +152,9 @@ def _dates(
             day = np.where(day > latest, earlier, day)
         dates[role] = np.ascontiguousarray(day)
         latest = np.minimum(day, latest) if role == "entry" else latest
+    if mid_months:
+        lacks_day = table.parse(columns["birth"], lambda text: text in mid_months, bool)
+        dates["birth"] = _born_by_entry(dates["birth"], dates["entry"], lacks_day)
     return dates
 
 
@@ -105,7 +166,8 @@ def columns_of(table: Table) -> dict[str, int]:
         del columns["count"]  # "number" is more often the life's own
     if "cause" in columns and "death_date" not in columns:
         filled = [text for text in table.labels(columns["cause"])[:9] if len(text) > 5]
-        if filled and all(map(periods.is_period, filled)) and all(t[-1].isdigit() for t in filled):
+        are_dates = all(periods.is_period(t) or _YEAR_LAST_DIGITS.fullmatch(t) for t in filled)
+        if filled and are_dates and all(t[-1].isdigit() for t in filled):
             columns["death_date"] = columns.pop("cause")
     if "entry" not in columns:
         raise table.lacks("entry")

@@ -43,7 +43,9 @@ def _in_words(table: Table, heading: str) -> int | None:
         match = _PER.search(simplify(text.replace("‰", " per mille ").replace("(%)", " per cent ")))
         if match:
             word = (match[1] or match[2]).replace(" ", "")
-            return int(word) if word.isdigit() else 1000 if word in _PER_THOUSAND else 100
+            if word.isdigit():
+                return int(word)
+            return 1000 if word in _PER_THOUSAND else 100
     return None
 
 

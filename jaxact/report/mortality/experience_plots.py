@@ -52,8 +52,8 @@ def _against_the_table(study: ExperienceStudy) -> Plot:
         step = BAND if by == "age" else 1
         for place, (name, colour) in enumerate(_shown(study)):
             found = study.ratios(name, by)
-            firsts = np.array([float(text.split("-")[0]) for text in found.labels or ()])
-            x = firsts + (step - 1) / 2 + place * _APART * step
+            middles = [np.array(text.split("-"), float).mean() for text in found.labels or ()]
+            x = np.array(middles) + place * _APART * step
             axis.vlines(x, found.lower, found.upper, color=colour, linewidth=1)
             axis.plot(x, found.ratio, "o", color=colour, markersize=4, label=plain(name))
         axis.axhline(1, color=GREY, linewidth=0.8)

@@ -87,6 +87,13 @@ def table_forces(mortality: Any, ages: Any, years: Any, exposure: np.ndarray) ->
     return forces
 
 
+def _band_labels(starts: np.ndarray, width: int, ages: np.ndarray) -> list[str]:
+    """The first and the last band go no further than the `ages` that count."""
+    firsts = np.maximum(starts, ages.min(initial=np.inf))
+    ends = np.minimum(starts + width, ages.max(initial=0) + 1)
+    return list(map(age_label, firsts, ends - firsts))
+
+
 def compared(
     ages: np.ndarray,
     years: np.ndarray,
@@ -103,6 +110,7 @@ def compared(
     """
     counts = np.where(np.isnan(grids[0] + grids[1]), 0.0, grids)
     labels = None
+    ages = np.asarray(ages, float)
     if by is None:
         actual, expected, variance = counts.sum((1, 2))
     else:
@@ -114,7 +122,10 @@ def compared(
         )
         has_exposure = sums[1] > 0
         actual, expected, variance = sums[:, has_exposure]
-        labels = [age_label(key, 1 if by == "year" else width) for key in keys[has_exposure]]
+        if by == "year":
+            labels = [f"{year:g}" for year in keys[has_exposure]]
+        else:
+            labels = _band_labels(keys[has_exposure], width, ages[counts[1].sum(1) > 0])
     unit, tail = variance / expected, (1 - level) / 2
     deaths = actual / unit
     lower = np.where(deaths > 0, gammaincinv(np.maximum(deaths, 1e-300), tail), 0.0)
