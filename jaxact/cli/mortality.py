@@ -253,8 +253,7 @@ def backtest(
     if holdout is not None:
         runtime.run("mortality:mortality_study", "mortality.fit", **flags)
         return
-    for of_a_forecast in ("holdout", "smoother", "uncertainty", "draws"):
-        del flags[of_a_forecast]
+    del flags["holdout"]
     runtime.run("mortality:age_backtest_study", "mortality.age_backtest", **flags)
 
 
@@ -276,7 +275,9 @@ def dus(
     population: Population = None,
     age_reached: AgeReached = False,
     sex: Sex = None,
-    ages: Annotated[str, Option(metavar="A-B", help="The population's ages to fit.")] = "30-90",
+    ages: Annotated[
+        str | None, Option(metavar="A-B", help="The population's ages to fit.  [default: 30-90]")
+    ] = None,
     years: Annotated[
         str, Option(metavar="A-B", help="The population's years to fit.")
     ] = "1985-2020",
@@ -284,27 +285,36 @@ def dus(
     shock_year: Annotated[
         int | None, Option(metavar="Y", help="A year to replace by a mean, such as 2020.")
     ] = None,
-    shock_window: Annotated[int, Option(metavar="N", help="The years in that mean.")] = 5,
+    shock_window: Annotated[
+        int | None, Option(metavar="N", help="The years in that mean.  [default: 5]")
+    ] = None,
     shock_years: ShockYears = None,
-    b_window: Annotated[int, Option(metavar="N", help="The ages in the moving average of b.")] = 5,
+    b_window: Annotated[
+        int | None, Option(metavar="N", help="The ages in the moving average of b.  [default: 5]")
+    ] = None,
     top_age: Annotated[int, Option(metavar="X", help="Where b reaches 0 and the ratio 1.")] = 100,
     slower_from: Annotated[
-        int, Option(metavar="Y", help="The year from which k falls more slowly.")
-    ] = 2065,
+        int | None,
+        Option(metavar="Y", help="The year from which k falls more slowly.  [default: 2065]"),
+    ] = None,
     slower_by: Annotated[
-        float, Option(metavar="F", help="The factor on its slope from then.")
-    ] = 0.5,
+        float | None, Option(metavar="F", help="The factor on its slope from then.  [default: 0.5]")
+    ] = None,
     until: Annotated[int, Option(metavar="Y", help="The last year to forecast.")] = 2070,
     ratio: Annotated[
         str, Option(metavar="capped|bayes", help="The industry's ratio, or a Bayesian one.")
     ] = "capped",
     least_deaths: Annotated[
-        float, Option(metavar="N", help="The expected deaths that give an age a ratio.")
-    ] = 10,
-    cap: Annotated[float, Option(metavar="R", help="The highest ratio.")] = 1.0,
+        float | None,
+        Option(metavar="N", help="The expected deaths that give an age a ratio.  [default: 10]"),
+    ] = None,
+    cap: Annotated[
+        float | None, Option(metavar="R", help="The highest ratio.  [default: 1]")
+    ] = None,
     ratio_window: Annotated[
-        int, Option(metavar="N", help="The ages in the moving average of the ratio.")
-    ] = 5,
+        int | None,
+        Option(metavar="N", help="The ages in the moving average of the ratio.  [default: 5]"),
+    ] = None,
     seed: Seed = 0,
     decimal: Decimal = None,
     sheet: Sheet = None,

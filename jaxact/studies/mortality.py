@@ -24,10 +24,15 @@ from jaxact.workflows.mortality.forecast import (
     require_horizon,
     source_in,
 )
-from jaxact.workflows.mortality.law_trends import SMOOTHERS
-from jaxact.workflows.mortality.setting import setting_of
+from jaxact.workflows.mortality.law_trends import SMOOTHERS, USUAL_SMOOTHER
+from jaxact.workflows.mortality.setting import setting_of, warn_of_no_effect
 
 _NOISE_STREAM = 1 << 30  # apart from the streams of the forecast's paths
+
+
+def _warn_of_draws(draws: int | None, when: str) -> None:
+    if draws is not None:
+        warn_of_no_effect(["--draws"], when)
 
 
 def mortality_study(
@@ -37,7 +42,7 @@ def mortality_study(
     seed: int,
     horizon: int | None = None,
     holdout: int | None = None,
-    smoother: str = "spline",
+    smoother: str = USUAL_SMOOTHER,
     with_errors: bool = False,
     shock_years: str | None = None,
     **flags: Any,
@@ -52,7 +57,7 @@ def mortality_study(
     if horizon is not None:
         require_horizon(horizon)
     if holdout is None and files.is_saved(request.data):
-        fitted, source = request.saved()
+        fitted, source = request.saved(refits=uncertainty is not None)
         references = request.references(type(fitted.model), fitted.data)
         setting = setting_of(type(fitted.model), fitted.data, references, shock)
         fitted, source = source_in(setting, fitted), source and source_in(setting, source)
@@ -83,6 +88,7 @@ def mortality_study(
 
     by_formula = uncertainty == "laplace" or (uncertainty is None and source is None)
     if horizon is None and by_formula:
+        _warn_of_draws(draws, "on a fit without --uncertainty bootstrap, nuts or svi")
         wanted = uncertainty or with_errors or study.traits.by_year
         return dataclasses.replace(study, uncertainty=fitted if wanted else None)
     if horizon is not None:
@@ -91,6 +97,8 @@ def mortality_study(
     if uncertainty or source is None:
         engine = draw if horizon is None else draw_for_paths
         source = engine(fitted, uncertainty or study.traits.engine, engine_key, draws)
+    else:
+        _warn_of_draws(draws, "on saved draws without --uncertainty")
     study = dataclasses.replace(study, uncertainty=source)
     if horizon is None:
         return study
@@ -106,6 +114,7 @@ def segment_study(
 ) -> SegmentStudy:
     if uncertainty is not None:
         raise InputError("--by gives point fits, with no --uncertainty")
+    _warn_of_draws(draws, "with --by, which gives point fits")
     request = MortalityRequest(**flags)
     model = request.model_class(forecasting=False)
     found, options = _read_segments(request, model, by), request.fit_options(seed)
@@ -133,7 +142,14 @@ def pooled_study(*, by: list[str], **flags: Any) -> PooledStudy:
     return pool_segments(request.subject, str(request.model), model, found, pooling, **options)
 
 
-def age_backtest_study(*, seed: int, **flags: Any) -> AgeBacktestStudy:
+def age_backtest_study(
+    *,
+    seed: int,
+    uncertainty: str | None = None,
+    draws: int | None = None,
+    smoother: str = USUAL_SMOOTHER,
+    **flags: Any,
+) -> AgeBacktestStudy:
     shock_years = flags.pop("shock_years", None)
     request = MortalityRequest(**flags)
     if shock_years or request.names_references:
@@ -142,6 +158,12 @@ def age_backtest_study(*, seed: int, **flags: Any) -> AgeBacktestStudy:
         raise InputError(
             "give the number of years to hold out with --holdout, or test over age with --over age"
         )
+    is_given = {
+        "--uncertainty": uncertainty,
+        "--draws": draws,
+        "--smoother": smoother != USUAL_SMOOTHER,
+    }
+    warn_of_no_effect(filter(is_given.get, is_given), "on a back-test without --holdout")
     model = request.model_class(forecasting=False)
     data = request.arranged(request.read())
     table = backtest_ages(model, data, **request.fit_options(seed))
@@ -149,7 +171,13 @@ def age_backtest_study(*, seed: int, **flags: Any) -> AgeBacktestStudy:
 
 
 def dus_study(
-    *, insured: str, insured_exposure: str | None, ages: str, years: str, seed: int, **flags: Any
+    *,
+    insured: str,
+    insured_exposure: str | None,
+    ages: str | None,
+    years: str | None,
+    seed: int,
+    **flags: Any,
 ) -> MortalityStudy:
     """`flags` also hold the method's own figures."""
     figures = {field.name for field in dataclasses.fields(DusSettings)}

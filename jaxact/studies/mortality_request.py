@@ -12,13 +12,15 @@ from jaxact.data.mortality.mortality_data import Cohorts
 from jaxact.data.mortality.reader import open_files, read_mortality
 from jaxact.data.tables.source import ReadOptions
 from jaxact.data.tables.table import Table
-from jaxact.data.tables.words import simplify
+from jaxact.data.tables.vocabulary import sex_name
+from jaxact.data.tables.words import quoted, simplify
 from jaxact.errors import DataWarning, InputError, about, require_choice, warn
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit, fit
 from jaxact.models.mortality.base import traits_of
 from jaxact.registry import MODEL_OF_CRITERION, MORTALITY_MODELS, RECOMMENDED_FORECASTER
 from jaxact.studies.base import flag, parse_range
+from jaxact.workflows.mortality.saved_draws import fit_of_saved
 from jaxact.workflows.mortality.setting import require_references
 from jaxact.workflows.storage import load
 
@@ -120,18 +122,20 @@ class MortalityRequest:
     def segments(self, by: list[str]) -> dict[str, dict[str, Any]]:
         """For each segment, what `read` takes in place of the whole files.
 
-        A second file need not have the columns.
+        A second file need not have the columns. `--sex` keeps the segments of that sex.
         """
         tables = self.tables()
         headings = {role: set(map(simplify, table.header)) for role, table in tables.items()}
         wanted = [simplify(name) for name in by]
         if wanted == ["sex"] and "sex" not in headings["source"]:
-            return {sex: tables | {"sex": sex} for sex in ("female", "male")}
+            sexes = ("female", "male") if self.sex is None else (sex_name(self.sex),)
+            return {sex: tables | {"sex": sex} for sex in sexes}
         parts = {
             role: table.split(by)
             for role, table in tables.items()
             if role == "source" or headings[role].issuperset(wanted)
         }
+        parts["source"] = self._of_the_sex(tables["source"], by, parts["source"])
         for role, own in parts.items():
             lacking = parts["source"].keys() - own.keys()
             if lacking:
@@ -142,6 +146,21 @@ class MortalityRequest:
             if set(wanted) == {"sex"}:
                 segments[name]["sex"] = name
         return segments
+
+    def _of_the_sex(self, table: Table, by: list[str], parts: dict[str, Table]) -> dict[str, Table]:
+        """The parts that `--sex` keeps. No reader can tell, as the parts lose the columns `by`."""
+        column = table.find("sex").get("sex")
+        if self.sex is None or column not in map(table.column, by):
+            return parts
+        wanted = sex_name(self.sex)
+        kept = {
+            name: part for name, part in parts.items() if wanted in map(sex_name, name.split(", "))
+        }
+        if not kept:
+            raise InputError(
+                f"{table.source}: no segment has the sex {self.sex!r}; there are {quoted(parts)}"
+            )
+        return kept
 
     def model_class(self, forecasting: bool) -> Any:
         if self.model is None and not forecasting:
@@ -163,8 +182,8 @@ class MortalityRequest:
         warn_of_open_group(result)
         return result
 
-    def saved(self) -> tuple[Fit, Draws | None]:
-        """A saved fit and no draws, or saved draws and the fit to their data."""
+    def saved(self, refits: bool = False) -> tuple[Fit, Draws | None]:
+        """A saved fit and no draws, or saved draws and their fit, from which one `refits`."""
         saved = load(self.data)
         name = MORTALITY_MODELS.name_of(type(getattr(saved, "model", None)))
         if not isinstance(saved, Fit | Draws) or name is None or getattr(saved, "_batched", False):
@@ -177,7 +196,7 @@ class MortalityRequest:
                 )
         if isinstance(saved, Fit):
             return saved, None
-        return fit(type(saved.model), saved.data, **saved.model._options), saved
+        return fit_of_saved(saved, refits), saved
 
     def fit_options(self, seed: int) -> dict[str, Any]:
         options: dict[str, Any] = {"criterion": self.criterion or "likelihood"}

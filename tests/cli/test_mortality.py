@@ -1,6 +1,8 @@
+import warnings
 from pathlib import Path
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
@@ -153,6 +155,8 @@ def test_backtest_reports_its_coverage(jaxact, small):
     assert result["coverage90"] == np.mean(
         (np.array(result["lower"]) <= seen) & (seen <= np.array(result["upper"]))
     )
+    errors = pd.read_csv("o/forecast.csv")["monte_carlo_error"]  # of the rates with no noise
+    assert not np.allclose(np.ravel(result["monte_carlo_error"], "F"), errors, atol=0)
     assert "--holdout" in jaxact(line, 2).stderr
     assert (
         "80%"
@@ -234,3 +238,69 @@ def test_references_that_are_refused(jaxact):
         (f"backtest {data} --model makeham --over age --shock-years 2000", "with --holdout"),
     ):
         assert cause in jaxact(f"mortality {command}", 2).stderr
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxact.FitWarning")
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"fixed": {"gamma": 0.09}},
+        pytest.param({"criterion": "pearson"}, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_saved_draws_keep_how_they_were_fitted(jaxact, one_year, key, settings):
+    fit = ja.fit(ja.Gompertz, one_year, **settings)
+    ja.save(ja.laplace(fit, key=key), "draws.nc")
+    result = jaxact("mortality fit draws.nc --uncertainty laplace --json").json
+    assert result["criterion"] == fit.criterion
+    for name, row in fit.summary().iterrows():
+        assert result["parameters"][name] == pytest.approx(row["estimate"])
+        assert result["standard_errors"][name] == pytest.approx(row["standard_error"])
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_saved_posterior_keeps_its_fixed_values_and_its_priors(jaxact, one_year, key):
+    settings = {"key": key, "method": "svi", "draws": 200}
+    with warnings.catch_warnings(action="ignore", category=ja.FitWarning):
+        fixed = ja.sample(ja.Gompertz, one_year, fixed={"gamma": 0.09}, **settings)
+        led = ja.sample(
+            ja.Gompertz, one_year, priors={"gamma": dist.Normal(0.08, 1e-5)}, **settings
+        )
+    ja.save(fixed, "fixed.nc")
+    result = jaxact("mortality fit fixed.nc --draws 50 --json").json
+    level = one_year.deaths.sum() / (np.exp(0.09 * one_year.ages) @ one_year.exposure[:, 0])
+    assert [result["parameters"][name] for name in ("beta", "gamma")] == pytest.approx(
+        [float(level), 0.09]
+    )
+    assert "--draws has no effect on saved draws" in str(result["warnings"])
+    ja.save(led, "led.nc")
+    result = jaxact("mortality fit led.nc --json").json
+    assert result["parameters"]["gamma"] == pytest.approx(0.08, rel=1e-3)
+    assert "Their own centre" in str(result["warnings"])
+    assert "cannot draw anew" in jaxact("mortality fit led.nc --uncertainty laplace", 2).stderr
+
+
+@pytest.mark.slow
+def test_a_sex_chooses_among_segments_and_idle_flags_are_pointed_out(jaxact):
+    rows = "".join(
+        f"{sex},{region},{age},{deaths * 2 ** (age - 60)},1000\n"
+        for sex, deaths in (("F", 10), ("M", 20))
+        for region in "ab"
+        for age in (60, 61, 62)
+    )
+    Path("in.csv").write_text(f"gender,region,age,deaths,exposure\n{rows}")
+    line = "mortality fit in.csv --model gompertz --json --by gender --by region"
+    result = jaxact(f"{line} --sex male --draws 50").json
+    assert list(result["segments"]) == ["M, a", "M, b"]
+    found = result["segments"]["M, a"]["parameters"]
+    assert found["beta"] * np.exp(60 * found["gamma"]) == pytest.approx(0.02)
+    assert "--draws has no effect with --by" in str(result["warnings"])
+    assert "no segment has the sex" in jaxact(f"{line} --sex total", 2).stderr
+    line = f"{DENMARK} --years 2012 --model gompertz --json"
+    assert list(jaxact(f"mortality fit {line} --by sex").json["segments"]) == ["male"]
+    assert "--draws has no effect" in jaxact(f"mortality fit {line} --draws 50").stderr
+    idle = "--uncertainty nuts --smoother logistic"
+    result = jaxact(f"mortality backtest {line} --over age {idle}")
+    assert "--uncertainty, --smoother have no effect" in result.stderr

@@ -125,3 +125,31 @@ def test_the_smooth_ratio_holds_its_level_over_many_portfolios(key):
         draws = log_ratio_draws(random.poisson(expected * np.exp(truth)), expected, key, 400)
         held.append(np.abs(np.mean(draws < truth, 0) - 0.5)[40:90] < 0.45)
     assert 0.83 < np.mean(held) < 0.98
+
+
+@pytest.mark.parametrize(
+    ("settings", "unused"),
+    [
+        ({"model": ja.CBD, "b_window": 5, "slower_by": 1}, "b_window, slower_by have"),
+        ({"model": ja.Feller, "ages": (70, 75)}, "the last of the ages has"),
+        ({"ratio": "bayes", "cap": 1.0}, "cap has"),
+        ({"shock_window": 3}, "shock_window has"),
+    ],
+)
+def test_dus_warns_of_a_setting_for_a_step_that_it_does_not_take(small, settings, unused):
+    with pytest.raises(ja.DataWarning, match=f"^{unused} no effect"):  # warnings are errors here
+        ja.dus(small, small, key=0, **settings)
+
+
+def test_a_smoother_is_for_a_law(small):
+    with pytest.raises(ja.DataWarning, match="'wavy' has no effect on LeeCarter"):
+        ja.forecast(ja.fit(ja.LeeCarter, small), 4, key=0, smoother="wavy")
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_backtests_monte_carlo_error_is_that_of_its_own_interval(small):
+    tests = [ja.backtest(ja.LeeCarter, small, 2, key=seed) for seed in range(12)]
+    spread = np.std([test.upper for test in tests], 0, ddof=1)
+    stated = np.mean([test.monte_carlo_error for test in tests], 0)
+    assert 0.7 < np.mean(stated / spread) < 1.5

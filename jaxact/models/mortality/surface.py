@@ -15,6 +15,8 @@ from jaxact.models.mortality.life_table import LifeTable
 from jaxact.numerics.keys import takes_seed
 from jaxact.programs import Effort, program
 
+MAX_HORIZON = 300  # the years of a forecast
+
 
 def _position(labels: Array, value: Array) -> Array:
     """The index of the last label at or below `value`."""

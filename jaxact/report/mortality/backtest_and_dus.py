@@ -18,6 +18,7 @@ _BACKTEST_KEYS = (
     "median",
     "lower",
     "upper",
+    "monte_carlo_error",
     "observed",
     "log_error",
     "interval_score",

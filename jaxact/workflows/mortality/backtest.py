@@ -46,6 +46,8 @@ class Backtest(eqx.Module, Plottable):
         held_out: the data of the later years.
         median, lower, upper: for the observed death rate, Poisson noise included; NaN where a cell
             has no data.
+        monte_carlo_error: the standard error that the finite number of paths gives the less certain
+            of `lower` and `upper`.
     """
 
     fit: Fit
@@ -54,6 +56,7 @@ class Backtest(eqx.Module, Plottable):
     median: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    monte_carlo_error: np.ndarray | None = None
 
     @property
     def ages(self) -> np.ndarray:
@@ -151,7 +154,8 @@ def score(fitted: Fit, future: Forecast, held_out: MortalityData, key: Array) ->
     median = np.stack([found.estimate for found in by_age]) / exposure
     lower = np.stack([found.lower for found in by_age]) / exposure
     upper = np.stack([found.upper for found in by_age]) / exposure
-    return Backtest(fitted, future, held_out, median, lower, upper)
+    error = np.stack([found.monte_carlo_error for found in by_age]) / exposure
+    return Backtest(fitted, future, held_out, median, lower, upper, error)
 
 
 @takes_seed

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -26,6 +27,7 @@ from jaxact.inference.fit import Fit, fit
 from jaxact.inference.overdispersion import REJECTED
 from jaxact.models.base import build, parts_of
 from jaxact.models.mortality.base import traits_of
+from jaxact.models.mortality.cells import LAST_AGE
 from jaxact.models.mortality.laws import Makeham
 from jaxact.models.mortality.lee_carter import LeeCarter
 from jaxact.models.mortality.surface import Scaled
@@ -39,7 +41,7 @@ from jaxact.workflows.mortality.forecast import (
     require_forecastable,
 )
 from jaxact.workflows.mortality.insured_ratio import capped_ratio, log_ratio_draws
-from jaxact.workflows.mortality.setting import setting_of
+from jaxact.workflows.mortality.setting import setting_of, warn_of_no_effect
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,7 +87,7 @@ class DusSettings:
 
     def __post_init__(self) -> None:
         require_choice("ratio", self.ratio, ("capped", "bayes"))
-        require_count("top_age", self.top_age, self.ages[1], 130)
+        require_count("top_age", self.top_age, self.ages[1], int(LAST_AGE))
         require_count("shock_window", self.shock_window)
         for name in ("b_window", "ratio_window"):
             window = getattr(self, name)
@@ -137,6 +139,24 @@ class Dus(eqx.Module, Plottable):
         share = self.deaths.sum() / self.expected.sum()
         years = spans(self.forecast.years)
         return f"Dus({self.deaths.sum():,.0f} deaths, {share:.1%} of the expected, years {years})"
+
+
+def _warn_of_unused(given: Collection[str], settings: DusSettings, model: Any) -> None:
+    """Of the settings that were `given` for a step that is not taken."""
+
+    def among(*names: str) -> list[str]:
+        return [name for name in names if name in given]
+
+    if not traits_of(model).bilinear:
+        unused = among("b_window", "slower_from", "slower_by")
+        if "ages" in given and settings.ages[1] != settings.top_age:
+            unused.append("the last of the ages")
+        when = f"on {model.__name__}, which is fitted up to top_age and used as it is"
+        warn_of_no_effect(unused, when)
+    if settings.ratio != "capped":
+        warn_of_no_effect(among("cap", "least_deaths", "ratio_window"), "on the Bayesian ratio")
+    if settings.shock_year is None:
+        warn_of_no_effect(among("shock_window"), "without a shock_year")
 
 
 def without_shock(data: MortalityData, year: int, window: int) -> MortalityData:
@@ -314,6 +334,7 @@ def dus(
                 raise InputError("DUS needs single years of age")
     forecast_key, ratio_key = jax.random.split(key)
     forecaster = MORTALITY_MODELS.over_time(model)
+    _warn_of_unused(settings, chosen, forecaster)
     fitted, base = _population(forecaster, population, chosen, forecast_key, level)
     deaths, expected, exposure = _experience(population, insured, base.model, chosen.top_age)
 

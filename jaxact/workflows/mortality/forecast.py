@@ -29,14 +29,15 @@ from jaxact.limits import require_draws
 from jaxact.models.base import require_sampling_error
 from jaxact.models.mortality.base import traits_of
 from jaxact.models.mortality.random_walk import RandomWalk
+from jaxact.models.mortality.surface import MAX_HORIZON
 from jaxact.numerics.keys import takes_seed, two_keys
 from jaxact.programs import Effort, program
 from jaxact.registry import MORTALITY_MODELS
 from jaxact.workflows.engines import draw_for_paths
-from jaxact.workflows.mortality.law_trends import Smoothed
+from jaxact.workflows.mortality.law_trends import USUAL_SMOOTHER, Smoothed
 from jaxact.workflows.mortality.paths import central_projection, simulated_paths
 from jaxact.workflows.mortality.references import References, group_of
-from jaxact.workflows.mortality.setting import ForecastSetting, setting_of
+from jaxact.workflows.mortality.setting import ForecastSetting, setting_of, warn_of_no_effect
 from jaxact.workflows.mortality.shocks import (
     Shock,
     found_shocks,
@@ -47,7 +48,6 @@ from jaxact.workflows.mortality.shocks import (
 if TYPE_CHECKING:
     import pandas as pd
 
-MAX_HORIZON = 300
 _LEAST_YEARS = 3
 _THIN_DEATHS = 20
 _USUAL_VALUES = 30_000_000  # in all the paths
@@ -177,7 +177,7 @@ def forecast(
     key: Array,
     level: float = 0.9,
     paths: int | None = None,
-    smoother: str = "spline",
+    smoother: str = USUAL_SMOOTHER,
     reference: References | None = None,
     shock_years: int | tuple[int, int] | None = None,
 ) -> Forecast:
@@ -232,13 +232,16 @@ def forecast_in(
     key: Array,
     level: float = 0.9,
     paths: int | None = None,
-    smoother: str = "spline",
+    smoother: str = USUAL_SMOOTHER,
     shocks_known: bool = False,
 ) -> Forecast:
     """`forecast`, from a fit or draws of the setting's data."""
     bootstrap_key, walk_key = two_keys(key)
     require_forecastable(type(source.model), source.data, horizon)
     traits = traits_of(source.model)
+    if smoother != USUAL_SMOOTHER and traits.trend != "smoothing":
+        when = f"on {type(source.model).__name__}: it is for the trend of a law"
+        warn_of_no_effect([f"the smoother {smoother!r}"], when)
     if isinstance(source, Fit):
         source._require_single("forecast")
         draws = draw_for_paths(

@@ -13,9 +13,11 @@ from jaxact.inference.fit import Fit
 from jaxact.models.base import build
 from jaxact.models.mortality.base import traits_of
 from jaxact.models.mortality.law_trend import MakehamTrend
+from jaxact.models.mortality.surface import MAX_HORIZON
 from jaxact.numerics import samplers, smoothing
 
-SMOOTHERS = ("spline", "logistic")
+USUAL_SMOOTHER = "spline"
+SMOOTHERS = (USUAL_SMOOTHER, "logistic")
 _LEAST_FITS = 5
 # About four years each way: with less, the last year or two would set the whole forecast.
 _LEAST_PENALTY = 300.0
@@ -115,7 +117,7 @@ class Smoothed:
         return np.stack([np.polyval(line, self.times), *(curve(self.times) for curve in curves)])
 
 
-def makeham_trend(fit: Fit, *, smoother: str = "spline", horizon: int = 0) -> MakehamTrend:
+def makeham_trend(fit: Fit, *, smoother: str = USUAL_SMOOTHER, horizon: int = 0) -> MakehamTrend:
     """Smooth a Makeham or Gompertz fit over time, and extend it `horizon` years.
 
     The fit is of several years, or of `data.by_cohort()`. `smoother` is "spline" for natural cubic
@@ -126,7 +128,7 @@ def makeham_trend(fit: Fit, *, smoother: str = "spline", horizon: int = 0) -> Ma
     """
     if not isinstance(fit, Fit) or traits_of(fit.model).trend != "smoothing":
         raise InputError("makeham_trend takes a fit of Makeham or Gompertz")
-    require_count("horizon", horizon, 0, 300)
+    require_count("horizon", horizon, 0, MAX_HORIZON)
     fit._require_single("makeham_trend")
     trend = Smoothed(fit, horizon, smoother)
     return trend.model(trend.central)
