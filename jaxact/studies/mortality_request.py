@@ -150,7 +150,7 @@ class MortalityRequest:
     def _of_the_sex(self, table: Table, by: list[str], parts: dict[str, Table]) -> dict[str, Table]:
         """The parts that `--sex` keeps. No reader can tell, as the parts lose the columns `by`."""
         column = table.find("sex").get("sex")
-        if self.sex is None or column not in map(table.column, by):
+        if self.sex is None or column not in [table.column(name) for name in by]:
             return parts
         wanted = sex_name(self.sex)
         kept = {

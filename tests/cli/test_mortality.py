@@ -95,8 +95,9 @@ def test_forecast_from_a_saved_posterior(jaxact):
     )
 
 
-def test_the_default_forecaster_and_its_report(jaxact):
-    result = jaxact(f"mortality forecast {SMALL} --horizon 10 --json --out o").json
+@pytest.mark.parametrize("report", ["", pytest.param("--out o", marks=pytest.mark.slow)])
+def test_the_default_forecaster_and_its_report(jaxact, report):
+    result = jaxact(f"mortality forecast {SMALL} --horizon 10 --json {report}").json
     assert (result["model"], result["status"]) == ("adaptive-trend", "converged")
     assert np.all(
         np.less(result["lower"], result["median"]) & np.less(result["median"], result["upper"])
@@ -158,6 +159,10 @@ def test_backtest_reports_its_coverage(jaxact, small):
     errors = pd.read_csv("o/forecast.csv")["monte_carlo_error"]  # of the rates with no noise
     assert not np.allclose(np.ravel(result["monte_carlo_error"], "F"), errors, atol=0)
     assert "--holdout" in jaxact(line, 2).stderr
+
+
+@pytest.mark.slow
+def test_backtest_over_age_and_its_report(jaxact):
     assert (
         "80%"
         in jaxact(

@@ -77,18 +77,18 @@ def portfolio(population, share):
 
 def test_dus_recovers_a_ratio_and_follows_its_steps(denmark, key):
     insured, ratio = portfolio(denmark, 20.0)
-    result = ja.dus(denmark, insured, key=key, shock_year=2012)
+    result = ja.dus(denmark, insured, key=key, shock_year=2012, until=2020, slower_from=2017)
     np.testing.assert_allclose(result.ratio[2:58], ratio[2:58], atol=0.015)
     assert result.ratio[-1] == 1
     assert result.forecast.ages[-1] == 100
-    assert result.forecast.years[-1] == 2070
+    assert result.forecast.years[-1] == 2020
     np.testing.assert_allclose(
         result.forecast.median, result.ratio[:, None] * result.population.median, rtol=1e-12
     )
     model = result.population.model
     steps = np.diff(model.kt)
     np.testing.assert_allclose(
-        steps, steps[0] * np.where(model.years[1:] > 2065, 0.5, 1), rtol=1e-9
+        steps, steps[0] * np.where(model.years[1:] > 2017, 0.5, 1), rtol=1e-9
     )
     np.testing.assert_allclose(
         np.take(model.bx, [20, 65, 70]), [result.fit.model.bx[18:23].mean(), model.bx[60] / 2, 0]
@@ -108,6 +108,9 @@ def test_dus_on_a_thin_portfolio_with_empty_ages(denmark, key):
         insured.replace(deaths=insured.deaths * lives, exposure=insured.exposure * lives),
         key=key,
     )
+    steps = np.diff(result.population.model.kt)
+    assert result.forecast.years[-1] == 2070
+    np.testing.assert_allclose(steps[-6:] / steps[0], [1] + [0.5] * 5, rtol=1e-9)  # from 2065
     assert np.any((result.deaths == 0) & (result.expected > 0))
     assert np.mean(np.abs(result.ratio[25:58] - ratio[25:58])) < 0.08
     with pytest.raises(ja.InputError, match="odd number"):
