@@ -57,7 +57,7 @@ def mortality_study(
     if horizon is not None:
         require_horizon(horizon)
     if holdout is None and files.is_saved(request.data):
-        fitted, source = request.saved(refits=uncertainty is not None)
+        fitted, source = request.saved()
         references = request.references(type(fitted.model), fitted.data)
         setting = setting_of(type(fitted.model), fitted.data, references, shock)
         fitted, source = source_in(setting, fitted), source and source_in(setting, source)

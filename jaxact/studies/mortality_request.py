@@ -15,12 +15,13 @@ from jaxact.data.tables.table import Table
 from jaxact.data.tables.vocabulary import sex_name
 from jaxact.data.tables.words import quoted, simplify
 from jaxact.errors import DataWarning, InputError, about, require_choice, warn
+from jaxact.inference.bounds import derived
 from jaxact.inference.draws import Draws
-from jaxact.inference.fit import Fit, fit
+from jaxact.inference.fit import Fit, fit, refitted
 from jaxact.models.mortality.base import traits_of
 from jaxact.registry import MODEL_OF_CRITERION, MORTALITY_MODELS, RECOMMENDED_FORECASTER
 from jaxact.studies.base import flag, parse_range
-from jaxact.workflows.mortality.saved_draws import fit_of_saved
+from jaxact.workflows.engines import fit_behind
 from jaxact.workflows.mortality.setting import require_references
 from jaxact.workflows.storage import load
 
@@ -182,8 +183,8 @@ class MortalityRequest:
         warn_of_open_group(result)
         return result
 
-    def saved(self, refits: bool = False) -> tuple[Fit, Draws | None]:
-        """A saved fit and no draws, or saved draws and their fit, from which one `refits`."""
+    def saved(self) -> tuple[Fit, Draws | None]:
+        """A saved fit and no draws, or saved draws and their fit."""
         saved = load(self.data)
         name = MORTALITY_MODELS.name_of(type(getattr(saved, "model", None)))
         if not isinstance(saved, Fit | Draws) or name is None or getattr(saved, "_batched", False):
@@ -196,7 +197,7 @@ class MortalityRequest:
                 )
         if isinstance(saved, Fit):
             return saved, None
-        return fit_of_saved(saved, refits), saved
+        return _fit_of(saved), saved
 
     def fit_options(self, seed: int) -> dict[str, Any]:
         options: dict[str, Any] = {"criterion": self.criterion or "likelihood"}
@@ -220,6 +221,20 @@ class MortalityRequest:
             )
             return data if by_year and self.over != "age" else data.by_period()
         return data.by_cohort() if self.over == "cohort" else data
+
+
+def _fit_of(draws: Draws) -> Fit:
+    """The fit that they come from. For a posterior, the fit under its bounds and fixed values."""
+    if not draws._bayesian:
+        return fit_behind(draws)
+    if draws._fitting is not None:
+        return refitted(fit_behind(draws), draws.data)
+    # An older file holds no settings, but what no draw moves was fixed.
+    model, fixed = type(draws.model), {}
+    for name, drawn in draws.draws.parameters.items():
+        if np.all(np.ptp(np.asarray(drawn), 0) == 0) and name not in derived(model):
+            fixed[name] = draws.model.parameters[name]
+    return fit(model, draws.data, fixed=fixed, **draws.model._options)
 
 
 def warn_of_open_group(fit: Fit) -> None:

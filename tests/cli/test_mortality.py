@@ -1,12 +1,11 @@
-import warnings
 from pathlib import Path
 
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
 import jaxact as ja
+from jaxact.models.base import with_fields
 
 DENMARK = "denmark --sex male --ages 30-90"
 SMALL = "denmark --sex male --ages 70-79 --years 2001-2012"
@@ -266,25 +265,17 @@ def test_saved_draws_keep_how_they_were_fitted(jaxact, one_year, key, settings):
 
 @pytest.mark.slow
 @pytest.mark.exhaustive
-def test_a_saved_posterior_keeps_its_fixed_values_and_its_priors(jaxact, one_year, key):
-    settings = {"key": key, "method": "svi", "draws": 200}
-    with warnings.catch_warnings(action="ignore", category=ja.FitWarning):
-        fixed = ja.sample(ja.Gompertz, one_year, fixed={"gamma": 0.09}, **settings)
-        led = ja.sample(
-            ja.Gompertz, one_year, priors={"gamma": dist.Normal(0.08, 1e-5)}, **settings
-        )
-    ja.save(fixed, "fixed.nc")
-    result = jaxact("mortality fit fixed.nc --draws 50 --json").json
+@pytest.mark.filterwarnings("ignore::jaxact.FitWarning")
+def test_a_saved_posterior_keeps_its_fixed_values(jaxact, one_year, key):
+    posterior = ja.sample(ja.Gompertz, one_year, fixed={"gamma": 0.09}, key=key, method="svi")
     level = one_year.deaths.sum() / (np.exp(0.09 * one_year.ages) @ one_year.exposure[:, 0])
-    assert [result["parameters"][name] for name in ("beta", "gamma")] == pytest.approx(
-        [float(level), 0.09]
-    )
-    assert "--draws has no effect on saved draws" in str(result["warnings"])
-    ja.save(led, "led.nc")
-    result = jaxact("mortality fit led.nc --json").json
-    assert result["parameters"]["gamma"] == pytest.approx(0.08, rel=1e-3)
-    assert "Their own centre" in str(result["warnings"])
-    assert "cannot draw anew" in jaxact("mortality fit led.nc --uncertainty laplace", 2).stderr
+    as_in_older_files = with_fields(posterior, _fitting=None)
+    for saved in (posterior, as_in_older_files):
+        ja.save(saved, "fixed.nc")
+        result = jaxact("mortality fit fixed.nc --draws 50 --json").json
+        found = [result["parameters"][name] for name in ("beta", "gamma")]
+        assert found == pytest.approx([float(level), 0.09])
+        assert "--draws has no effect on saved draws" in str(result["warnings"])
 
 
 @pytest.mark.slow
