@@ -91,7 +91,7 @@ def read_model_file(source: str, schema: type[File]) -> tuple[File, Path]:
         raise InputError(f"{source}: {_cause(schema, error)}") from None
 
 
-def require_numbers(key: str, name: str, value: Any, lists: Collection[str] = ("rates",)) -> None:
+def require_numbers(key: str, name: str, value: Any, lists: Collection[str] = ()) -> None:
     """Refuse what is not a number, or for a name in `lists` a list of them, as rates by year."""
     numbers = value if name in lists and isinstance(value, list) else [value]
     if not numbers or not all(type(number) in (int, float) for number in numbers):

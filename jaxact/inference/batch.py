@@ -227,6 +227,7 @@ def fit_batch(
         options=tuple(sorted(options.items())),
         fixed=normal_fixed(fixed),
     )
+    method.warn_of_unused_options()
 
     def run(data: Any, weights: Any = None) -> dict[str, Any]:
         size = chunks.size_of(data) // _length(data)

@@ -432,6 +432,7 @@ def fit(
         options=tuple(sorted(options.items())),
         fixed=normal_fixed(fixed),
     )
+    method.warn_of_unused_options()
     if start is not None and type(start) is not model:
         raise InputError(f"start must be a {model.__name__}, not {type(start).__name__}")
     return _fit_by(method, data, start)

@@ -211,7 +211,9 @@ def sampling_method(
         if name in (priors or ()):
             raise InputError(f"{name} is fixed, so it takes no prior")
     chosen = tuple(sorted(options.items()))
-    return Method(model, bounds=normal_bounds(bounds), options=chosen, fixed=normal_fixed(fixed))
+    method = Method(model, bounds=normal_bounds(bounds), options=chosen, fixed=normal_fixed(fixed))
+    method.warn_of_unused_options()
+    return method
 
 
 def require_priors(model: type[Model], priors: Any) -> None:

@@ -1,6 +1,7 @@
 """The traceable core of every point fit, differentiated by the implicit function theorem."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from jaxact.errors import InputError, require_choice, require_count
+from jaxact.errors import FitWarning, InputError, require_choice, require_count, warn
 from jaxact.inference import newton
 from jaxact.inference.bounds import (
     Bounds,
@@ -95,6 +96,14 @@ class Method:
                 raise InputError(f"{name} is fixed, so it takes no bounds")
         for name, value in self.fixed:
             require_fixable(self.model, name, value, self.rule.searched)
+
+    def warn_of_unused_options(self) -> None:
+        """Those that only another criterion's replicas read."""
+        for criterion, rule in self.estimation.criteria.items():
+            if rule.replicas and not self.rule.replicas:
+                own = inspect.signature(rule.replicas).parameters
+                for name in (name for name, _ in self.options if name in own):
+                    warn(f"{name} has no effect without criterion={criterion!r}", FitWarning)
 
     @property
     def estimation(self) -> Estimation:

@@ -19,13 +19,13 @@ from jaxact.models.life.chains import Chain, Matrix
 from jaxact.models.life.contract import DATE_ROUNDING
 from jaxact.models.life.interest import YieldCurve
 from jaxact.models.life.payments import GUARANTEED, Policies, Weights
+from jaxact.models.life.thiele import LEAST_DEATHS
 from jaxact.numerics.special import ratio
 
 ByState = dict[int, Array]
 INSIDE = 1e-11  # years: an amount that jumps at the end of a step is read just before it
 _NODES_FOR_LIVES, _NODES_FOR_STATES = 3, 5
 _MAGNUS_POINTS = (0.5 - np.sqrt(3) / 6, 0.5 + np.sqrt(3) / 6)
-_LEAST_DEATHS = 1e-6  # the probability in a step, below which its sum needs no scaling
 
 
 class Book(eqx.Module):
@@ -335,7 +335,7 @@ class PolicyYear:
         lasting = expected(reach, holds, book.states)
         for state in lump_sums.keys() & claims.keys():
             scale = ratio(holds[state] - lasting[state], claims[state])
-            lump_sums[state] *= jnp.where(claims[state] > _LEAST_DEATHS, scale, 1.0)
+            lump_sums[state] *= jnp.where(claims[state] > LEAST_DEATHS, scale, 1.0)
         return added(rates, lump_sums)
 
     def paid_at_start(self, step: TimeStep, weights: Weights) -> ByState:

@@ -32,7 +32,7 @@ _ONE_SWITCH_IN = 12  # so many policies, at most, for that to be done
 _INSIDE = 1e-11  # of a step: amounts that jump at its ends are read just inside them
 _HALVINGS = 22  # of a step, in the search for a zero point
 _ROUNDING = 1e-10  # of the benefit and the reserve: a sum at risk below it has no sign
-_LEAST_DEATHS = 1e-6  # the probability in a step, below which its sum needs no scaling
+LEAST_DEATHS = 1e-6  # the probability in a step, below which its sum needs no scaling
 _LEAST_FACTOR = 1e-8  # that is safe to divide by
 _YEARS_ROUNDED_TO = 10
 
@@ -130,7 +130,7 @@ class Setting(NamedTuple):
             unit += living * worth
             dying += living * force
         # Scaling to the exact probability of death keeps the sum right where μ is very large.
-        scale = jnp.where(length * dying > _LEAST_DEATHS, ratio(1 - alive, dying), length)
+        scale = jnp.where(length * dying > LEAST_DEATHS, ratio(1 - alive, dying), length)
         payments = Values(
             survival=length * annuity,
             death=scale * death,

@@ -172,7 +172,7 @@ def states_of(transitions: Mapping[str, Any], folder: Path, key: Array) -> list[
             return _pair(name, given, read)
         if isinstance(given, dict):
             return _of_one_kind(name, given, folder, key)
-        require_numbers(name, "rates", given)
+        require_numbers(name, "rates", given, lists=["rates"])
         return [Yearly(as_float(given)) if isinstance(given, list) else float(given)]
 
     forces = {}

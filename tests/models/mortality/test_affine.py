@@ -247,3 +247,9 @@ def test_a_life_table_ends_where_survival_turns_up():
     slope = jax.grad(lambda a: OU.replace(a=a).life_expectancy(0.0))(0.09)
     up, down = (OU.replace(a=0.09 + step).life_expectancy(0.0) for step in (1e-6, -1e-6))
     assert slope == pytest.approx(float(up - down) / 2e-6, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_paths_without_their_criterion_get_a_warning(one_year):
+    with pytest.raises(ja.FitWarning, match="paths has no effect without criterion='paths'"):
+        ja.fit(ja.OrnsteinUhlenbeck, one_year, paths=8)
