@@ -77,11 +77,11 @@ from .models.losses.families.zero_modified import (
     ZeroModifiedNegativeBinomial as ZeroModifiedNegativeBinomial,
 )
 from .models.losses.families.zero_modified import ZeroModifiedPoisson as ZeroModifiedPoisson
+from .models.losses.layers import Layer as Layer
 from .models.losses.mixture import Mixture as Mixture
 from .models.losses.samples import Counts as Counts
 from .models.losses.samples import Losses as Losses
 from .models.losses.samples import Totals as Totals
-from .models.losses.severity import Layer as Layer
 from .models.losses.treaty import Treaty as Treaty
 from .models.mortality.adaptive import AdaptiveTrend as AdaptiveTrend
 from .models.mortality.affine import Feller as Feller

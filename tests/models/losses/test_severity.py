@@ -155,3 +155,11 @@ def test_layers_and_mixtures(key):
 def test_bad_parameters(make, cause):
     with pytest.raises(ja.InputError, match=cause):
         make()
+
+
+def test_the_layer_is_found_beside_its_base_class_too():
+    from jaxact.models.losses.severity import Between, Layer
+
+    size = ja.Exponential(1.0)
+    assert type(size.limited(1.0)) is Layer is ja.Layer
+    assert type(size._above(1.0)) is Between

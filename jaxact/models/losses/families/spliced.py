@@ -21,9 +21,10 @@ from jaxact.models.losses.families.lognormal import Lognormal
 from jaxact.models.losses.families.lomax import Lomax
 from jaxact.models.losses.families.pareto import GeneralisedPareto
 from jaxact.models.losses.families.weibull import Weibull
+from jaxact.models.losses.layers import Between
 from jaxact.models.losses.mixture import Mixture
 from jaxact.models.losses.samples import FEWEST_IN_TAIL, Losses
-from jaxact.models.losses.severity import Between, Function
+from jaxact.models.losses.severity import Function
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED
 from jaxact.models.validation import require
 
