@@ -1,7 +1,7 @@
 """Vectorised float64 samplers. JAX's own are slow on the CPU, and its Poisson works in float32."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -231,11 +231,12 @@ def gamma_at(seed: Array, positions: Array, concentration: ArrayLike) -> Array:
 
     For a shape a ≥ 1, put d = a - 1/3 and v = (1 + z/√(9d))³ with z normal. The draw dv is accepted
     with probability exp(z²/2 + d(1 - v + log v)). For a < 1, a draw of shape a + 1 is multiplied by
-    u^(1/a), with u uniform.
+    u^(1/a), with u uniform. A draw's derivative in a is that of the quantile which it is.
 
     Source: Marsaglia and Tsang (2000).
     """
-    a = lax.stop_gradient(jnp.broadcast_to(jnp.asarray(concentration, float), positions.shape))
+    shape = jnp.broadcast_to(jnp.asarray(concentration, float), positions.shape)
+    a = lax.stop_gradient(shape)
     valid = (a > 0) & jnp.isfinite(a)
     at_least_one = jnp.where(a < 1, a + 1, a)
     d = jnp.where(valid, at_least_one, 1.0) - 1 / 3
@@ -259,7 +260,21 @@ def gamma_at(seed: Array, positions: Array, concentration: ArrayLike) -> Array:
     boost = jnp.exp(positive_log(uniforms(0)) / a)
     draws = jnp.where(a < 1, draws * boost, draws)
     degenerate = jnp.where(a == 0, 0.0, jnp.nan)
-    return jnp.where(valid, draws, degenerate)
+    return _moving_with_shape(jnp.where(valid, draws, degenerate), shape)
+
+
+@jax.custom_jvp
+def _moving_with_shape(draws: Array, shape: Array) -> Array:
+    """Gamma draws, which keep their levels as the shape moves. Rejection gives no such slope."""
+    return draws
+
+
+@_moving_with_shape.defjvp
+def _gamma_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    draws, shape = primals
+    is_positive = draws > 0
+    slope = lax.random_gamma_grad(*(jnp.where(is_positive, each, 1.0) for each in (shape, draws)))
+    return _moving_with_shape(draws, shape), jnp.where(is_positive, slope, 0.0) * tangents[1]
 
 
 def gamma(key: Array, concentration: ArrayLike, shape: tuple[int, ...] | None = None) -> Array:

@@ -296,6 +296,19 @@ def _panel_edges(family: Family, start: Array, width: Array) -> Array:
     return jnp.sort(jnp.concatenate([jnp.zeros(1), geometric, jnp.clip(bulk, 0, 1)]))
 
 
+@jax.custom_jvp
+def as_quantiles(family: Family, draws: Array) -> Array:
+    """Draws of a sampler that jumps, with the slopes of the quantiles that they are: dS/f."""
+    return draws
+
+
+@as_quantiles.defjvp
+def _slopes_of_quantiles(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> Any:
+    family, draws = primals[0], as_quantiles(*primals)
+    log_tail, change = jax.jvp(lambda each: each._log_tail(draws), (family,), (tangents[0],))
+    return draws, change * jnp.exp(log_tail - family._log_density(draws))
+
+
 def upper_gamma(a: Array, x: Array) -> Array:
     """Q(a, x) = Γ(a, x)/Γ(a), the regularised upper incomplete gamma function."""
     return gamma_tail(*jnp.broadcast_arrays(a, x))

@@ -20,6 +20,7 @@ from jaxact.numerics import samplers
 from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.padding import pad
 from jaxact.numerics.special import poisson_constant, poisson_kernel
+from jaxact.numerics.tracing import jumping_with
 from jaxact.registry import COUNT_FAMILIES
 
 _REACH = 9.0  # in standard deviations: fewer claims than that below the mean are never drawn
@@ -88,11 +89,11 @@ class Frequency(Model, layout=CountLayout(), estimation=CountEstimation()):
 
     @takes_seed
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
-        """Independent counts, as floats."""
+        """Independent counts, as floats. They move by jumps, so their derivative is NaN."""
         seed = samplers.seed_of(key)
         shape = np.broadcast_shapes(shape, *map(np.shape, self.parameters.values()))
         positions = jnp.arange(np.prod(shape, dtype=int)).reshape(shape)
-        return self._draw(seed, positions, jnp.ones(()))
+        return jumping_with(self, self._draw(seed, positions, jnp.ones(())))
 
     @property
     def variance(self) -> Array:

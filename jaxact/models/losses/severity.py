@@ -23,7 +23,7 @@ from jaxact.models.validation import require_amount
 from jaxact.numerics import samplers
 from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.roots import positive_root
-from jaxact.numerics.tracing import is_traced, nan_unless
+from jaxact.numerics.tracing import is_traced, jumping_with, nan_unless
 from jaxact.programs import program
 
 Function = Callable[[Array], Array]
@@ -114,11 +114,11 @@ class Severity(eqx.Module):
     @takes_seed
     @program(static_argnames="shape")
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
-        """Independent claims."""
+        """Independent claims. Their derivative in the weights of a mixture or a table is NaN."""
         seed = samplers.seed_of(key)
         shape = np.broadcast_shapes(shape, self._rows)
         positions = jnp.arange(math.prod(shape)).reshape(shape)
-        return self._draw(seed, positions)
+        return jumping_with(self._weights_within, self._draw(seed, positions))
 
     @program(static_argnames="order")
     @_by_row
@@ -232,6 +232,12 @@ class Severity(eqx.Module):
     def _draw(self, seed: Array, positions: Array) -> Array:
         """A claim for each position in a stream of random numbers, by inversion."""
         return self._inverse_survival(samplers.uniform_at(seed, positions))
+
+    @property
+    def _weights_within(self) -> list[Array]:
+        """Those that decide from which part of a mixture or a table a claim is drawn."""
+        leaves = jax.tree_util.tree_leaves_with_path(self)
+        return [leaf for path, leaf in leaves if getattr(path[-1], "name", "") == "weights"]
 
     def _negative_part(self) -> "Severity | None":
         """The distribution of max(-X, 0), if claims can be negative. It is bounded."""

@@ -153,13 +153,6 @@ def require_claims_in_limit(count: float, remedy: str) -> None:
         )
 
 
-def _discrete_parameters(claims: AggregateClaims) -> list[Any]:
-    """Those that decide how many claims are drawn, and from which part of a mixture or a table."""
-    counts, sizes = zip(*claims.groups, strict=True)
-    leaves = jax.tree_util.tree_leaves_with_path(sizes)
-    return [counts, [leaf for path, leaf in leaves if getattr(path[-1], "name", "") == "weights"]]
-
-
 @takes_seed
 def simulate_aggregate(
     claims: AggregateClaims, *, key: Array, paths: int = 100_000, progress: bool | None = None
@@ -176,7 +169,8 @@ def simulate_aggregate(
         require_claims_in_limit(max(paths, LANES) * claims_per_path, "use fft")
     label = label_if_wanted("Simulating", progress)
     totals = over_paths(partial(_totals, claims, key), paths, traced, label)
-    return jumping_with(_discrete_parameters(claims), totals)
+    discrete = [(frequency, severity._weights_within) for frequency, severity in claims.groups]
+    return jumping_with(discrete, totals)
 
 
 @program

@@ -163,3 +163,33 @@ def test_the_layer_is_found_beside_its_base_class_too():
     size = ja.Exponential(1.0)
     assert type(size.limited(1.0)) is Layer is ja.Layer
     assert type(size._above(1.0)) is Between
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "theirs"),
+    [
+        (ja.Gamma, lambda shape, rate: stats.gamma(shape, scale=1 / rate)),
+        (ja.InverseGaussian, lambda mean, shape: stats.invgauss(mean / shape, scale=shape)),
+    ],
+)
+def test_a_draw_has_the_slope_of_its_quantile(key, family, theirs):
+    def draws(parameters):
+        return family(*parameters).sample(key, 20)
+
+    point = np.array([0.7, 2.0])
+    levels = theirs(*point).cdf(draws(point))
+    rises = [
+        theirs(*(point + step)).ppf(levels) - theirs(*(point - step)).ppf(levels)
+        for step in 1e-5 * np.eye(2)
+    ]
+    np.testing.assert_allclose(jax.jacrev(draws)(point).T, np.array(rises) / 2e-5, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_draws_that_move_by_jumps_have_no_slope(key):
+    def of_table(weight):
+        return ja.Empirical([1.0, 2.0], jnp.array([weight, 1.0])).sample(key, 4).sum()
+
+    assert np.isnan(jax.grad(of_table)(1.0))
+    assert np.isnan(jax.grad(lambda mean: ja.Poisson(mean).sample(key, 4).sum())(1.0))

@@ -14,6 +14,7 @@ from jaxact.models.base import as_float, parameter
 from jaxact.models.losses.continuous import (
     HALF_LOG_TAU,
     PositiveFamily,
+    as_quantiles,
     finite_below,
     log_prior,
     typical,
@@ -112,7 +113,8 @@ class InverseGaussian(PositiveFamily):
         y = normal**2 * self.mean / (2 * self.shape)
         large = 1 + y + jnp.sqrt(y * (y + 2))
         uniform = samplers.uniform_at(samplers.substream(seed, 0), positions)
-        return self.mean * jnp.where(uniform * (1 + large) < 1, large, 1 / large)
+        draws = self.mean * jnp.where(uniform * (1 + large) < 1, large, 1 / large)
+        return as_quantiles(self, draws)
 
     @property
     def _has_mgf(self) -> bool:

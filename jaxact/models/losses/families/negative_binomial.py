@@ -4,7 +4,7 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
@@ -108,4 +108,5 @@ class NegativeBinomial(Frequency, diagnosis=DispersionDiagnosis()):
         return super()._log_probability(count, exposure) + log_factor
 
     def _intensity(self, seed: Array, positions: Array, exposure: Array) -> Array:
-        return samplers.gamma_at(seed, positions, self.shape * exposure) * self.mean / self.shape
+        size = lax.stop_gradient(self.shape * exposure)  # a count has no slope
+        return samplers.gamma_at(seed, positions, size) * self.mean / self.shape
