@@ -1,15 +1,19 @@
-"""Refusing a model's concrete parameters where they are out of range."""
+"""Parameters that are out of range: concrete ones are refused, and traced ones become NaN."""
 
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxact.errors import InputError
-from jaxact.numerics.tracing import is_traced
+from jaxact.numerics.linalg import semidefinite_factor
+from jaxact.numerics.tracing import is_traced, nan_outside, nan_unless
 
 _ROUNDING = 1e-9
 _ROWS_TO_BLAME = 3
+_FACTOR_ROUNDING = 1e-5  # of a correlation that is rebuilt from a nearly singular factor
 
 
 def require(owner: Any, name: str, value: Any, test: Callable[[Any], Any], wanted: str) -> None:
@@ -27,6 +31,28 @@ def require_amount(owner: Any, **values: Any) -> None:
 def require_positive(owner: Any, **values: Any) -> None:
     for name, value in values.items():
         require(owner, name, value, lambda x: (x > 0) & np.isfinite(x), "positive")
+
+
+def mark(module: Any, name: str, is_valid: Callable[[Any], Any]) -> None:
+    """While a traced module is being built, make a field NaN where it fails a test."""
+    value = getattr(module, name)
+    if value is not None and is_traced(module):
+        object.__setattr__(module, name, nan_unless(is_valid(value), value))
+
+
+def mark_outside(module: Any, *names: str, least: float = 0.0, most: float = np.inf) -> None:
+    """Likewise traced fields that are out of range. Its ends stay, as they may be true limits."""
+    for name in names:
+        value = nan_outside(getattr(module, name), least, most + _ROUNDING)
+        object.__setattr__(module, name, value)
+
+
+def is_correlation(matrix: Array) -> Array:
+    """The test of `require_correlation`, for a traced matrix."""
+    matrix = lax.stop_gradient(matrix)
+    factor = semidefinite_factor(matrix)
+    misses = jnp.append(factor @ factor.T - matrix, jnp.diagonal(matrix) - 1)
+    return jnp.all(jnp.abs(misses) < _FACTOR_ROUNDING)
 
 
 def require_correlation(correlation: Any, count: int, of: str) -> None:

@@ -45,6 +45,26 @@ def nan_unless(valid: Any, values: Array) -> Array:
     return values * jnp.where(valid, 1.0, jnp.nan)
 
 
+def nan_outside(value: Any, least: float = 0.0, most: float = np.inf) -> Any:
+    """A traced value, or NaN where it is out of range. A concrete one is the caller's to refuse."""
+    return nan_unless((value >= least) & (value <= most), value) if is_traced(value) else value
+
+
+def has_no_nan(tree: Any) -> Array:
+    """Whether every value is a number."""
+    found = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree)]
+    return ~jnp.any(jnp.array(found, bool))
+
+
+def nan_with(inputs: Any, results: Any) -> Any:
+    """The results, or all NaN if a traced input holds a NaN, which a comparison would hide."""
+    traced = [leaf for leaf in jax.tree.leaves(inputs) if is_traced(leaf)]
+    if not traced:
+        return results
+    is_known = has_no_nan(traced)
+    return jax.tree.map(lambda leaf: nan_unless(is_known, leaf), results)
+
+
 def jumping_with(inputs: Any, values: Array) -> Array:
     """The values, with a NaN derivative in `inputs`, whose change moves them only by jumps.
 

@@ -16,9 +16,9 @@ from jaxact.models.alm.line import Line, line_cumulants, run_off_line
 from jaxact.models.alm.market import Market
 from jaxact.models.base import as_float, with_fields
 from jaxact.models.losses.treaty import as_treaties
-from jaxact.models.validation import require, require_positive
+from jaxact.models.validation import mark_outside, require, require_positive
 from jaxact.numerics.special import root
-from jaxact.numerics.tracing import is_traced, on_device, on_host
+from jaxact.numerics.tracing import is_traced, nan_outside, on_device, on_host
 from jaxact.reading import WasRead
 
 _WEIGHT_ROUNDING = 1e-6
@@ -156,7 +156,7 @@ class Company(eqx.Module, WasRead):
         if run_off is not None:
             require_positive(self, run_off=as_float(run_off))
             any_line = next(iter(lines.values()))
-            lines[RUN_OFF] = run_off_line(self.reserve, as_float(run_off[1]), any_line)
+            lines[RUN_OFF] = run_off_line(self.reserve, nan_outside(as_float(run_off[1])), any_line)
         self.lines = tuple(lines.values())
         self.line_names = tuple(lines)
         self.asset_names = tuple(assets)
@@ -167,6 +167,7 @@ class Company(eqx.Module, WasRead):
         self.premium_written = as_float(premium_written)
         self.expenses = as_float(expenses)
         self.capital = as_float(capital)
+        mark_outside(self, "periods", "premium_written", "reinsurance_loading")
         self.reserve_payments = _reserve_payments(reserve_payments, run_off, short_rate)
         self.dependence = self.joined_weights = None
         if dependence is not None:
@@ -278,7 +279,7 @@ class Company(eqx.Module, WasRead):
                 f"{np.shape(retentions)}"
             )
         require_positive(self, retentions=retentions)
-        new = iter(jnp.broadcast_to(as_float(retentions), shape))
+        new = iter(jnp.broadcast_to(nan_outside(as_float(retentions)), shape))
         return tuple(
             line if line.retention is None else with_fields(line, retention=next(new))
             for line in self.lines

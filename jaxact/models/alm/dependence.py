@@ -17,12 +17,18 @@ from jax.typing import ArrayLike
 
 from jaxact.errors import InputError, about, require_choice
 from jaxact.models.base import as_float, with_fields
-from jaxact.models.validation import require, require_correlation, require_positive
+from jaxact.models.validation import (
+    is_correlation,
+    mark_outside,
+    require,
+    require_correlation,
+    require_positive,
+)
 from jaxact.numerics import samplers
 from jaxact.numerics.interpolation import on_even_grid
 from jaxact.numerics.linalg import semidefinite_factor
 from jaxact.numerics.special import positive_log
-from jaxact.numerics.tracing import is_traced
+from jaxact.numerics.tracing import is_traced, nan_unless
 
 _ASINH_GRID = np.linspace(-20, 20, 8001)  # of Student's t, for its normal score
 _CHI_NODES = 24
@@ -238,6 +244,7 @@ class Dependence(eqx.Module):
         self.copula, self.parameter = copula, as_float(value)
         self.members = None if members is None else tuple(members)
         self.degrees_of_freedom = degrees_of_freedom and float(degrees_of_freedom)
+        mark_outside(self, "parameter", least=least - 1e-9, most=most)
 
     @property
     def _kind(self) -> Copula:
@@ -269,7 +276,9 @@ class Dependence(eqx.Module):
         if self._kind.has_matrix:
             if not parameter.ndim:
                 parameter = jnp.where(np.eye(count, dtype=bool), 1.0, parameter)
-            if not is_traced(parameter):
+            if is_traced(parameter):
+                parameter = nan_unless(is_correlation(parameter), parameter)
+            else:
                 with about(f"the {self.copula} copula of {', '.join(members)}"):
                     require_correlation(parameter, count, "members")
         return with_fields(self, members=tuple(members), parameter=parameter)

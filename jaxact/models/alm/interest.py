@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxact.errors import FitWarning, InputError, require_count, warn
 from jaxact.models.base import as_float, build
 from jaxact.models.life.interest import YieldCurve, as_curve
-from jaxact.models.validation import require, require_amount, require_positive
+from jaxact.models.validation import mark_outside, require, require_amount, require_positive
 from jaxact.numerics import samplers
 from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.special import exprel, exprel_square_integral, ratio, root
@@ -64,6 +64,7 @@ class ShortRate(eqx.Module):
             check_share("volatility of interest", volatility)
         self.curve, self._vasicek = as_curve(curve), None
         self.speed, self.volatility = as_float(speed), as_float(volatility)
+        mark_outside(self, "speed", "volatility")
 
     @classmethod
     def vasicek(
@@ -208,6 +209,7 @@ class Bond(eqx.Module):
         require(
             self, "cash_flows", self.cash_flows, lambda x: 0 < x.sum() < np.inf, "positive in all"
         )
+        mark_outside(self, "times")
 
     @program(effort=Effort.LEAST)
     def value(self, rate: ShortRate) -> Array:

@@ -20,7 +20,7 @@ from jaxact.models.losses.frequency import Frequency
 from jaxact.models.losses.joint import JointGrid
 from jaxact.models.losses.severity import Severity
 from jaxact.models.losses.treaty import Cessions, Treaty, as_treaties, split
-from jaxact.models.validation import require, require_positive
+from jaxact.models.validation import mark, mark_outside, require, require_positive
 from jaxact.programs import Effort, program
 
 _SHARE_ROUNDING = 1e-6
@@ -74,6 +74,8 @@ class Line(eqx.Module):
                 return abs(shares.sum() - 1) < _SHARE_ROUNDING
 
             require(self, "payments", self.payments, is_whole, "shares that add up to 1")
+            mark(self, "payments", is_whole)
+        mark_outside(self, "retention")
 
     @property
     def _is_tabulated(self) -> bool:

@@ -10,7 +10,13 @@ from jaxtyping import Float
 
 from jaxact.errors import InputError
 from jaxact.models.base import as_float
-from jaxact.models.validation import require, require_correlation
+from jaxact.models.validation import (
+    is_correlation,
+    mark,
+    mark_outside,
+    require,
+    require_correlation,
+)
 from jaxact.numerics import samplers
 from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.linalg import semidefinite_factor
@@ -71,6 +77,9 @@ class Market(eqx.Module):
         self.correlation = as_float(correlation)
         self.additive = additive
         self.observations = observations
+        mark_outside(self, "log_sd")
+        if is_traced(correlation):
+            mark(self, "correlation", is_correlation)
 
     @classmethod
     def from_prices(

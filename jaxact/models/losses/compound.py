@@ -12,6 +12,7 @@ from jaxact.models.losses.frequency import Frequency
 from jaxact.models.losses.mixture import Mixture
 from jaxact.models.losses.severity import Function, Severity
 from jaxact.numerics import samplers
+from jaxact.numerics.tracing import nan_with
 from jaxact.programs import program
 
 Group = tuple[Frequency, Severity]
@@ -71,7 +72,7 @@ class AggregateClaims(eqx.Module):
             finite_moments = jnp.where(jnp.isinf(moments), 0.0, moments)
             total += jnp.stack(frequency._total_cumulants(list(finite_moments)))
             endless |= jnp.isinf(moments)
-        return jnp.where(endless, jnp.inf, total)
+        return nan_with(self, jnp.where(endless, jnp.inf, total))
 
     @property
     def mean(self) -> Array:

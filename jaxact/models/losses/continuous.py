@@ -28,12 +28,13 @@ from jaxact.models.parts import (
     Layout,
     Substitute,
 )
-from jaxact.models.validation import require_positive
+from jaxact.models.validation import mark_outside, require_positive
 from jaxact.numerics import samplers
 from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.padding import pad
 from jaxact.numerics.roots import positive_root
 from jaxact.numerics.special import gamma_tail
+from jaxact.numerics.tracing import nan_outside, nan_unless, nan_with
 from jaxact.programs import program
 
 HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
@@ -64,7 +65,7 @@ def typical(data: Losses) -> Array:
 def variation(family: type, mean: ArrayLike, sd: ArrayLike) -> Array:
     """The coefficient of variation."""
     require_positive(family, mean=mean, sd=sd)
-    return as_float(sd) / as_float(mean)
+    return nan_outside(as_float(sd)) / nan_outside(as_float(mean))
 
 
 def shape_of_variation(with_shape: Callable[[Array], "Family"], ratio: Array) -> Array:
@@ -162,7 +163,8 @@ class Family(
     @classmethod
     def from_moments(cls, mean: ArrayLike, sd: ArrayLike) -> Self:
         """The member of the family that has this mean and standard deviation."""
-        return cls._of_variation(variation(cls, mean, sd))._with_mean(as_float(mean))
+        of_shape = cls._of_variation(variation(cls, mean, sd))
+        return nan_with(of_shape, of_shape._with_mean(as_float(mean)))
 
     @program
     def density(self, x: ArrayLike) -> Array:
@@ -175,7 +177,8 @@ class Family(
 
     @program
     def survival(self, x: ArrayLike) -> Array:
-        return jnp.exp(self._log_survival(as_float(x)))
+        x = as_float(x)
+        return nan_unless(~jnp.isnan(x), jnp.exp(self._log_survival(x)))
 
     @staticmethod
     def response(data: Losses) -> Array:
@@ -250,7 +253,7 @@ class Family(
     def _inside(
         self, function: Function, x: Array, at_zero: Array | float, at_infinity: float
     ) -> Array:
-        """Extend a function of finite x > 0 to every x. NaN passes through it."""
+        """Extend a function of finite x > 0 to every x."""
         inside = ~(x <= 0) & ~jnp.isinf(x)
         value = function(jnp.where(inside, x, self._scale))
         at_ends = jnp.where(x > 0, at_infinity, at_zero)
@@ -330,3 +333,4 @@ class PositiveFamily(Family):
 
     def __check_init__(self) -> None:
         require_positive(self, **self.parameters)
+        mark_outside(self, *self.parameters)

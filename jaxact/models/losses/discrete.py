@@ -12,7 +12,7 @@ from jaxact.errors import InputError
 from jaxact.models.base import as_float
 from jaxact.models.losses.severity import Function, Severity, layer_part
 from jaxact.models.validation import require
-from jaxact.numerics.tracing import is_traced
+from jaxact.numerics.tracing import is_traced, nan_outside, nan_unless, nan_with
 from jaxact.programs import program
 
 _ROUNDING = 1e-12  # a level this close to a jump of the survival function counts as reaching it
@@ -29,6 +29,7 @@ def as_probabilities(owner: Any, weights: Any, count: int) -> Array:
         return (values >= 0) & (0 < values.sum() < np.inf)
 
     require(owner, "weights", weights, usable, "zero or more, and not all zero")
+    weights = nan_outside(weights)
     return weights / jnp.sum(weights)
 
 
@@ -65,8 +66,9 @@ class Empirical(Severity):
 
     @program
     def survival(self, x: ArrayLike) -> Array:
-        first_above = jnp.searchsorted(self.amounts, as_float(x), side="right")
-        return _from_the_top(self.weights)[first_above]
+        x = as_float(x)
+        first_above = jnp.searchsorted(self.amounts, x, side="right")
+        return nan_with(self, nan_unless(~jnp.isnan(x), _from_the_top(self.weights)[first_above]))
 
     def _inverse_survival(self, level: Array) -> Array:
         survival = _from_the_top(self.weights)[1:]

@@ -20,7 +20,7 @@ from jaxact.numerics import samplers
 from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.padding import pad
 from jaxact.numerics.special import poisson_constant, poisson_kernel
-from jaxact.numerics.tracing import jumping_with
+from jaxact.numerics.tracing import jumping_with, nan_outside, nan_unless
 from jaxact.registry import COUNT_FAMILIES
 
 _REACH = 9.0  # in standard deviations: fewer claims than that below the mean are never drawn
@@ -80,12 +80,16 @@ class Frequency(Model, layout=CountLayout(), estimation=CountEstimation()):
     def scaled(self, exposure: ArrayLike) -> Self:
         """The count of `exposure` units."""
         require_positive(self, exposure=exposure)
-        scaled = {name: value * as_float(exposure) for name, value in self.parameters.items()}
+        units = nan_outside(as_float(exposure))
+        scaled = {name: value * units for name, value in self.parameters.items()}
         return self.replace(**scaled)
 
     def probability(self, count: ArrayLike) -> Array:
-        """P(N = count)."""
-        return jnp.exp(self._log_probability(as_float(count), jnp.ones(())))
+        """P(N = count), which is zero for what is no count."""
+        count = as_float(count)
+        is_impossible = (count < 0) | (count % 1 > 0) | jnp.isinf(count)
+        log_probability = self._log_probability(jnp.where(is_impossible, 0.0, count), jnp.ones(()))
+        return jnp.where(is_impossible, 0.0, jnp.exp(log_probability))
 
     @takes_seed
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
@@ -93,7 +97,8 @@ class Frequency(Model, layout=CountLayout(), estimation=CountEstimation()):
         seed = samplers.seed_of(key)
         shape = np.broadcast_shapes(shape, *map(np.shape, self.parameters.values()))
         positions = jnp.arange(np.prod(shape, dtype=int)).reshape(shape)
-        return jumping_with(self, self._draw(seed, positions, jnp.ones(())))
+        counts = jumping_with(self, self._draw(seed, positions, jnp.ones(())))
+        return nan_unless(~jnp.isnan(jnp.broadcast_to(self.mean, shape)), counts)
 
     @property
     def variance(self) -> Array:

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from jaxact.models.base import as_float
 from jaxact.models.losses.severity import Function, Severity, layer_part, shifted_moment
-from jaxact.models.validation import require_amount, require_positive
-from jaxact.numerics.tracing import is_traced
+from jaxact.models.validation import mark_outside, require_amount, require_positive
+from jaxact.numerics.tracing import is_traced, nan_unless
 from jaxact.programs import program
 
 
@@ -46,6 +46,7 @@ class Layer(Severity):
         self.ground_up = ground_up
         self.attachment = None if attachment is None else as_float(attachment)
         self.limit = None if limit is None else as_float(limit)
+        mark_outside(self, "attachment", "limit")
 
     @property
     def _rows(self) -> tuple[int, ...]:
@@ -62,7 +63,7 @@ class Layer(Severity):
         if self.attachment is not None:
             survival = jnp.where(x < 0, 1.0, survival)
         if self.limit is not None:
-            survival = jnp.where(x >= self.limit, 0.0, survival)
+            survival = nan_unless(~jnp.isnan(self.limit), jnp.where(x >= self.limit, 0.0, survival))
         return survival
 
     def _inverse_survival(self, level: Array) -> Array:

@@ -23,7 +23,7 @@ from jaxact.models.validation import require_amount
 from jaxact.numerics import samplers
 from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.roots import positive_root
-from jaxact.numerics.tracing import is_traced, jumping_with, nan_unless
+from jaxact.numerics.tracing import is_traced, jumping_with, nan_outside, nan_unless, nan_with
 from jaxact.programs import program
 
 Function = Callable[[Array], Array]
@@ -48,24 +48,26 @@ def elementwise(function: Function, x: ArrayLike) -> Array:
 def _by_row(method: Callable[..., Array]) -> Callable[..., Array]:
     """Let a method of one distribution serve arrays of parameters, as `regress` gives them.
 
-    Its first argument, unless that is an order, broadcasts against the parameters.
+    Its first argument, unless that is an order, broadcasts against the parameters. A NaN in either
+    gives NaN.
     """
     _, first_name, *_ = inspect.signature(method).parameters
 
     @wraps(method)
     def for_rows(self: "Severity", *arguments: Any, **keywords: Any) -> Array:
-        if not self._rows:
-            return method(self, *arguments, **keywords)
         first, *rest = (keywords.pop(first_name),) if first_name in keywords else arguments
         is_order = first_name == "order"
         points = None if is_order else as_float(first)
-        shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves((self, points))))
-        rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).ravel(), (self, points))
 
         def one(row: Any) -> Array:
             severity, point = row
-            return method(severity, first if is_order else point, *rest, **keywords)
+            values = method(severity, first if is_order else point, *rest, **keywords)
+            return nan_with(severity, values if is_order else nan_unless(~jnp.isnan(point), values))
 
+        if not self._rows:
+            return one((self, points))
+        shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves((self, points))))
+        rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).ravel(), (self, points))
         return lax.map(one, rows, batch_size=_ROWS_AT_ONCE).reshape(shape)
 
     return for_rows
@@ -118,7 +120,8 @@ class Severity(eqx.Module):
         seed = samplers.seed_of(key)
         shape = np.broadcast_shapes(shape, self._rows)
         positions = jnp.arange(math.prod(shape)).reshape(shape)
-        return jumping_with(self._weights_within, self._draw(seed, positions))
+        claims = jumping_with(self._weights_within, self._draw(seed, positions))
+        return claims if self._rows else nan_with(self, claims)
 
     @program(static_argnames="order")
     @_by_row
@@ -143,8 +146,18 @@ class Severity(eqx.Module):
     @program
     @_by_row
     def stop_loss(self, retention: ArrayLike) -> Array:
-        """E max(X - retention, 0), for retentions of zero or more."""
-        return elementwise(lambda x: self._areas(jnp.stack([x, jnp.inf]))[0], retention)
+        """E max(X - retention, 0).
+
+        A retention of -d adds d to that of zero, less what negative claims take of d.
+        """
+        negative = self._negative_part()
+
+        def one(x: Array) -> Array:
+            start, gap = jnp.where(x < 0, 0.0, x), jnp.where(x < 0, -x, 0.0)
+            taken = 0.0 if negative is None else negative._areas(jnp.stack([0.0, gap]))[0]
+            return self._areas(jnp.stack([start, jnp.inf]))[0] + gap - taken
+
+        return elementwise(one, retention)
 
     @program
     @_by_row
@@ -165,7 +178,7 @@ class Severity(eqx.Module):
         require_amount(self, threshold=threshold)
         if not is_traced(self, threshold) and not np.all(np.asarray(self.survival(threshold)) > 0):
             raise InputError(f"{type(self).__name__} has no claim above {threshold}")
-        return self._above(as_float(threshold))
+        return self._above(nan_outside(as_float(threshold)))
 
     # What a subclass supplies.
 

@@ -13,7 +13,7 @@ from jaxact.errors import DataWarning, InputError, warn
 from jaxact.models.base import as_float, with_fields
 from jaxact.models.losses.broken_line import BrokenLine, ClaimPart
 from jaxact.models.losses.compound import AggregateClaims
-from jaxact.models.validation import require, require_amount, require_positive
+from jaxact.models.validation import mark_outside, require, require_amount, require_positive
 from jaxact.numerics import samplers
 from jaxact.numerics.tracing import is_traced
 from jaxact.plausible import check_share
@@ -89,6 +89,8 @@ class Treaty(eqx.Module):
             raise InputError("only a layer, with an attachment or a limit, can be in a tower")
         if self.reinstatements is not None:
             self._check_reinstatements(self.reinstatements)
+        mark_outside(self, *TERMS, "reinstatements")
+        mark_outside(self, "share", most=1.0)
 
     def _check_reinstatements(self, rates: Array) -> None:
         if rates.ndim != 1 or len(rates) > _MOST_REINSTATEMENTS:

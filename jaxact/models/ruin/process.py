@@ -15,7 +15,7 @@ from jaxact.models.losses.families.poisson import Poisson
 from jaxact.models.losses.severity import Severity, elementwise
 from jaxact.models.validation import require, require_positive
 from jaxact.numerics.roots import positive_root
-from jaxact.numerics.tracing import is_traced, nan_unless
+from jaxact.numerics.tracing import is_traced, nan_outside, nan_unless
 from jaxact.programs import program
 
 _ROUNDING = 1e-14  # of the premium
@@ -63,12 +63,12 @@ class RiskProcess(eqx.Module):
             raise InputError("give either the loading or the premium_rate")
         require_positive(self, claim_rate=claim_rate)
         self.severity = severity
-        self.claim_rate = as_float(claim_rate)
+        self.claim_rate = nan_outside(as_float(claim_rate))
         if premium_rate is None:
             require(self, "loading", loading, lambda x: (x > -1) & np.isfinite(x), "above -1")
             mean = severity.mean
             _require_priceable(mean)
-            premium_rate = (1 + as_float(loading)) * self.claim_rate * mean
+            premium_rate = nan_outside(1 + as_float(loading)) * self.claim_rate * mean
         require(self, "premium_rate", premium_rate, np.isfinite, "finite")
         self.premium_rate = as_float(premium_rate)
 

@@ -18,12 +18,21 @@ from jaxact.models.alm.company import Company, require_weights
 from jaxact.models.alm.figures import AllocationFigures, of_allocations, scenarios_of
 from jaxact.models.alm.line import line_cumulants
 from jaxact.models.alm.result import Outcomes, euler_parts
-from jaxact.models.base import as_float
+from jaxact.models.base import as_float, with_fields
 from jaxact.models.losses.table import ClaimsTable, quantile_of
 from jaxact.numerics import samplers
 from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.padding import pad
-from jaxact.numerics.tracing import array_library, is_traced, on_device, on_host
+from jaxact.numerics.tracing import (
+    array_library,
+    is_traced,
+    nan_outside,
+    nan_unless,
+    nan_with,
+    on_device,
+    on_host,
+    without_gradient,
+)
 from jaxact.programs import Effort, program
 from jaxact.workflows.alm import scenarios as joint
 from jaxact.workflows.alm.checks import (
@@ -200,6 +209,21 @@ def _figures(method: str, inputs: tuple[Any, ...], levels: Array, rows: Array) -
     return found._replace(tail=found.tail[kept], tail_errors=found.tail_errors[kept])
 
 
+def _judged(result: Alm) -> Alm:
+    """Warn if an approximation's table is too coarse. Where nothing can warn, it gives NaN."""
+    error, sd = on_host(without_gradient((result.errors["technical_result"], result.claims["sd"])))
+    is_coarse = error.max(initial=0) > _COARSE * sd
+    if not is_traced(is_coarse):
+        if is_coarse:
+            warn("the lattice is too coarse for these claims. Use more nodes", FitWarning)
+        return result
+    from_table = ["technical_result"]
+    if result.method != "normal":  # whose other figures have a closed form
+        from_table += ["result", "tail_mean", "capital", "solvency_ratio", "insolvency_probability"]
+    marked = {name: nan_unless(~is_coarse, getattr(result, name)) for name in from_table}
+    return with_fields(result, **marked)
+
+
 @takes_seed
 @keeps_inputs
 def alm(
@@ -238,13 +262,14 @@ def alm(
     require_choice("method", method, METHODS)
     require_company(company, scenarios, nodes)
     require_levels(levels)
-    levels = as_float(levels)
+    levels = nan_outside(as_float(levels), most=1.0)
     weights = weights_of(company, weights)
     if company._is_joint:
         if method != "exact":
             raise InputError(f"the method {method} has no dependence and no interest; use exact")
         year = FirstYear.of(company, key, scenarios, nodes)
-        return Alm(method, levels, **on_device(joint.figures(company, year, levels, weights)))
+        found = nan_with((company, levels), joint.figures(company, year, levels, weights))
+        return Alm(method, levels, **on_device(found))
     company = for_lattices(company)
     cumulants = line_cumulants(company.lines)
     if (
@@ -265,11 +290,9 @@ def alm(
         method, shape, company, cumulants, (fine, coarse), levels, figures, one_or_nan
     )
 
-    if method != "exact" and not is_traced(result):
-        lattice_error = np.asarray(result.errors["technical_result"]).max(initial=0)
-        if lattice_error > _COARSE * float(result.claims["sd"]):
-            warn("the lattice is too coarse for these claims. Use more nodes", FitWarning)
-    return result
+    if method != "exact":
+        result = _judged(result)
+    return with_fields(nan_with((company, levels), result), levels=levels)
 
 
 @program(effort=Effort.FULL)
@@ -309,13 +332,14 @@ def simulate_result(
         year = FirstYear.of(company, key, scenarios, nodes)
         earned = (on_host(weights) * on_host(company.values).sum()) @ year.returns
         before = year.before_returns(company)[0]
-        return as_float(earned + before.reshape((1,) * (earned.ndim - 1) + (-1,)))
+        results = earned + before.reshape((1,) * (earned.ndim - 1) + (-1,))
+        return nan_with(company, as_float(results))
     company = for_lattices(company)
     tables, one_or_nan = exact_tables(company.lines, nodes)
     returns = scenarios_of(company, key, "exact", scenarios)
-    return _joint_draws(
-        company, tables.fine, one_or_nan, returns, jax.random.fold_in(key, 1), weights
-    )
+    claims_key = jax.random.fold_in(key, 1)
+    results = _joint_draws(company, tables.fine, one_or_nan, returns, claims_key, weights)
+    return nan_with(company, results)
 
 
 @program(static_argnums=0)

@@ -24,6 +24,8 @@ from jaxact.numerics.tracing import (
     array_library,
     is_hidden,
     is_traced,
+    nan_outside,
+    nan_with,
     on_device,
     on_host,
     without_gradient,
@@ -109,7 +111,12 @@ def _policy(inflation: Any, premium_growth: Any, dividend_share: Any, ceiling: A
         raise InputError(f"dividend_share must be from 0 to 1, not {dividend_share}")
     if ceiling is not None and not is_traced(ceiling) and not 0 <= ceiling < np.inf:
         raise InputError(f"capital_ceiling must be zero or more, not {ceiling}")
-    return policy
+    return Policy(
+        inflation=nan_outside(policy.inflation, -1.0),
+        premium_growth=nan_outside(policy.premium_growth, -1.0),
+        dividend_share=nan_outside(policy.dividend_share, most=1.0),
+        capital_ceiling=nan_outside(policy.capital_ceiling),
+    )
 
 
 def _figures(capital: Any, blur: Any, levels: Any) -> dict[str, Any]:
@@ -181,7 +188,7 @@ def roll_forward(
     require_company(company, paths, nodes)
     require_levels(levels)
     policy = _policy(inflation, premium_growth, dividend_share, capital_ceiling)
-    levels, weights = as_float(levels), weights_of(company, weights)
+    levels, weights = nan_outside(as_float(levels), most=1.0), weights_of(company, weights)
     rows = on_host(weights).reshape(-1, weights.shape[-1])
     require_count("paths", paths, FEWEST_SCENARIOS, MAX_VALUES // (years * len(rows)))
 
@@ -211,5 +218,5 @@ def roll_forward(
     def shaped(leaf: Any) -> Any:
         return leaf.reshape(*weights.shape[:-1], years, *levels.shape * (leaf.ndim > 2))
 
-    found = on_device(jax.tree.map(shaped, found))
+    found = on_device(nan_with((company, policy, levels), jax.tree.map(shaped, found)))
     return BalanceSheets(jax.device_put(np.arange(1, years + 1)), levels, **found)

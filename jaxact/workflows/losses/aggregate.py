@@ -20,7 +20,7 @@ from jaxact.models.losses import approximations
 from jaxact.models.losses.compound import AggregateClaims
 from jaxact.numerics import samplers
 from jaxact.numerics.keys import takes_seed
-from jaxact.numerics.tracing import is_traced, jumping_with
+from jaxact.numerics.tracing import is_traced, jumping_with, nan_unless, nan_with
 from jaxact.programs import Effort, program
 from jaxact.workflows.losses.on_lattice import LATTICES, on_lattice
 
@@ -170,7 +170,7 @@ def simulate_aggregate(
     label = label_if_wanted("Simulating", progress)
     totals = over_paths(partial(_totals, claims, key), paths, traced, label)
     discrete = [(frequency, severity._weights_within) for frequency, severity in claims.groups]
-    return jumping_with(discrete, totals)
+    return nan_with(claims, jumping_with(discrete, totals))
 
 
 @program
@@ -267,14 +267,18 @@ def aggregate(
     else:
         totals = simulate_aggregate(claims, key=key, paths=paths, progress=progress)
         parts = _from_totals(totals, claims.mean, at.ravel(), levels.ravel())
-        found = labelled(method, at, levels, parts)
+        found = labelled(method, at, levels, nan_with(claims, parts))
         return dataclasses.replace(found, cdf=jumping_with((claims, at), found.cdf))
-    return labelled(method, at, levels, parts)
+    return labelled(method, at, levels, nan_with(claims, parts))
 
 
 @program(static_argnums=0)
 def labelled(method: str, at: Array, levels: Array, parts: list[Figures]) -> Aggregate:
+    """The figures by name. Those at an amount or a level that a plain call refuses are NaN."""
+
     def named(by_amount: Array, by_level: Array) -> dict[str, Array]:
+        by_amount = nan_unless(jnp.isfinite(at).reshape(-1, 1), by_amount)
+        by_level = nan_unless(((levels > 0) & (levels < 1)).reshape(-1, 1), by_level)
         return {
             "cdf": by_amount[:, 0].reshape(at.shape),
             "stop_loss": by_amount[:, 1].reshape(at.shape),

@@ -32,6 +32,7 @@ from jaxact.numerics.tracing import (
     is_hidden,
     is_traced,
     jumping_with,
+    nan_with,
     on_host,
     without_gradient,
 )
@@ -195,16 +196,20 @@ def reinsure(
     ceded = on_host(price.expected_ceded).sum()
     means = {"gross": claims.mean, "ceded": as_float(ceded), "net": price.expected_net}
 
+    def checked(way: str, parts: list[Figures], variance: Array) -> tuple[Aggregate, Array]:
+        parts, variance = nan_with((claims, listed), (parts, variance))
+        return labelled(way, at, levels, parts), variance
+
     def figures(side: str) -> tuple[Aggregate, Array]:
         law, arguments = laws[side], (on_host(at).ravel(), on_host(levels).ravel())
         if law is None:
             parts = sample_figures(totals[side], means[side], *arguments)
             endless = on_host(_has_no_variance(claims, listed)[side])
             variance = totals[side].var(ddof=1) + array_library(endless).where(endless, np.inf, 0.0)
-            return labelled("simulation", at, levels, parts), variance
+            return checked("simulation", parts, variance)
         is_plain = law.then is None and law.total.recovery is None
         variance = on_host(_far_cumulants(law.total))[1] if is_plain else law.variance()
-        return labelled("fft", at, levels, lattice_figures(law, *arguments, nodes)), variance
+        return checked("fft", lattice_figures(law, *arguments, nodes), variance)
 
     jobs = [partial(figures, side) for side in SIDES]
     is_abstract = is_traced(claims, listed, at, levels) or is_hidden(key)

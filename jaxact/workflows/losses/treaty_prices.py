@@ -25,7 +25,7 @@ from jaxact.models.losses.treaty import (
     through,
 )
 from jaxact.numerics.keys import takes_seed
-from jaxact.numerics.tracing import is_traced, on_host
+from jaxact.numerics.tracing import is_traced, nan_with, on_host
 from jaxact.programs import Effort, program
 from jaxact.workflows.losses import grids, treaty_totals
 from jaxact.workflows.losses.grids import Graded, GridSizes
@@ -231,7 +231,7 @@ def priced(claims: AggregateClaims, treaties: Sequence[Treaty], simulate: Any) -
     }
     figures, errors, net = _before_stop_loss(claims, before, found)
     later = _from_stop_loss(claims, treaties, net, simulate) if after else None
-    return _labelled(figures, errors, net, later)
+    return nan_with((claims, treaties), _labelled(figures, errors, net, later))
 
 
 @program(effort=Effort.LEAST)

@@ -16,7 +16,7 @@ from jaxact.models.ruin import paths as engines
 from jaxact.models.ruin.process import RiskProcess
 from jaxact.numerics import samplers
 from jaxact.numerics.keys import takes_seed
-from jaxact.numerics.tracing import is_traced, jumping_with
+from jaxact.numerics.tracing import has_no_nan, is_traced, jumping_with, nan_unless
 from jaxact.programs import Effort, program
 from jaxact.workflows.losses.aggregate import LANES, MAX_PATHS, over_paths, require_claims_in_limit
 from jaxact.workflows.ruin.probability import meaning_of, warn_if_certain
@@ -73,6 +73,14 @@ def _block(
     seed = samplers.seed_of(key)
 
     def one(capital: Array) -> engines.PathOutcomes:
+        """What a plain call refuses is NaN. Its paths get stand-ins, or might never end."""
+        is_usable = (capital >= 0) & (capital < jnp.inf) & (horizon > 0) & has_no_nan(process)
+        if method == "plain":
+            is_usable &= horizon < jnp.inf
+        found = outcomes(jnp.where(is_usable, capital, 0.0), jnp.where(is_usable, horizon, 0.0))
+        return jax.tree.map(partial(nan_unless, is_usable), found)
+
+    def outcomes(capital: Array, horizon: Array) -> engines.PathOutcomes:
         if method == "conditional":
             return engines.conditional(process, capital, seed, paths)
         engine = engines.plain if method == "plain" else engines.tilted

@@ -14,7 +14,7 @@ from jaxact.errors import InputError
 from jaxact.models.base import as_float, with_fields
 from jaxact.models.ruin.process import RiskProcess
 from jaxact.numerics.roots import positive_root
-from jaxact.numerics.tracing import is_traced, nan_unless
+from jaxact.numerics.tracing import is_traced, nan_unless, nan_with
 from jaxact.workflows.losses import grids
 from jaxact.workflows.ruin import ways
 from jaxact.workflows.ruin.probability import choose_way, meaning_of, warn_if_certain
@@ -174,6 +174,7 @@ def required_capital(
     if horizon is None:
         warn_if_certain(process)
         result = jnp.where(process._profitable, result, jnp.inf)
+        result = nan_with(process, result)
     return _require_found(
         result, "no capital that the grid can resolve meets the target probability"
     )

@@ -11,7 +11,7 @@ from jaxact.models.losses import atoms, readings
 from jaxact.models.ruin import finite, transform, ultimate
 from jaxact.models.ruin.closed_forms import closed_form
 from jaxact.models.ruin.process import RiskProcess
-from jaxact.numerics.tracing import is_hidden, nan_unless, without_gradient
+from jaxact.numerics.tracing import has_no_nan, is_hidden, nan_unless, without_gradient
 from jaxact.programs import program
 from jaxact.workflows.losses import grids
 from jaxact.workflows.losses.grids import Graded, GridSizes, Ladder
@@ -135,7 +135,7 @@ def graded_probability(plan: RuinPlan, inputs: tuple[Any, Any, Any], capital: Ar
     refuses is NaN.
     """
     process, horizon, span = inputs
-    valid = (capital >= 0) & ~jnp.isnan(process.premium_rate)
+    valid = (capital >= 0) & has_no_nan(process)
     floor, ripple = _FLOOR, jnp.zeros(())
     if plan.way == "seal":
         value, error = finite.any_time(process, capital, horizon, plan.nodes)

@@ -16,9 +16,9 @@ from jaxact.models.base import as_float, parameter, setting
 from jaxact.models.losses.frequency import Frequency, claim_rate
 from jaxact.models.losses.samples import Counts
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, Diagnosis
-from jaxact.models.validation import require, require_positive
+from jaxact.models.validation import mark_outside, require, require_positive
 from jaxact.numerics.special import log_factorial
-from jaxact.numerics.tracing import is_traced, nan_unless
+from jaxact.numerics.tracing import is_traced, nan_outside, nan_unless
 
 _ROUNDING = 1e-9  # of a number of trials
 _ALMOST_ONE = 1 - 2.0**-52  # a certain claim would give a logarithm of zero
@@ -64,6 +64,8 @@ class Binomial(Frequency, diagnosis=TrialsDiagnosis()):
         require_positive(self, size=self.size)
         require(self, "size", self.size, is_whole, "a whole number")
         require(self, "prob", self.prob, lambda p: (p > 0) & (p <= 1), "above 0 and at most 1")
+        mark_outside(self, "size")
+        mark_outside(self, "prob", most=1.0)
 
     @classmethod
     def start(cls, data: Counts, size: int = 1) -> Self:
@@ -79,7 +81,7 @@ class Binomial(Frequency, diagnosis=TrialsDiagnosis()):
 
     def scaled(self, exposure: ArrayLike) -> Self:
         require_positive(self, exposure=exposure)
-        size = self.size * as_float(exposure)
+        size = self.size * nan_outside(as_float(exposure))
         require(self, "size times the exposure", size, is_whole, "a whole number")
         return self.replace(size=size)
 

@@ -14,6 +14,9 @@ from jaxact.models.losses.continuous import PositiveFamily, finite_below, log_pr
 from jaxact.models.losses.samples import Losses
 from jaxact.models.validation import require
 from jaxact.numerics.special import positive_log
+from jaxact.numerics.tracing import nan_outside, nan_with
+
+_ROUNDING = 1e-9
 
 
 class Exponential(PositiveFamily):
@@ -72,8 +75,8 @@ class Exponential(PositiveFamily):
 
     @classmethod
     def _of_variation(cls, ratio: Array) -> Self:
-        require(cls, "sd over the mean", ratio, lambda x: abs(x - 1) < 1e-9, "1")
-        return cls(jnp.ones(()))
+        require(cls, "sd over the mean", ratio, lambda x: abs(x - 1) < _ROUNDING, "1")
+        return nan_with(nan_outside(ratio, 1 - _ROUNDING, 1 + _ROUNDING), cls(jnp.ones(())))
 
     def _with_mean(self, mean: Array) -> Self:
         return self.replace(rate=1 / mean)

@@ -14,7 +14,7 @@ from jaxact.models.base import parameter, with_fields
 from jaxact.models.losses.continuous import Family, finite_below, log_prior, typical
 from jaxact.models.losses.samples import Losses
 from jaxact.models.parts import Coordinates
-from jaxact.models.validation import require, require_positive
+from jaxact.models.validation import mark, mark_outside, require, require_positive
 from jaxact.numerics import samplers
 from jaxact.numerics.special import positive_log
 
@@ -55,6 +55,8 @@ class ExponentialMixture(Family, coordinates=OrderedComponents()):
             )
         wanted = "numbers that add up to 1"
         require(self, "weights", self.weights, lambda w: abs(w.sum() - 1) < 1e-9, wanted)
+        mark_outside(self, "weights", "rates")
+        mark(self, "weights", lambda w: abs(w.sum() - 1) < 1e-9)
 
     @property
     def _rows(self) -> tuple[int, ...]:

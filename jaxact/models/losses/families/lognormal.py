@@ -21,7 +21,7 @@ from jaxact.models.losses.continuous import (
     typical,
 )
 from jaxact.models.losses.samples import Losses
-from jaxact.models.validation import require, require_positive
+from jaxact.models.validation import mark_outside, require, require_positive
 from jaxact.numerics import samplers
 from jaxact.numerics.special import positive_log
 
@@ -45,6 +45,7 @@ class Lognormal(Family):
     def __check_init__(self) -> None:
         require(self, "meanlog", self.meanlog, np.isfinite, "finite")
         require_positive(self, sdlog=self.sdlog)
+        mark_outside(self, "sdlog")
 
     @classmethod
     def start(cls, data: Losses) -> Self:

@@ -13,7 +13,7 @@ from jaxact.models.losses.continuous import log_prior
 from jaxact.models.losses.frequency import Frequency, claim_rate
 from jaxact.models.losses.samples import Counts
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, Diagnosis
-from jaxact.models.validation import require, require_positive
+from jaxact.models.validation import mark_outside, require, require_positive
 from jaxact.numerics import samplers
 from jaxact.numerics.special import log_factorial, ratio
 
@@ -68,6 +68,7 @@ class NegativeBinomial(Frequency, diagnosis=DispersionDiagnosis()):
 
     def __check_init__(self) -> None:
         require_positive(self, **self.parameters)
+        mark_outside(self, *self.parameters)
 
     @classmethod
     def from_moments(cls, mean: ArrayLike, sd: ArrayLike) -> Self:

@@ -21,7 +21,7 @@ from jaxact.models.losses.continuous import (
 )
 from jaxact.models.losses.samples import Losses
 from jaxact.models.losses.severity import Function, layer_part, shifted_moment
-from jaxact.models.validation import require, require_amount, require_positive
+from jaxact.models.validation import mark_outside, require, require_amount, require_positive
 from jaxact.numerics.special import exprel, logrel, positive_log
 
 _HAZARD_EDGES = np.append(0.0, np.geomspace(1e-10, 1, 64))  # of the panels, as shares of them all
@@ -189,6 +189,7 @@ class GeneralisedPareto(ParetoTail, diagnosis=TailDiagnosis()):
         require(self, "shape", self.shape, np.isfinite, "finite")
         require_positive(self, scale=self.scale)
         require_amount(self, threshold=self.threshold)
+        mark_outside(self, "scale", "threshold")
 
     @classmethod
     def start(cls, data: Losses) -> Self:
@@ -262,6 +263,7 @@ class Pareto(ParetoTail, estimation=ParetoEstimation()):
 
     def __check_init__(self) -> None:
         require_positive(self, shape=self.shape, minimum=self.minimum)
+        mark_outside(self, "shape", "minimum")
 
     @classmethod
     def start(cls, data: Losses) -> Self:

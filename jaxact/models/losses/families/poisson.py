@@ -16,7 +16,7 @@ from jaxact.models.losses.continuous import log_prior
 from jaxact.models.losses.frequency import Frequency, claim_rate
 from jaxact.models.losses.samples import Counts
 from jaxact.models.parts import Diagnosis
-from jaxact.models.validation import require_positive
+from jaxact.models.validation import mark_outside, require_positive
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PANELS = 360
@@ -44,6 +44,7 @@ class Poisson(Frequency, diagnosis=PoissonDiagnosis()):
 
     def __check_init__(self) -> None:
         require_positive(self, mean=self.mean)
+        mark_outside(self, "mean")
 
     @classmethod
     def from_intensity(cls, intensity: Callable[[Array], Array], period: ArrayLike) -> Self:

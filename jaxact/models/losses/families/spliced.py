@@ -26,7 +26,8 @@ from jaxact.models.losses.mixture import Mixture
 from jaxact.models.losses.samples import FEWEST_IN_TAIL, Losses
 from jaxact.models.losses.severity import Function
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED
-from jaxact.models.validation import require
+from jaxact.models.validation import mark, mark_outside, require
+from jaxact.numerics.tracing import has_no_nan
 
 BODIES = (Exponential, Gamma, Weibull, Lognormal, Lomax, InverseGaussian, Burr, Loglogistic)
 DEFAULT_TAIL_SHARE = 0.1
@@ -92,12 +93,15 @@ class Spliced(Family, diagnosis=SplicedDiagnosis()):
     _settings: ClassVar[tuple[str, ...]] = ("threshold", "minimum")
 
     def __check_init__(self) -> None:
-        self._body_family(**self._body.parameters)
-        GeneralisedPareto(self.tail_shape, self.tail_scale, self.threshold)
+        body = self._body_family(**self._body.parameters)
+        tail = GeneralisedPareto(self.tail_shape, self.tail_scale, self.threshold)
         require(self, "tail_share", self.tail_share, lambda x: (x > 0) & (x < 1), "between 0 and 1")
         require(self, "minimum", self.minimum, lambda x: x >= 0, "zero or more")
         width = self.threshold - self.minimum
         require(self, "threshold less the minimum", width, lambda x: x > 0, "positive")
+        mark_outside(self, "tail_share", most=1.0)
+        mark(self, "tail_share", lambda _: (self.minimum >= 0) & (width >= 0))
+        mark(self, "tail_share", lambda _: has_no_nan((body, tail)))
 
     @classmethod
     def start(cls, data: Losses, threshold: float | None = None) -> Self:

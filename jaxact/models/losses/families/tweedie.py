@@ -14,7 +14,7 @@ from jaxact.models.base import Model, parameter, with_fields
 from jaxact.models.losses.continuous import log_prior
 from jaxact.models.losses.samples import Counts, Losses, Totals
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, Diagnosis, Estimation, Layout
-from jaxact.models.validation import require, require_positive
+from jaxact.models.validation import mark_outside, require, require_positive
 from jaxact.numerics import samplers
 from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.padding import pad
@@ -103,6 +103,8 @@ class Tweedie(
     def __check_init__(self) -> None:
         require_positive(self, mean=self.mean, dispersion=self.dispersion)
         require(self, "power", self.power, lambda p: (p > 1) & (p < 2), "between 1 and 2")
+        mark_outside(self, "mean", "dispersion")
+        mark_outside(self, "power", least=1.0, most=2.0)
 
     @property
     def variance(self) -> Array:

@@ -21,8 +21,8 @@ from jaxact.models.losses.families.poisson import Poisson
 from jaxact.models.losses.frequency import Frequency
 from jaxact.models.losses.samples import Counts
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, Diagnosis
-from jaxact.models.validation import require
-from jaxact.numerics.tracing import is_traced
+from jaxact.models.validation import mark, require
+from jaxact.numerics.tracing import has_no_nan, is_traced
 
 _LEAST_START = 1e-3  # of p0, and of 1 - p0
 _LEAST_P0 = 1e-300  # keeps the logarithm of the generating function finite
@@ -79,8 +79,9 @@ class ZeroModified(Frequency, diagnosis=ZeroDiagnosis()):
     _base_family: ClassVar[Any]
 
     def __check_init__(self) -> None:
-        self._base_family(**self._base_fields)
+        base = self._base_family(**self._base_fields)
         require(self, "p0", self.p0, lambda p: (p >= 0) & (p < 1), "at least 0 and below 1")
+        mark(self, "p0", lambda p: (p >= 0) & (p <= 1) & has_no_nan(base))
 
     @classmethod
     def _of(cls, base: Frequency, p0: ArrayLike) -> Self:
