@@ -1,9 +1,11 @@
 """What `jaxact aggregate` runs."""
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -30,22 +32,37 @@ from jaxact.workflows.losses.from_files import (
 from jaxact.workflows.losses.programme import Programme, optimise_programme
 from jaxact.workflows.losses.reinsure import Reinsured, reinsure
 from jaxact.workflows.losses.treaty_prices import price_treaty
+from jaxact.workflows.losses.unused import warn_of_unused
 
 INTERVAL = 0.9
+PRICES = ("expected_ceded", "premium")
 _ROUNDING = 1e-9
 _DRAWS = 1000
 _COSTLY_DRAWS = 100  # where each needs a joint law or a simulation
+_PATHS_PER_DRAW = 10_000  # unless the file says how many
 _MOST_FAILED = 0.02  # the share of draws whose lattice may be too coarse
 
 Group = tuple[FromFile, FromFile]
+ByPrice = dict[str, np.ndarray]
+
+
+class PriceInterval(NamedTuple):
+    """What the error of the fitted parameters does to the prices.
+
+    Attributes:
+        ends: `lower` and `upper`, and their standard errors `lower_error` and `upper_error`. Each
+            has a value for each treaty, and then for their total.
+        draws, failed_draws: how many were made, and how many of them have no price.
+    """
+
+    ends: dict[str, ByPrice]
+    draws: int
+    failed_draws: int
 
 
 @dataclasses.dataclass(frozen=True)
 class AggregateStudy(Computed):
-    """`result` is of the gross claims.
-
-    `price_draws` holds `expected_ceded` and `premium` as draws x treaties, if anything was fitted.
-    """
+    """`result` is of the gross claims. The prices have an `interval` if anything was fitted."""
 
     subject: str
     claims: AggregateClaims
@@ -53,7 +70,7 @@ class AggregateStudy(Computed):
     result: Aggregate
     treaties: dict[str, Treaty] = dataclasses.field(default_factory=dict)
     reinsured: Reinsured | None = None
-    price_draws: dict[str, np.ndarray] | None = None
+    interval: PriceInterval | None = None
     best: Programme | None = None
     file: AggregateFile | None = None
     key: Any = None
@@ -68,17 +85,64 @@ def _claims(groups: Sequence[tuple[Any, Any]]) -> AggregateClaims:
     return sum(others, first)
 
 
-@program
-def _prices(treaties: Sequence[Treaty], key: Array, draws: Any) -> Any:
-    def price(groups: Any) -> dict[str, Array]:
-        found = price_treaty(_claims(groups), treaties, key=key, paths=10_000)
-        return {"expected_ceded": found.expected_ceded, "premium": found.premium}
+@program(static_argnums=0)
+def _prices(paths: int, treaties: Sequence[Treaty], key: Array, draws: Any) -> Any:
+    """The prices by name, and their errors, as draws x treaties."""
+
+    def price(groups: Any) -> tuple[dict[str, Array], dict[str, Array]]:
+        found = price_treaty(_claims(groups), treaties, key=key, paths=paths)
+        return {name: getattr(found, name) for name in PRICES}, found.errors
 
     return jax.lax.map(price, draws)
 
 
-def _price_draws(groups: list[Group], treaties: list[Treaty], key: Array) -> Any:
-    """The prices at draws of every fitted count and size, which are taken as independent."""
+def with_total(values: Any) -> np.ndarray:
+    """The treaties' values along the last axis, and then their sum."""
+    return np.concatenate([values, np.sum(np.asarray(values), -1, keepdims=True)], -1)
+
+
+def _end(draws: np.ndarray, errors: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """A percentile of each column of the draws, and its standard error.
+
+    A draw that failed counts as lying beyond it. The error joins that of the rank, from two
+    binomial standard errors either side, to that of the one draw which it is.
+    """
+    draws = np.where(np.isnan(draws), -np.inf if level < 0.5 else np.inf, draws)
+    order, columns = np.argsort(draws, 0), np.arange(draws.shape[1])
+
+    def rows(at: float) -> np.ndarray:
+        return order[round(np.clip(at, 0, 1) * (len(draws) - 1))]
+
+    spread = 2 * np.sqrt(level * (1 - level) / len(draws))
+    low, end, high = (draws[rows(level + move), columns] for move in (-spread, 0, spread))
+    with np.errstate(invalid="ignore"):  # a price may be infinite
+        return end, np.hypot((high - low) / 4, errors[rows(level), columns])
+
+
+def price_interval(prices: ByPrice, errors: ByPrice) -> PriceInterval | None:
+    """From the prices at draws of the parameters, and their errors, as draws x treaties."""
+    count, failed = len(prices["premium"]), int(np.isnan(prices["premium"]).any(1).sum())
+    if failed > _MOST_FAILED * count:
+        warn("the price has no interval: too many draws need a finer lattice", FitWarning)
+        return None
+    if failed:
+        warn(
+            f"{failed} of {count:,} draws need a finer lattice. They count as lying outside the "
+            "price's interval, which may make it too wide",
+            FitWarning,
+        )
+    ends: dict[str, ByPrice] = defaultdict(dict)
+    for end, level in (("lower", (1 - INTERVAL) / 2), ("upper", (1 + INTERVAL) / 2)):
+        for name in PRICES:
+            found = _end(with_total(prices[name]), with_total(errors[name]), level)
+            ends[end][name], ends[f"{end}_error"][name] = found
+    return PriceInterval(dict(ends), count, failed)
+
+
+def _interval(
+    file: AggregateFile, groups: list[Group], treaties: list[Treaty], key: Array
+) -> PriceInterval | None:
+    """From draws of every fitted count and size, which are taken as independent."""
     if all(part.source is None for group in groups for part in group):
         return None
     before, after = split(treaties)
@@ -87,14 +151,10 @@ def _price_draws(groups: list[Group], treaties: list[Treaty], key: Array) -> Any
         [part.draws(fold_in(key, 2 * number + side), count) for side, part in enumerate(group)]
         for number, group in enumerate(groups)
     ]
-    label = "Pricing the draws"
-    found = chunks.map_chunks(lambda part: _prices(treaties, key, part), draws, count // 20, label)
-    found = jax.device_get(found)
-    is_known = ~np.isnan(found["premium"]).any(1)
-    if np.mean(~is_known) > _MOST_FAILED:
-        warn("the price has no interval: too many draws need a finer lattice", FitWarning)
-        return None
-    return {name: values[is_known] for name, values in found.items()}
+    paths = file.paths if "paths" in file.model_fields_set else _PATHS_PER_DRAW
+    run = partial(_prices, paths, treaties, key)
+    found = chunks.map_chunks(run, draws, count // 20, "Pricing the draws")
+    return price_interval(*jax.device_get(found))
 
 
 def _best(file: AggregateFile, claims: AggregateClaims, treaties: list[Treaty], key: Array) -> Any:
@@ -140,10 +200,12 @@ def aggregate_study(source: str, method: str | None, seed: int) -> AggregateStud
         best = _best(file, claims, list(treaties.values()), key)
         if not treaties:
             return AggregateStudy(*known, aggregate(claims, order=file.order, **options))
+        if "order" in file.model_fields_set:
+            warn_of_unused("order", "no series applies to a treaty")
         if best:
             treaties = dict(zip(treaties, best.treaties, strict=True))
         listed = list(treaties.values())
         _check_attachments(treaties, max(size.floor for _, size in groups))
         found = reinsure(claims, listed, **options)
-        draws = _price_draws(groups, listed, key)
-    return AggregateStudy(*known, found.gross, treaties, found, draws, best, file, key)
+        interval = _interval(file, groups, listed, key)
+    return AggregateStudy(*known, found.gross, treaties, found, interval, best, file, key)

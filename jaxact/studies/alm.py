@@ -1,6 +1,7 @@
 """The study of `jaxact alm`."""
 
 import dataclasses
+import itertools
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,16 @@ def _weights(company: Company, section: NamedWeights) -> np.ndarray:
         return np.array(weights, float)
 
 
+def _free_name(name: str, taken: list[str]) -> str:
+    """An allocation's name, with a number if another row has it."""
+    if name not in taken:
+        return name
+    numbered = (f"{name} ({number})" for number in itertools.count(2))
+    free = next(each for each in numbered if each not in taken)
+    warn(f"another allocation is named {name!r}, so this one is shown as {free!r}", DataWarning)
+    return free
+
+
 def _risk_free(company: Company, given_rate: float | None) -> Company:
     """The company if every asset surely earned a rate.
 
@@ -54,7 +65,9 @@ def _risk_free(company: Company, given_rate: float | None) -> Company:
         rate = 1 / float(company.short_rate.bond_price(1.0)) - 1
     rate = rate if given_rate is None else given_rate
     zeros = np.zeros(len(mean))
-    log_mean = zeros + np.log1p(rate) / float(company.periods)
+    periods = float(company.periods)
+    per_period = np.log1p(rate / periods) if company.market.additive else np.log1p(rate) / periods
+    log_mean = zeros + per_period
     market = with_fields(company.market, log_mean=log_mean, log_sd=zeros)
     return with_fields(company, market=market, bonds={})
 
@@ -126,8 +139,10 @@ class AlmStudy(Computed):
     def _companies(self) -> dict[str, Company]:
         """The present allocation, the file's and the best."""
         companies = {"current": self.company}
+        later = ["risk-free", *["optimised"] * (self.file.optimise is not None)]
         for section in self.file.allocations:
-            companies[section.name] = self.company.replace(weights=_weights(self.company, section))
+            name = _free_name(section.name, [*companies, *later])
+            companies[name] = self.company.replace(weights=_weights(self.company, section))
         return companies | ({"optimised": self.best.company} if self.best else {})
 
     @property
@@ -157,8 +172,11 @@ class AlmStudy(Computed):
         if wish.retentions and self.file.reinsurance_loading is None:
             raise InputError("optimise.retentions needs the key 'reinsurance_loading'")
         retentions: Any = wish.retentions and tuple(wish.retentions)
+        options = self._search
+        if wish.measure == "insolvency":  # its limit is its level
+            del options["level"]
         return optimise_allocation(
-            self.company, wish.limit, measure=wish.measure, retentions=retentions, **self._search
+            self.company, wish.limit, measure=wish.measure, retentions=retentions, **options
         )
 
     @cached_property

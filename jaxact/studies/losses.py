@@ -24,6 +24,7 @@ from jaxact.studies.segments import SegmentStudy, fit_segments, read_each
 from jaxact.workflows.engines import draw
 from jaxact.workflows.losses.goodness import goodness_of_fit, tail_table
 from jaxact.workflows.losses.ranking import fit_all
+from jaxact.workflows.losses.unused import warn_of_unused
 
 _MOST_REPLICATES, _FEWEST_REPLICATES = 999, 99
 _MOST_SIMULATED = 10**7  # claims, for a test of the fit
@@ -167,6 +168,19 @@ def _tests(best: Fit, seed: int) -> Any:
         return str(error)
 
 
+def _check_draws(method: str, draws: int | None) -> None:
+    if draws is not None and method == "laplace":
+        warn_of_unused("--draws", "it is for --uncertainty bootstrap, nuts or svi")
+
+
+def uncertainty_of(found: Fit, method: str, draws: int | None, seed: int) -> Fit | Draws | None:
+    """The source of a fit's intervals: for Laplace the fit itself, and none if it failed."""
+    _check_draws(method, draws)
+    if not found.ok:
+        return None
+    return found if method == "laplace" else draw(found, method, key_of(seed), draws)
+
+
 def loss_study(
     *, uncertainty: str, draws: int | None, seed: int, test: bool = False, **flags: Any
 ) -> LossStudy:
@@ -183,11 +197,7 @@ def loss_study(
     best = next(iter(fits.values()))
     if model is None and best.message:
         warn(best.message, FitWarning)
-    source: Fit | Draws | None = None
-    if best.ok and uncertainty == "laplace":
-        source = best
-    elif best.ok:
-        source = draw(best, uncertainty, key_of(seed), draws)
+    source = uncertainty_of(best, uncertainty, draws, seed)
     tests = _tests(best, seed) if test and best.ok and not request.counting else None
     credit = examples.credit(request.file)
     return LossStudy(request.subject, credit, fits, source, tests=tests, losses=whole)
@@ -199,6 +209,7 @@ def segment_study(
     request = LossRequest(**flags)
     if not request.family or request.model is None or uncertainty != "laplace":
         raise InputError("--by gives point fits of one --family, with no --uncertainty")
+    _check_draws(uncertainty, draws)
     found = read_each(request.model, request.open().split(by), request.read)
     return fit_segments(request.subject, request.family, request.model, found, **request.options)
 

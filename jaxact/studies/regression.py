@@ -15,11 +15,9 @@ from jaxact.inference.covariates.regress import regress
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit
 from jaxact.models.base import constraints_of
-from jaxact.numerics.keys import key_of
 from jaxact.programs import program
 from jaxact.studies.base import Fitted
-from jaxact.studies.losses import LossRequest
-from jaxact.workflows.engines import draw
+from jaxact.studies.losses import LossRequest, uncertainty_of
 
 
 class Term(NamedTuple):
@@ -128,9 +126,7 @@ def regression_study(
     frame = covariates_of(table, names, [name for name, is_bare in named if is_bare])
     with about(table.source):
         fit = regress(request.model, data, frame, errors=errors, **request.options, **formulas)
-    source: Fit | Draws | None = fit if fit.ok else None
-    if fit.ok and uncertainty != "laplace":
-        source = draw(fit, uncertainty, key_of(seed), draws)
+    source = uncertainty_of(fit, uncertainty, draws, seed)
     return RegressionStudy(
         request.subject, examples.credit(request.file), request.family, fit, source
     )

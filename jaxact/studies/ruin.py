@@ -24,6 +24,7 @@ from jaxact.numerics.keys import key_of
 from jaxact.plausible import check_share
 from jaxact.studies.base import Computed
 from jaxact.workflows.losses.from_files import FromFile, severity_of
+from jaxact.workflows.losses.unused import warn_of_unused
 from jaxact.workflows.ruin import targets
 from jaxact.workflows.ruin.probability import ruin
 from jaxact.workflows.ruin.simulation import simulate_ruin
@@ -127,6 +128,15 @@ def _intervals(
     return interval, propagate(lambda severity: solve(process(severity)), fitted)
 
 
+def _check_options(file: RuinFile, has_grid: bool) -> None:
+    """A target and an interval come from a grid, even where the probability is simulated."""
+    is_simulated = file.method == "simulation"
+    if "paths" in file.model_fields_set and not is_simulated:
+        warn_of_unused("paths", 'it is for method = "simulation"')
+    if file.nodes is not None and is_simulated and not has_grid:
+        warn_of_unused("nodes", "a simulation has no grid")
+
+
 def ruin_study(source: str, seed: int) -> RuinStudy:
     file, folder = model_files.read_model_file(source, RuinFile)
     with about(source):
@@ -150,6 +160,7 @@ def ruin_study(source: str, seed: int) -> RuinStudy:
         interval = required_interval = None
         if len(sizes) == 1 and sizes[0].source is not None:
             interval, required_interval = _intervals(file, meaning, solve, sizes[0])
+        _check_options(file, has_grid=solve is not None or interval is not None)
     return RuinStudy(
         subject=Path(source).name,
         file=file,

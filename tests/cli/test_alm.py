@@ -99,6 +99,30 @@ optimise = { limit = 900 }
     assert "&lt;b&gt;$shares$" in Path("o/report.html").read_text()
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_an_allocation_named_current_leaves_the_companys_own_figures(jaxact):
+    more = """returns = "additive"
+risk_free_rate = 0.1
+invested = 5
+allocations = [{ name = "current", weights = [0, 1] }]
+"""
+    cash = '}, { name = "cash", value = 0, log_mean = 0.0, log_sd = 0.0 }]'
+    Path("c.toml").write_text(BUDGET + more + PLAIN.replace("}]", cash, 1))
+    run = jaxact("alm c.toml --json")
+    rows = {row["allocation"]: row for row in run.json["allocations"]}
+    assert rows["current"]["var"] == pytest.approx(-run.json["result"][0])
+    assert rows["current (2)"]["expected_result"] == pytest.approx(900 - 100 - 700)
+    assert rows["risk-free"]["expected_result"] == pytest.approx(100 + 0.1 * 100)
+    assert "invested is not used" in run.stderr
+
+
+def test_a_run_off_does_not_take_the_place_of_a_line():
+    lines = {"run-off": ja.Line(ja.Poisson(1.0), ja.Exponential(1.0))}
+    with pytest.raises(ja.InputError, match="rename"):
+        ja.Company(lines, {}, premium_earned=1, expenses=0, capital=1, run_off=(5, 1))
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [

@@ -178,3 +178,39 @@ def test_bad_model_files(jaxact, command, text, cause):
     assert result.stderr.startswith("error: m.toml: ")
     assert cause in result.stderr
     assert (result.stdout, result.stderr.count("\n")) == ("", 1)
+
+
+@pytest.mark.parametrize(
+    ("command", "text", "option"),
+    [
+        ("aggregate", POISSON + 'method = "normal"\nnodes = 256', "nodes"),
+        ("aggregate", POISSON + "levels = []\norder = 1.5", "order"),
+        ("aggregate", POISSON + "levels = []\npaths = 500", "paths"),
+        ("ruin", "loading = 0.1\ncapital = 1\npaths = 500", "paths"),
+        ("ruin", 'loading = 0.1\ncapital = 1\nmethod = "closed-form"\nnodes = 256', "nodes"),
+    ],
+)
+@pytest.mark.slow
+def test_a_key_of_another_method_draws_a_warning(jaxact, command, text, option):
+    Path("m.toml").write_text(EXPONENTIAL + text)
+    assert f"warning: {option} is not used" in jaxact(f"{command} m.toml").stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("more", ["", "--formula 1", "--by g"])
+def test_draws_without_an_engine_that_draws(jaxact, more):
+    Path("c.csv").write_text("y,g\n1,a\n2,a\n3,b\n6,b\n")
+    run = jaxact(f"losses fit c.csv --column y --family exponential --draws 50 {more}")
+    assert "--draws is not used" in run.stderr
+    assert ("With no covariates, the mean is 3 " in run.stdout) == ("formula" in more)
+
+
+@pytest.mark.slow
+def test_a_safety_fund_beside_the_available_funds(jaxact):
+    Path("p.csv").write_text("age,sum_at_risk,count\n50,1,100\n")
+    Path("m.toml").write_text(
+        'policies = "p.csv"\ninterest = 0\nloading = 0.2\navailable = 9\nsafety_fund = 5\n'
+        'mortality = { model = "gompertz", beta = 0.01, gamma = 0 }'
+    )
+    run = jaxact("stop-loss m.toml --json")
+    assert (run.json["available"], "safety_fund is not used" in run.stderr) == (9, True)

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxact as ja
+from jaxact.studies.aggregate import PRICES, price_interval
 
 slow = pytest.mark.slow
 FIRE = np.asarray(ja.read_losses("fire-claims").amounts)
@@ -30,6 +31,8 @@ def test_a_tail_above_a_threshold_with_its_tests(jaxact):
     )
     assert squares["statistic"] == pytest.approx(theirs.statistic)
     assert squares["p_value"] == pytest.approx(theirs.pvalue, abs=0.06)
+    binomial = stats.binom(999, squares["p_value"])
+    assert squares["p_value_error"] == pytest.approx(binomial.std() / 999)
     refusal = jaxact("losses fit fire-claims --family lognormal-gpd --threshold 9000", 2).stderr
     assert "too few claims above the threshold 9000" in refusal
 
@@ -109,6 +112,20 @@ def test_a_treaty_on_fitted_claims_has_an_interval(jaxact):
     np.testing.assert_allclose(
         np.log(ends), np.log(premium) + np.array([-spread, spread]), atol=0.06
     )
+
+
+def test_an_end_of_a_prices_interval_has_its_error_and_counts_failed_draws_as_beyond():
+    levels = (np.arange(1000) + 0.5) / 1000
+    draws, errors = stats.norm.ppf(levels)[:, None], np.full((1000, 1), 0.05)
+    ends = price_interval(dict.fromkeys(PRICES, draws), dict.fromkeys(PRICES, errors)).ends
+    of_rank = np.sqrt(0.05 * 0.95 / 1000) / stats.norm.pdf(1.645)
+    np.testing.assert_allclose(ends["upper"]["premium"], 1.645, atol=0.01)
+    np.testing.assert_allclose(ends["lower_error"]["premium"], np.hypot(of_rank, 0.05), rtol=0.03)
+    draws[-20:] = np.nan
+    with pytest.warns(ja.FitWarning, match="20 of 1,000 draws"):
+        found = price_interval(dict.fromkeys(PRICES, draws), dict.fromkeys(PRICES, errors))
+    assert found.ends["upper"]["premium"][0] == ends["upper"]["premium"][0]
+    assert found.ends["lower"]["premium"][0] == pytest.approx(stats.norm.ppf(0.03), abs=0.01)
 
 
 @slow

@@ -154,6 +154,8 @@ class Company(eqx.Module, WasRead):
         lines = dict(lines)
         self.reserve = as_float(0.0 if run_off is None else run_off[0])
         if run_off is not None:
+            if RUN_OFF in lines:
+                raise InputError(f"the run-off is the line {RUN_OFF!r}; rename yours")
             require_positive(self, run_off=as_float(run_off))
             any_line = next(iter(lines.values()))
             lines[RUN_OFF] = run_off_line(self.reserve, nan_outside(as_float(run_off[1])), any_line)

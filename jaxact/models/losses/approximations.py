@@ -14,7 +14,8 @@ from jax.scipy.stats import norm
 
 from jaxact.numerics.roots import positive_root
 
-METHODS = ("normal", "normal-power", "gram-charlier", "edgeworth")
+SERIES = ("gram-charlier", "edgeworth")
+METHODS = ("normal", "normal-power", *SERIES)
 ORDERS = (0.5, 1, 1.5)
 _SCAN = np.linspace(-10, 40, 1001)  # where a quantile is sought, in standard deviations
 _SHIFT = 20  # makes all of the scan positive, as the root finder needs

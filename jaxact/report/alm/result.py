@@ -88,13 +88,15 @@ def _facts(study: AlmStudy, money: _Format, units: str) -> dict[str, str]:
     at_worst = f"the loss passes {money(var)}" if var >= 0 else f"the profit is below {money(-var)}"
     on_average = f"lose {money(tvar)}" if tvar >= 0 else f"gain {money(-tvar)}"
     from_assets = shares.loc["asset", "tvar"].sum() / (shares["tvar"].sum() or 1.0)
+    others = "claims" if result.interest is None else "claims and interest on reserves"
+    drawn = "" if study.method == "normal" else f", {study.file.scenarios:,} scenarios"
     facts = {
         "Amounts": f"in {units}" + ("" if study.by_year else ", for one year"),
         "Expected result": f"{money(result.expected_result)}, on a capital of {capital}",
         "A bad year": f"{once_in(study)}, {at_worst}; such years {on_average} on average",
         "Insolvency": _insolvency_in_words(study),
-        "Source of risk": f"{from_assets:z.0%} investments, the rest claims",
-        "Method": f"{METHODS[study.method]}, {study.file.scenarios:,} scenarios",
+        "Source of risk": f"{from_assets:z.0%} investments, the rest {others}",
+        "Method": METHODS[study.method] + drawn,
         "Parameters": _parameters_in_words(study),
     }
     facts |= several_risks.facts(study, money)

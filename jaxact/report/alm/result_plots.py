@@ -56,8 +56,9 @@ def _shares(study: AlmStudy) -> Plot:
     key += [Patch(fill=False, edgecolor=GREY, label="alone")] * bool(alone)
     axis.legend(handles=key, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     continuous(axis)
+    interest = "" if study.company.short_rate is None else ", with the interest on reserves"
     caption = (
-        "What each asset (blue) and line (orange) loses beyond its expectation "
+        f"What each asset (blue) and line (orange{interest}) loses beyond its expectation "
         f"in the worst {once_in(study)}.{alone}"
     )
     return Plot("Where the risk comes from", caption, figure)

@@ -30,8 +30,9 @@ def _curves(study: AggregateStudy, level: float) -> tuple[np.ndarray, dict[str, 
     x = np.append(np.linspace(low, high, _POINTS), np.linspace(high, far, _POINTS // 2 + 1)[1:])
     curves = {}
     for method in ("fft", *METHODS):
+        nodes = None if method in METHODS else _NODES
         try:
-            cdf = aggregate(study.claims, at=x, method=method, nodes=_NODES).cdf
+            cdf = aggregate(study.claims, at=x, method=method, nodes=nodes).cdf
         except InputError:
             continue  # an approximation that needs an infinite moment
         curves["exact" if method == "fft" else method] = np.asarray(cdf)

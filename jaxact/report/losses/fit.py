@@ -25,8 +25,8 @@ from jaxact.workflows.losses.ranking import ranking
 
 
 def _observations(data: Any) -> Any:
-    is_weighted = getattr(data, "weights", None) is not None
-    return np.nansum(np.asarray(data.weights)) if is_weighted else np.sum(np.asarray(data.observed))
+    seen, weights = np.asarray(data.observed), getattr(data, "weights", None)
+    return np.sum(seen) if weights is None else np.sum(np.asarray(weights)[seen])
 
 
 def _settings(model: Any) -> dict[str, Any]:
@@ -63,7 +63,7 @@ def data_in_words(data: Any) -> str:
             return f"claims of {amount(counts)} in {rows:,} rows, exposure {amount(exposure)}"
         return f"{counts:,.0f} claims in {rows:,} rows, exposure {amount(exposure)}"
     amounts = np.asarray(data.amounts)
-    notes = [f"{_observations(data):,.10g} claims", f"largest {amount(amounts.max())}"]
+    notes = [f"{_observations(data):,.10g} claims", f"largest {amount(np.nanmax(amounts))}"]
     if data.lower is not None:
         notes = [f"{notes[0]} in {len(amounts):,} bands"]
     if data.truncation is not None:
@@ -105,13 +105,13 @@ def _ranking_table(families: list[dict[str, Any]]) -> TextTable:
 
 
 def _test_table(tests: Any) -> TextTable:
-    rows = [
-        [name, number(row.statistic, ".4g"), number(row.p_value, ".3f")]
-        for name, row in tests.iterrows()
-    ]
     replicates = tests.replicates.iloc[0]
+    header, rows = ["", "statistic", "p-value", *["s.e."] * bool(replicates)], []
+    for name, row in tests.iterrows():
+        chances = (number(value, ".3f") for value in (row.p_value, row.p_value_error))
+        rows.append([name, number(row.statistic, ".4g"), *chances][: len(header)])
     title = f"Tests of the fit, against {replicates:,} refits" if replicates else "Test of the fit"
-    return TextTable(title, ["", "statistic", "p-value"], rows)
+    return TextTable(title, header, rows)
 
 
 def _answer(study: LossStudy) -> str:

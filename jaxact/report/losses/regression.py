@@ -96,9 +96,14 @@ def _tables(study: RegressionStudy) -> list[TextTable]:
 def _answer(study: RegressionStudy) -> str:
     if not study.usable:
         return f"The fit {status_in_words(study.status)}."
-    terms = study.effects or study.terms
+    if not study.effects:
+        first = study.terms[0]
+        figures = first.relativity or (first.estimate, first.lower, first.upper)
+        name = first.parameter if first.relativity else first.label
+        return f"With no covariates, the {name} is {with_interval(figures, '.4g', study.level)}."
     term = max(
-        terms, key=lambda each: np.nan_to_num(abs(each.estimate) / (each.standard_error or np.inf))
+        study.effects,
+        key=lambda each: np.nan_to_num(abs(each.estimate) / (each.standard_error or np.inf)),
     )
     figures = term.relativity or (term.estimate, term.lower, term.upper)
     kind = "factor" if term.relativity else "coefficient"

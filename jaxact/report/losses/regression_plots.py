@@ -58,6 +58,9 @@ def _by_risk(study: RegressionStudy) -> Plot:
     seen = np.asarray(data.observed)
     actual = np.asarray(study.fit.model.response(study.fit.data))[seen]
     exposure = np.asarray(getattr(data, "exposure", np.ones(len(seen))))[seen]
+    if getattr(data, "weights", None) is not None:  # a row stands for that many claims
+        exposure = np.asarray(data.weights)[seen]
+        actual = actual * exposure
     fitted = study.fitted[seen]
     # Rows with one fitted mean stay together.
     _, ranks = np.unique(fitted, return_inverse=True)

@@ -6,10 +6,9 @@ import numpy as np
 
 from jaxact.models.losses.treaty import TERMS, Treaty
 from jaxact.report.document import TextTable, amount, number, with_interval
-from jaxact.studies.aggregate import INTERVAL, AggregateStudy
+from jaxact.studies.aggregate import INTERVAL, PRICES, AggregateStudy, with_total
 from jaxact.workflows.losses.reinsure import SIDES, Reinsured
 
-_PRICES = ("expected_ceded", "premium")
 _MEASURES = {"var": "VaR", "tvar": "TVaR"}
 
 
@@ -37,18 +36,13 @@ def terms_in_words(treaty: Treaty) -> str:
 def _prices(study: AggregateStudy, found: Reinsured) -> list[dict[str, Any]]:
     """A row for each treaty and one for the total: its prices, and any `lower` and `upper` ends."""
 
-    def with_total(values: Any) -> np.ndarray:
-        return np.concatenate([values, np.sum(np.asarray(values), -1, keepdims=True)], -1)
-
-    columns: dict[str, Any] = {name: with_total(getattr(found.price, name)) for name in _PRICES}
-    groups = {"errors": {name: with_total(found.price.errors[name]) for name in _PRICES}}
-    if study.price_draws:
-        draws = {name: with_total(values) for name, values in study.price_draws.items()}
-        for end, level in (("lower", (1 - INTERVAL) / 2), ("upper", (1 + INTERVAL) / 2)):
-            groups[end] = {n: np.quantile(d, level, 0, method="nearest") for n, d in draws.items()}
+    columns: dict[str, Any] = {name: with_total(getattr(found.price, name)) for name in PRICES}
+    groups = {"errors": {name: with_total(found.price.errors[name]) for name in PRICES}}
+    if study.interval:
+        groups |= study.interval.ends
     return [
         {name: values[row] for name, values in columns.items()}
-        | {group: {name: of[name][row] for name in _PRICES} for group, of in groups.items()}
+        | {group: {name: of[name][row] for name in PRICES} for group, of in groups.items()}
         for row in range(len(study.treaties) + 1)
     ]
 
@@ -75,8 +69,9 @@ def record(study: AggregateStudy, found: Reinsured) -> dict[str, Any]:
     result: dict[str, Any] = (
         total | {"treaties": treaties} | {side: _side(found, side) for side in SIDES}
     )
-    if study.price_draws:
+    if study.interval:
         result["level"] = INTERVAL
+        result |= {"draws": study.interval.draws, "failed_draws": study.interval.failed_draws}
     if study.best:
         result["optimum"] = study.best._asdict()
         del result["optimum"]["treaties"]
@@ -108,14 +103,16 @@ def facts(study: AggregateStudy, found: Reinsured) -> dict[str, str]:
 
 def _price_table(study: AggregateStudy, found: Reinsured) -> TextTable:
     header = ["", "expected ceded", "pure premium", "error"]
-    if study.price_draws:
-        header += [f"{(1 - INTERVAL) / 2:.0%}", f"{(1 + INTERVAL) / 2:.0%}"]
+    if study.interval:
+        header += [f"{(1 - INTERVAL) / 2:.0%}", "s.e.", f"{(1 + INTERVAL) / 2:.0%}", "s.e."]
     rows = []
     for name, row in zip((*study.treaties, "total"), _prices(study, found), strict=True):
-        ends = [amount(row[end]["premium"]) for end in ("lower", "upper") if end in row]
+        ends = []
+        for end in ("lower", "upper") if study.interval else ():
+            ends += [amount(row[end]["premium"]), number(row[f"{end}_error"]["premium"], ".1e")]
         error = number(row["errors"]["premium"], ".1e")
-        rows.append([name, *(amount(row[price]) for price in _PRICES), error, *ends])
-    title = "Prices, with the premium's interval from the fit" if study.price_draws else "Prices"
+        rows.append([name, *(amount(row[price]) for price in PRICES), error, *ends])
+    title = "Prices, with the premium's interval from the fit" if study.interval else "Prices"
     return TextTable(title, header, rows if len(rows) > 2 else rows[:1])
 
 

@@ -1,5 +1,6 @@
 """The best allocation and retentions under a limit on risk, and the efficient frontier."""
 
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxact.workflows.alm.checks import require_company, tail_level
 from jaxact.workflows.alm.joint_search import search_for
 from jaxact.workflows.alm.result import alm
 from jaxact.workflows.alm.search import AllocationSearch, Bounds, RiskAndReturn
+from jaxact.workflows.losses.unused import warn_of_unused
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
 MEASURES = ("var", "tvar", "insolvency")
 _FIELD_OF_MEASURE = {"var": "result", "tvar": "tail_mean", "insolvency": "insolvency_probability"}
+_LEVEL = 0.005
 _MARGIN = 2.0  # Monte Carlo standard errors by which a limit is tightened
 _MARGIN_ROUNDS = 3  # the error depends on the allocation, so the search is repeated
 _FEWEST_JOINT = 2**17  # scenarios for a frontier whose claims are drawn too
@@ -75,7 +78,7 @@ def _best_with_margin(
 
     The margin takes at most half of the room between the least risk and the limit.
     """
-    richest, safest = search.richest(), search.safest(most)
+    richest, (safest, _) = search.richest(), search.safest(most)
     at_safest, at_richest = search.at(safest), search.at(richest)
     if at_safest.risk > most:
         if search.refine_for(safest):
@@ -116,7 +119,7 @@ def optimise_allocation(
     *,
     key: Array,
     measure: str = "var",
-    level: float = 0.005,
+    level: float = _LEVEL,
     bounds: Bounds = (0.0, 1.0),
     retentions: tuple[float, float] | None = None,
     scenarios: int = 500_000,
@@ -146,6 +149,8 @@ def optimise_allocation(
             raise InputError(
                 f"a limit on the probability of insolvency must lie between 0 and 0.5, not {limit}"
             )
+        if level != _LEVEL and not math.isclose(tail_level(level), limit):
+            warn_of_unused("level", "a limit on insolvency is its own level")
         level = tail_level(limit)
         largest_loss = float(company.capital)
     else:
@@ -202,8 +207,8 @@ def _sobol_returns(company: Company, key: Array, scenarios: int) -> Array:
 
 def _frontier(search: AllocationSearch, points: int) -> list[_FrontierPoint]:
     """From the safest point to the richest. Each search starts from what the last two found."""
-    richest, safest = search.richest(), search.safest()
-    first = _FrontierPoint(safest, True, search.at(safest))
+    richest, (safest, solved) = search.richest(), search.safest()
+    first = _FrontierPoint(safest, solved, search.at(safest))
     last = _FrontierPoint(richest, True, search.at(richest))
     price = search.price(first.figures, last.figures)
     found = [first]
@@ -225,7 +230,7 @@ def efficient_frontier(
     key: Array,
     points: int = 20,
     measure: str = "var",
-    level: float = 0.005,
+    level: float = _LEVEL,
     bounds: Bounds = (0.0, 1.0),
     scenarios: int = 2**13,
     nodes: int | None = None,

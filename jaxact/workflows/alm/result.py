@@ -383,7 +383,8 @@ def risk_shares(
     standard deviation. `var` and `tvar` add up to the capital at risk: the expected result plus the
     value at risk, or plus the tail value at risk. With a dependence or a short rate, `var_alone`
     and `tvar_alone` are each loss's own capital at risk. Their sums less those of `var` and `tvar`
-    are the benefit of diversification.
+    are the benefit of diversification. As the claims are then drawn too, `var_error` and
+    `tvar_error` give the shares' Monte Carlo standard errors.
 
     Source: Tasche (2008).
     """
@@ -397,8 +398,9 @@ def risk_shares(
     index = pd.MultiIndex.from_tuples(labels, names=["kind", "name"])
     columns = ["expected", "sd", "var", "tvar"]
     if company._is_joint:
+        more = ["var_alone", "tvar_alone", "var_error", "tvar_error"]
         found = joint.shares(company, FirstYear.of(company, key, scenarios, nodes), level)
-        return pd.DataFrame(found, index, [*columns, "var_alone", "tvar_alone"])
+        return pd.DataFrame(found, index, columns + more)
     company = for_lattices(company)
     lattice, tables = climb(ladder(company.lines, nodes), company.lines)
     returns = scenarios_of(company, key, "exact", scenarios)

@@ -207,8 +207,31 @@ def figures(company: Company, year: FirstYear, levels: Any, weights: Any) -> dic
     }
 
 
+def _errors_of_shares(
+    losses: np.ndarray,
+    totals: np.ndarray,
+    weights: percentiles.RankWeights,
+    level: float,
+    count: int,
+) -> tuple[float, float]:
+    """Of a loss's means at and beyond a percentile of the total, from the worst scenarios in order.
+
+    Around the percentile the loss is noise, plus a line in the total that carries the percentile's
+    own error. So few scenarios say little of that line's slope, so it is taken over the whole tail.
+    """
+    near = weights.ranks
+    losses, totals = (each - weights.triangle @ each[near] for each in (losses, totals))
+    beyond = slice(near.start + np.count_nonzero(weights.below))
+    excess = losses[beyond].sum()
+    slope = excess / (totals[beyond].sum() or 1.0)
+    noise = np.linalg.norm(weights.triangle * (losses - slope * totals)[near])
+    at_percentile = np.hypot(noise, slope * (totals[near] @ weights.error))
+    squares = losses[beyond] @ losses[beyond] - excess**2 / count
+    return at_percentile, np.sqrt(max(squares, 0.0)) / (level * count)
+
+
 def shares(company: Company, year: FirstYear, level: float) -> np.ndarray:
-    """The columns of `risk_shares`, and each loss's capital at risk if it stood alone.
+    """The columns of `risk_shares`, with each loss's capital at risk alone and its shares' errors.
 
     The rows are the lines, the reserves' interest if there is a rate, and the assets.
     """
@@ -234,6 +257,9 @@ def shares(company: Company, year: FirstYear, level: float) -> np.ndarray:
         alone_var = -percentiles.percentiles(alone, levels)[0][0]
         alone_tvar = -percentiles.means_below(alone, levels)[0][0]
         at_risk = np.array([near @ at_percentile, in_tail, alone_var, alone_tvar]) - mean
-        return [mean, np.mean(loss * standard), *at_risk]
+        errors = _errors_of_shares(
+            loss[worst_first], total[worst_first], weights, level, len(total)
+        )
+        return [mean, np.mean(loss * standard), *at_risk, *errors]
 
     return np.array(chunks.in_threads(of_loss, range(len(losses))))

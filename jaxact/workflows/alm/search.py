@@ -240,22 +240,22 @@ class AllocationSearch:
         risk_gap = max(richer.risk - safer.risk, _LEAST_RISK_GAP * self.unit)
         return max((richer.mean - safer.mean) / risk_gap, _LEAST_PRICE)
 
-    def safest(self, enough: float = np.inf) -> np.ndarray:
-        """The point of least risk, sought from the company's own.
+    def safest(self, enough: float = np.inf) -> tuple[np.ndarray, bool]:
+        """The point of least risk, sought from the company's own, and whether that converged.
 
         A retention far above the value at risk has no effect on it, so the search does not lower
         it. If the risk found is above `enough`, the search is repeated from the least retentions.
         """
         start = np.clip(self.start, self.lower, self.upper)
-        nearest = self._least_risk_from(start)
+        nearest, solved = self._least_risk_from(start)
         if len(start) == self.assets or self.at(nearest).risk <= enough:
-            return nearest
+            return nearest, solved
         most_ceded = np.append(nearest[: self.assets], self.lower[self.assets :])
-        return min(nearest, self._least_risk_from(most_ceded), key=lambda x: self.at(x).risk)
+        candidates = (nearest, solved), self._least_risk_from(most_ceded)
+        return min(candidates, key=lambda candidate: self.at(candidate[0]).risk)
 
-    def _least_risk_from(self, start: np.ndarray) -> np.ndarray:
-        x, _ = self._minimise(start, self.upper, self._risk_term(start, 1.0, 0.0), [])
-        return x
+    def _least_risk_from(self, start: np.ndarray) -> tuple[np.ndarray, bool]:
+        return self._minimise(start, self.upper, self._risk_term(start, 1.0, 0.0), [])
 
     def richest(self) -> np.ndarray:
         """The point of highest mean: the greatest retentions, and the best assets filled first."""

@@ -23,13 +23,14 @@ from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.tracing import is_traced, jumping_with, nan_unless, nan_with
 from jaxact.programs import Effort, program
 from jaxact.workflows.losses.on_lattice import LATTICES, on_lattice
+from jaxact.workflows.losses.unused import warn_of_unused
 
 if TYPE_CHECKING:
     import pandas as pd
 
 METHODS = (*LATTICES, *approximations.METHODS, "simulation")
 MAX_PATHS, MAX_CLAIMS = 10**8, 1e11
-LANES = 1024
+PATHS, LANES = 100_000, 1024
 _SKEWNESS_LIMIT = 1.2
 _HIGHEST_LEVEL = 1 - 1e-9
 _FIGURES = ("cdf", "stop_loss", "var", "tvar")
@@ -155,7 +156,7 @@ def require_claims_in_limit(count: float, remedy: str) -> None:
 
 @takes_seed
 def simulate_aggregate(
-    claims: AggregateClaims, *, key: Array, paths: int = 100_000, progress: bool | None = None
+    claims: AggregateClaims, *, key: Array, paths: int = PATHS, progress: bool | None = None
 ) -> Array:
     """Simulated totals, claim by claim.
 
@@ -213,6 +214,16 @@ def require_arguments(at: Any, levels: Any) -> None:
             raise InputError(f"levels must lie between 0 and 1 - 1e-9, such as 0.995, not {levels}")
 
 
+def check_options(method: str, nodes: int | None, order: float = 1, paths: int = PATHS) -> None:
+    """Warn of those that are changed from their defaults, and belong to another method."""
+    if nodes is not None and method not in LATTICES:
+        warn_of_unused("nodes", f"the method {method} has no lattice")
+    if order != 1 and method not in approximations.SERIES:
+        warn_of_unused("order", f"the method {method} is no series")
+    if paths != PATHS and method != "simulation":
+        warn_of_unused("paths", f"the method {method} simulates nothing")
+
+
 @takes_seed
 @keeps_inputs
 def aggregate(
@@ -224,7 +235,7 @@ def aggregate(
     nodes: int | None = None,
     order: float = 1,
     key: Array | None = None,
-    paths: int = 100_000,
+    paths: int = PATHS,
     progress: bool | None = None,
 ) -> Aggregate:
     """The distribution function, stop-loss premiums, VaR and TVaR of aggregate claims.
@@ -257,6 +268,7 @@ def aggregate(
     claims._require_single()
     require_choice("method", method, METHODS)
     require_arguments(at, levels)
+    check_options(method, nodes, order, paths)
     at, levels = as_float(at), as_float(levels)
     if method in LATTICES:
         parts = on_lattice(claims, at.ravel(), levels.ravel(), method, nodes)

@@ -35,6 +35,7 @@ from jaxact.models.losses.severity import Severity
 from jaxact.models.parts import ON_BOUNDARY
 from jaxact.registry import COUNT_FAMILIES, SIZE_FAMILIES
 from jaxact.workflows import storage
+from jaxact.workflows.losses.unused import warn_of_unused
 
 _ALL_CLAIMS = 1 - 1e-12  # a probability
 
@@ -238,6 +239,8 @@ def _counts_of_rows(section: CountFile, group: Any, folder: Path) -> Any:
 def _fitted_counts(section: CountFile, group: Any, folder: Path) -> Fit:
     require_choice("family", section.family, COUNT_FAMILIES)
     if section.date is None:
+        if section.day_first is not None:
+            warn_of_unused("day_first", "it is for counts by their date")
         source, options = located(section, folder)
         options |= {"exposure": section.exposure, "weights": section.weights}
         counts = read_counts(source, section.column, **options)

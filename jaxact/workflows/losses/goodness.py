@@ -116,7 +116,8 @@ def goodness_of_fit(
     """The Kolmogorov-Smirnov and Anderson-Darling tests of a fitted claim size.
 
     Their tables do not hold for estimated parameters. So each `p_value` is the share of simulated
-    samples, fitted anew, that lie as far from their own fit. Grouped claims get Pearson's χ².
+    samples, fitted anew, that lie as far from their own fit, with a Monte Carlo standard error.
+    `replicates` counts those that could be fitted. Grouped claims get Pearson's χ².
 
     Source: Klugman, Panjer and Willmot (2012).
     """
@@ -126,10 +127,10 @@ def goodness_of_fit(
         raise InputError("goodness_of_fit takes a fit of claim sizes")
     fit._require_single("goodness_of_fit")
     require_count("replicates", replicates, 19, 10**6)
-    columns = ["statistic", "p_value", "replicates"]
+    columns = ["statistic", "p_value", "replicates", "p_value_error"]
     if fit.data.lower is not None:
         return pd.DataFrame(
-            [[*_chi_square(fit), 0]], pd.Index(["Chi-square"], name="test"), columns
+            [[*_chi_square(fit), 0, 0.0]], pd.Index(["Chi-square"], name="test"), columns
         )
     data = _one_row_a_claim(fit.data)
     observed = np.asarray(_statistics(fit.model, data, key))
@@ -148,7 +149,8 @@ def goodness_of_fit(
     if len(simulated) < replicates / 2:
         raise FitError("most of the simulated samples could not be fitted, so there is no test")
     p_values = (1 + np.sum(simulated >= observed, 0)) / (1 + len(simulated))
-    table = dict(zip(columns, (observed, p_values, len(simulated)), strict=True))
+    errors = np.sqrt(p_values * (1 - p_values) / len(simulated))
+    table = dict(zip(columns, (observed, p_values, len(simulated), errors), strict=True))
     return pd.DataFrame(table, pd.Index(_TESTS, name="test"))
 
 

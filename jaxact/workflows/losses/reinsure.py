@@ -37,7 +37,13 @@ from jaxact.numerics.tracing import (
     without_gradient,
 )
 from jaxact.programs import Effort, program
-from jaxact.workflows.losses.aggregate import Aggregate, Figures, labelled, require_arguments
+from jaxact.workflows.losses.aggregate import (
+    Aggregate,
+    Figures,
+    check_options,
+    labelled,
+    require_arguments,
+)
 from jaxact.workflows.losses.treaty_prices import (
     TreatyPrice,
     of_one,
@@ -187,6 +193,7 @@ def reinsure(
     require_claims(claims)
     require_choice("method for a treaty", method, METHODS)
     require_arguments(at, levels)
+    check_options(method, nodes)
     at, levels = as_float(at), as_float(levels)
     listed = as_treaties(treaties)
     simulate = simulation(claims, listed, key, paths, progress)

@@ -13,6 +13,7 @@ from jaxact.models.ruin.process import RiskProcess
 from jaxact.numerics.tracing import is_traced, nan_unless
 from jaxact.workflows.losses import grids
 from jaxact.workflows.losses.aggregate import aggregate
+from jaxact.workflows.losses.unused import warn_of_unused
 from jaxact.workflows.ruin import ways
 
 if TYPE_CHECKING:
@@ -133,6 +134,8 @@ def ruin(
     0.1648591
     """
     way = choose_way(process, meaning_of(process, capital, horizon, dates), method)
+    if method == "closed-form" and nodes is not None:
+        warn_of_unused("nodes", "a closed form has no grid")
     capital = as_float(capital)
     horizon = None if horizon is None else as_float(horizon)
     if way == "end":

@@ -113,6 +113,17 @@ def test_eulers_shares_add_up_and_are_the_slopes(joined, key):
 
 
 @slow
+@pytest.mark.exhaustive
+def test_the_errors_of_eulers_shares_are_their_spread_between_seeds(joined):
+    options = SMALL | {"level": 0.02, "scenarios": 20_000}
+    found = [ja.risk_shares(joined, key=seed, **options) for seed in range(100)]
+    for name in ("var", "tvar"):
+        spread = np.std([each[name] for each in found], 0, ddof=1)
+        stated = np.mean([each[f"{name}_error"] for each in found], 0)
+        np.testing.assert_allclose(stated, spread, rtol=0.25)
+
+
+@slow
 def test_a_common_factor_makes_the_counts_negative_binomial(key):
     lines = {
         name: ja.Line(ja.Poisson(mean), ja.Exponential(1.0))
