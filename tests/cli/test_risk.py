@@ -16,10 +16,15 @@ def images(folder):
     return Path(folder, "report.html").read_text(encoding="utf-8").count("<img")
 
 
-def test_from_a_loss_fit_to_ruin_with_an_interval(jaxact):
-    fit = jaxact(
-        "losses fit simulated-claims --column amount --family exponential --json --out fit"
-    ).json
+@pytest.mark.parametrize("from_report", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_from_a_loss_fit_to_ruin_with_an_interval(jaxact, from_report):
+    command = "losses fit simulated-claims --column amount --family exponential --json"
+    fit = jaxact(command + " --out fit" * from_report).json
+    if from_report:
+        assert images("fit") == 3
+    else:
+        Path("fit").mkdir()
+        ja.save(ja.fit(ja.Exponential, ja.read_losses("simulated-claims")), "fit/fit.json")
     rate = 1 / float(ja.read_losses("simulated-claims").amounts.mean())
     np.testing.assert_allclose(
         [fit["parameters"]["rate"], fit["standard_errors"]["rate"]], [rate, rate / 20]
@@ -38,7 +43,7 @@ def test_from_a_loss_fit_to_ruin_with_an_interval(jaxact):
         [result["adjustment_coefficient"], *result["target"]["value"]],
         [0.2 * rate, 5 * np.log(100) / rate],
     )
-    assert (images("fit"), images("ruin")) == (3, 2)
+    assert images("ruin") == 2
     answer = f"0.008 needs a capital of {result['target']['value'][0]:,.0f} (90% interval"
     assert answer in Path("ruin/report.html").read_text(encoding="utf-8")
 
@@ -77,7 +82,8 @@ def test_the_tail_plots_points_allow_for_truncation_and_censoring():
     np.testing.assert_allclose(product_limit(data)[2], [5 / 6, 1 / 2, 1 / 6])
 
 
-def test_aggregate_with_its_report(jaxact):
+def test_aggregate_with_its_report(jaxact, monkeypatch):
+    monkeypatch.setattr("jaxact.report.losses.aggregate_plots._POINTS", 8)  # each is a lattice
     result = jaxact("aggregate fire-portfolio --json --out o").json
     np.testing.assert_allclose(
         [result["mean"], result["cdf"][1], result["var"][1], result["tvar"][2]],

@@ -116,6 +116,9 @@ def test_the_optimum_meets_its_limit_and_beats_a_random_search(company, key, mea
     assert (best.binding, best.status) == (True, "converged")
     assert limit - 7 * best.risk_error < best.risk < limit + 2 * best.risk_error
     weights = np.random.default_rng(0).dirichlet(np.ones(3), 1000) * 0.9 + [0, 0, 0.1]
+    # Those that expect 0.5 less than the optimum could not be the rival, and need no trial.
+    gains = (weights - list(best.weights.values())) @ (300 * np.expm1(MEAN + SD**2 / 2))
+    weights = weights[gains > -0.5]
     tried = ja.alm(company, key=jax.random.key(5), levels=0.005, weights=weights, **SMALL)
     risks = getattr(tried, "insolvency_probability" if measure == "insolvency" else measure)
     rival = np.max(tried.expected_result[risks < limit - 5 * best.risk_error])
