@@ -52,9 +52,8 @@ def test_exact_methods_match_the_gamma_series(key, method):
         for shape in (0.5, 1.0)
     )
     cdf, stop_loss = gamma_series(stats.nbinom(1.5, 1 / 3), 1, 0.5)
-    result = ja.aggregate(
-        claims, at=[-1, 0, 3, 40], levels=[0.1, 0.99], method=method, key=key, nodes=4096
-    )
+    options = {"key": key} if method == "simulation" else {"nodes": 4096}
+    result = ja.aggregate(claims, at=[-1, 0, 3, 40], levels=[0.1, 0.99], method=method, **options)
     var = optimize.brentq(lambda x: cdf(x) - 0.99, 1, 100)
     expected = {
         "cdf": [0, cdf(0), cdf(3), cdf(40)],
