@@ -21,7 +21,11 @@ def on_host(tree: Any) -> Any:
 
 
 def on_device(tree: Any, like: Any = None) -> Any:
-    """The way back from `on_host`, unless the value that it came from, `like`, is NumPy's too."""
+    """The way back from `on_host`, unless the value that it came from, `like`, is NumPy's too.
+
+    A traced tree is left alone: `device_put` would keep its unused parts in a gradient, and JAX
+    0.10 then fails to transpose any scan behind them.
+    """
     return tree if isinstance(like, np.ndarray) or is_traced(tree) else jax.device_put(tree)
 
 

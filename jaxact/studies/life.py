@@ -27,6 +27,7 @@ from jaxact.workflows.life.result import Valuation
 from jaxact.workflows.life.valuation import value_contract
 
 _BENEFITS = ("annuity", "death_benefit", "endowment", "lump_sums")
+_LATEST_RETIREMENT = 90
 MOST_WITH_INTEGRALS = 20_000  # policies, whose cash flows are then projected only if asked for
 
 
@@ -52,7 +53,7 @@ class LifeStudy(Computed):
 
 
 def _warn_of_likely_slips(contract: Contract, level: bool) -> None:
-    """A deferral holds back the annuity alone: it neither ends premiums nor delays the cover."""
+    """A deferral is no age, and holds back the annuity alone: not the premiums, nor the cover."""
 
     def is_positive(name: str) -> Any:
         amount = getattr(contract, name)
@@ -72,6 +73,16 @@ def _warn_of_likely_slips(contract: Contract, level: bool) -> None:
             "start. To defer it, give it by year, as in death_benefit = [0, 0, 1]",
             DataWarning,
         )
+    has_annuity = is_positive("annuity") & ~np.bool_(contract._is_by_state)
+    begins = np.max(np.where(deferred & has_annuity, contract.age + contract.deferral, 0))
+    if begins > _LATEST_RETIREMENT:
+        warn(
+            f"an annuity begins at age {begins:g}: the deferral is in years from the start, and is "
+            "not an age",
+            DataWarning,
+        )
+    if contract.shape and np.any(has_annuity & ~deferred & (contract.age == 0)):
+        warn("an annuity from an age of 0 is taken to be a newborn's", DataWarning)
 
 
 def _bases(file: LifeFile, folder: Path, key: Array) -> tuple[list[Any], list[Any]]:

@@ -166,3 +166,19 @@ def test_per_cent_in_a_heading_and_months_that_were_rounded(jaxact):
     assert jaxact("life c.toml --json").json["policy_values"] == pytest.approx([12.1, 1.0025**2])
     Path("p.csv").write_text("age,escalation (%)\n60,0.03\n")
     assert "says per cent, but 0.03 may be a share" in jaxact("life c.toml", 2).stderr
+
+
+@pytest.mark.parametrize(
+    ("rows", "warning"),
+    [
+        ("age now,annuity\n60,100\n61,N/A\n62,\n", "row 3: the annuity is 'N/A'. 1 such cell(s)"),
+        ("id,age,annuity\n1,60,5\n1,60,7\n2,61,5\n1,60,5\n", "row 5: the row repeats an earlier"),
+        ("age,annuity,deferral\n45,100,65\n", "an annuity begins at age 110"),
+        ("age,annuity\n0,100\n70,100\n", "an age of 0 is taken to be a newborn's"),
+    ],
+)
+def test_slips_in_a_file_of_policies(jaxact, rows, warning):
+    Path("p.csv").write_text(rows)
+    law = 'mortality = { model = "gompertz", beta = 1e-5, gamma = 0.1 }'
+    Path("c.toml").write_text(f'policies = "p.csv"\n{law}')  # with no interest, nothing is valued
+    assert warning in jaxact("life c.toml", 2).stderr

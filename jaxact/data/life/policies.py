@@ -11,7 +11,7 @@ import numpy as np
 from jaxact.data.tables import vocabulary
 from jaxact.data.tables.source import Kind, ReadOptions, read_table
 from jaxact.data.tables.table import Table
-from jaxact.data.tables.words import is_plain_total, is_sheet_error, simplify
+from jaxact.data.tables.words import is_plain_total, is_sheet_error, label, simplify
 from jaxact.errors import DataWarning, InputError, warn
 
 _CONTROLS = ("sum_at_risk", "sum_insured", "death_benefit", "annuity", "endowment")
@@ -117,6 +117,36 @@ def _per_by_heading(table: Table, role: str, column: int, values: np.ndarray) ->
     return 100
 
 
+def _warn_of_missing(table: Table, role: str, column: int, found: np.ndarray) -> None:
+    """A word such as N/A may stand for an amount that is not known, where an empty cell is none."""
+    is_word = table.marked([column], found, lambda cell: any(map(str.isalpha, label(cell))))
+    rows = np.flatnonzero(is_word)
+    if rows.size:
+        word = table.cells[column][rows[0]]
+        cause = f"the {simplify(role)} is {word!r}. {rows.size:,} such cell(s) are taken as 0"
+        warn(str(table.error(rows[0], cause)), DataWarning)
+
+
+def warn_of_repeats(table: Table, taken: Iterable[int]) -> None:
+    """Of a row that repeats an earlier one in every cell, the policy's own number included."""
+    for column in table.others(taken):
+        if vocabulary.is_own_number(table.header[column]):
+            names, codes = table.coded(column)
+            if len(table) / 2 <= len(names) < len(table):
+                rows = np.flatnonzero((np.bincount(codes)[codes] > 1) & (table.cells[column] != ""))
+                cells = np.column_stack(
+                    [table.coded(each)[1][rows] for each in range(len(table.cells))]
+                )
+                repeats = np.delete(rows, np.unique(cells, return_index=True, axis=0)[1])
+                if repeats.size:
+                    cause = f"the row repeats an earlier one. {repeats.size:,} such row(s)"
+                    warn(
+                        f"{table.error(repeats[0], cause)} count as policies of their own",
+                        DataWarning,
+                    )
+                return
+
+
 def _figures(table: Table, role: str, column: int, default: float | None) -> np.ndarray:
     if role in SHARES:
         table = table.without_sign([column])
@@ -128,6 +158,8 @@ def _figures(table: Table, role: str, column: int, default: float | None) -> np.
     if default is None:
         table.refuse(np.isnan(values), f"the {simplify(role)} is missing")
     else:
+        if role in _CONTROLS:
+            _warn_of_missing(table, role, column, found)
         values[np.isnan(values)] = default
     if role not in _SIGNED:
         table.refuse(values < 0, f"the {simplify(role)} is negative")
@@ -160,6 +192,7 @@ def read_policies(
     columns = columns_of(table, dict.fromkeys(("age", *roles)), given)
     table.take(columns)
     warn_of_unused(table, roles, columns)
+    warn_of_repeats(table, columns.values())
     if "age" not in columns:
         raise table.lacks("age")
     return figures_of(table, columns, {"age": None, **roles}), table

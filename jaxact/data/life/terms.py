@@ -168,6 +168,7 @@ def of_policies(path: Any, file: LifeFile, bases: Mapping[str, Collection[str]])
         columns |= {} if column is None else {role: column}
     table.take(columns)
     policies.warn_of_unused(table, (*_FIGURES, *words, *bases), columns)
+    policies.warn_of_repeats(table, columns.values())
 
     arguments = of_model_file(file).arguments
     figures = policies.figures_of(table, columns, _FIGURES)

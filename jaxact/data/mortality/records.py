@@ -12,6 +12,7 @@ from jaxact.data.mortality.exposure import DAYS_IN_YEAR, NEVER, Lives
 from jaxact.data.tables import numbers, periods, vocabulary
 from jaxact.data.tables.source import Kind
 from jaxact.data.tables.table import Table
+from jaxact.data.tables.vocabulary import is_own_number
 from jaxact.data.tables.words import label, simplify
 from jaxact.errors import DataWarning, InputError, warn
 from jaxact.models.mortality.cells import LAST_AGE
@@ -31,7 +32,6 @@ _DAY_COUNT = re.compile(r"(\d{1,5})([.,]\d+)?")
 _UNREADABLE = NEVER - 1
 _SPREADSHEET_ZERO = -25569  # its day 0. As an exit, a day up to 1 January 1900 is an empty cell
 _SHORT_YEAR = re.compile(r"\d\d?\W?(\d\d?|[^\W\d]+)\W?\d\d")
-_OWN_NUMBER = re.compile(r"(.* )?(id|no|nr|number)|\w+nummer")
 # As yyyymmdd these would be in the month 19 or 20. A spreadsheet drops a leading zero.
 _YEAR_LAST_DIGITS = re.compile(r"(\d\d?)(\d\d)((?:19|20)\d\d)")
 _YEAR_FIRST_DIGITS = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])\d\d")
@@ -237,7 +237,7 @@ def _weights(table: Table, column: int | None, name: str, faults: _Faults) -> np
 def _warn_of_repeats(table: Table, taken: dict[str, int]) -> None:
     """Of a life's own number that stands twice with the same entry."""
     for column in table.others(taken.values()):
-        if _OWN_NUMBER.fullmatch(simplify(table.header[column])):
+        if is_own_number(table.header[column]):
             names, codes = table.coded(column)
             if len(table) / 2 <= len(names) < len(table):
                 entries, own = table.coded(taken["entry"])

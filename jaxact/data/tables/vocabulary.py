@@ -81,7 +81,8 @@ ROLES = {
     ),
     "age": Role(
         """ages, x, age x, age group, age groups, age class, age band, age last birthday, exact age,
-        current age, attained age, age at death, single year ages, five year age groups,
+        current age, attained age, age now, age today, age at valuation, age at death,
+        single year ages, five year age groups,
         ten year age groups, alder, aldersgrupp, aldersgruppe, aldur, ika, alter, altersgruppe,
         leeftijd, edad, eta, row column""",
         "single year ages code, five year age groups code, ten year age groups code",
@@ -241,6 +242,7 @@ SEXES = {
 }
 
 # Headings that only tell rows apart, and so cannot have changed a value.
+_OWN_NUMBER = re.compile(r"(.* )?(id|no|nr|number)|\w+nummer")
 _IDENTIFIER = re.compile(
     r"(.* )?(id|no|nr|number|num|ref|reference|name|namn|navn|notes?|comments?|remarks?|key)"
     r"|policy|contract|customer|member|insured|\w+nummer|product|region|branch|agent|unnamed \d+"
@@ -297,6 +299,11 @@ def is_year_of_birth(heading: str) -> bool:
 
 def is_identifier(heading: str) -> bool:
     return bool(_IDENTIFIER.fullmatch(simplify(heading)))
+
+
+def is_own_number(heading: str) -> bool:
+    """Whether a column may tell one policy, or one life, from all the others."""
+    return bool(_OWN_NUMBER.fullmatch(simplify(heading)))
 
 
 def sex_name(text: str) -> str:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.errors import InputError
+from jaxact.errors import DataWarning, InputError, warn
 from jaxact.models.life.labels import refuse
 from jaxact.models.mortality.base import MortalityModel
 from jaxact.models.mortality.basis import LAST_AGE, Basis
+from jaxact.models.mortality.cells import CERTAIN_DEATH
 from jaxact.numerics.tracing import array_library, is_traced, on_host
 from jaxact.programs import Effort, is_staged, program
 
@@ -85,6 +86,16 @@ def has_passed(is_allowed: Any) -> bool:
     return not is_traced(is_allowed) and bool(is_allowed)
 
 
+def warn_if_past_the_end(year_before: Any, rates: Any, whose: str) -> None:
+    """`rates` are those at the `year_before` the oldest life's age."""
+    if rates[0] >= CERTAIN_DEATH:
+        warn(
+            f"{whose}age {year_before[0] + 1:g} is past the end of the mortality table, where q is "
+            "1. Such a life is taken to die at once",
+            DataWarning,
+        )
+
+
 def require_basis(basis: Any, first: Any, last: Any, whose: str = "") -> Any:
     """Refuse what is no single basis, does not cover the ages `first` to `last`, or is negative.
 
@@ -94,6 +105,9 @@ def require_basis(basis: Any, first: Any, last: Any, whose: str = "") -> Any:
     is_concrete = not (is_traced(basis, first, last) or is_staged())
     if is_concrete:
         require_ages(basis, first, last, whose)
+        if basis._jumps_at_birthdays:
+            year_before = np.full(_SAMPLES, np.max(first) - 1)
+            warn_if_past_the_end(year_before, hazard(basis, year_before), whose)
     ages = sampled_ages(first, last)
     rates = hazard(basis, ages)
     wrong = (rates < 0) & reached(ages, rates)

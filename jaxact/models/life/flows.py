@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxact.models.life import payments as pay
 from jaxact.models.life.contract import DATE_ROUNDING
 from jaxact.models.life.markov import at_term
-from jaxact.models.life.payments import GUARANTEED, Weights
+from jaxact.models.life.payments import CERTAIN, Weights
 from jaxact.models.life.steps import Book, ByState, Knots, PolicyYear, TimeStep, expected, knots_of
 
 FLOWS = ("annuity", "lump_sums", "endowment", "expenses", "premiums")
@@ -39,9 +39,9 @@ def _year_forward(
     """
     book = year.book
     anniversary = book.begin + year.count
-    if GUARANTEED in occupied:
-        begun = _mean(occupied, pay.annuity_shares(book.policies))
-        occupied = occupied | {GUARANTEED: jnp.where(year.vests, begun, occupied[GUARANTEED])}
+    for state, shares in pay.certain_states(book.policies).items():
+        begun = _mean(occupied, shares)
+        occupied = occupied | {state: jnp.where(year.vests, begun, occupied[state])}
 
     def step_forward(carried: Any, step: TimeStep) -> tuple[Any, None]:
         occupied, flows, earlier = carried
@@ -90,7 +90,7 @@ def project(book: Book, counts: Array, level: Any = None) -> Flows:
 
     def run_or_skip(occupied: ByState, count: Array) -> Any:
         has_term_left = jnp.floor(book.begin) + count < book.policies.term
-        left = sum(share for state, share in occupied.items() if state != GUARANTEED)
+        left = sum(share for state, share in occupied.items() if state not in CERTAIN)
         has_nobody = jnp.abs(left) < _NOBODY * jnp.abs(counts)  # a stand-in's may be negative
         if book.policies.guarantee is not None:
             has_nobody &= book.begin + count > book.policies.deferral + book.policies.guarantee + 1

@@ -18,7 +18,7 @@ from jaxact.models.mortality.basis import Basis
 from jaxact.models.mortality.cells import CERTAIN_DEATH, Cells
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-_AT_ONCE = 1e5  # the force after which nobody lives to the next payment
+_AT_ONCE = 1e11  # the force after which nobody lives to the next payment
 _MOST_Q = 1 - 1e-13  # which keeps the logarithm of those who survive finite
 
 
@@ -129,6 +129,9 @@ def _of_table(table: Tabled, clock: Clock) -> Callable[[Array], Array]:
                 alive_first = 1 - rate * jnp.minimum(piece.first - piece.birthday, 1 + 1e-14)
                 alive_until = alive_first - rate * (until - piece.first)
                 total += jnp.log(alive_first / alive_until)
+            elif table.on_dates:  # a payment on the birthday itself is made, whatever its rounding
+                is_past = (rate < _AT_ONCE) | (until - piece.first > DATE_ROUNDING)
+                total += jnp.where(is_past, rate * (until - piece.first), 0.0)
             else:
                 total += rate * (until - piece.first)
         return total

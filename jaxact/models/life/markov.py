@@ -22,7 +22,7 @@ from jax import Array, lax
 from jaxact.models.life import payments as pay
 from jaxact.models.life.contract import DATE_ROUNDING
 from jaxact.models.life.methods import ZERO_POINTS_KEPT
-from jaxact.models.life.payments import GUARANTEED, Weights
+from jaxact.models.life.payments import CERTAIN, Weights
 from jaxact.models.life.steps import (
     INSIDE,
     Book,
@@ -96,7 +96,7 @@ def _variances_back(
         squares = {
             (i, j): (later.get((i, j), 0.0) + later.get(j, 0.0) - means[i]) ** 2
             for i, j in reach
-            if i in states and i != GUARANTEED
+            if i in states and i not in CERTAIN
         }
         return times(squared_discount, expected(reach, variances | squares, states))
 
@@ -212,11 +212,9 @@ def _zero_point_step(
 
 
 def _with_guarantee(book: Book, reserves: ByState, counts: Array) -> ByState:
-    """With the payments that are certain, for each state's share of the annuity."""
-    if GUARANTEED not in reserves:
-        return reserves
-    shares = pay.annuity_shares(book.policies)
-    return added(reserves, times(counts * reserves[GUARANTEED], shares))
+    """With the payments that are certain, for each state's share of them."""
+    certain = pay.certain_states(book.policies).items()
+    return added(reserves, *(times(counts * reserves[state], shares) for state, shares in certain))
 
 
 def _year_back(

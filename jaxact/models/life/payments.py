@@ -9,7 +9,8 @@ from jax import Array
 from jaxact.models.life.chains import ALIVE, BOTH, FIRST_ALONE, SECOND_ALONE, Chain
 from jaxact.models.life.contract import ARROW
 
-GUARANTEED = -1  # a state of its own, which nobody leaves, for the payments under a guarantee
+# States of their own, which nobody leaves, for a guarantee's payments and its renewal expenses.
+GUARANTEED, ADMINISTERED = CERTAIN = -1, -2
 
 # When a payment falls: once at the start of the policy, in each period at its start or its end,
 # continuously, on a move, or at the term.
@@ -94,6 +95,22 @@ def annuity_shares(policies: Policies) -> dict[int, Any]:
     return shares if policies.second_age is None else shares | {SECOND_ALONE: policies.widow}
 
 
+def _running(policies: Policies) -> dict[int, Any]:
+    """For lives: 1 in the states in which anything may be paid."""
+    return {state: 1.0 * (share > 0) for state, share in annuity_shares(policies).items()}
+
+
+def certain_states(policies: Policies) -> dict[int, dict[int, Any]]:
+    """Those of `CERTAIN` that are needed, each with the share that it takes from each state.
+
+    It takes them when the annuity begins.
+    """
+    if policies.guarantee is None:
+        return {}
+    states = {GUARANTEED: annuity_shares(policies)}
+    return states | {ADMINISTERED: _running(policies)} if "renewal" in policies.expenses else states
+
+
 def _parts(shares: Mapping[Any, Any], amount: Any) -> list[_Portion]:
     return (
         []
@@ -113,7 +130,7 @@ def _cover_of_lives(policies: Policies, chain: Chain) -> _Placed:
         endowment=_parts(holds, policies.endowment),
         premium_rate=_parts(holds, policies.premium_rate),
         paying=holds,
-        running={state: 1.0 * (share > 0) for state, share in shares.items()},
+        running=_running(policies),
     )
 
 
@@ -151,13 +168,18 @@ def _paid(kind: str, when: int, part: _Portion, factor: Any = 1.0) -> Payment:
     return Payment(kind, when, part.place, lambda t: factor * part.at(t))
 
 
+def _is_certain(policies: Policies, year: Array) -> Array:
+    """Whether a policy year is one of the guarantee's."""
+    return (year >= policies.deferral) & (year < policies.deferral + policies.guarantee)
+
+
 def _annuities(policies: Policies, cover: _Placed, year: Array) -> Iterator[Payment]:
     """Under a guarantee, the annuity's first years are paid in the state `GUARANTEED` alone."""
     years_paid = year - policies.deferral
     size = (years_paid >= 0) * _risen(policies, years_paid)
     sized = [(part, size) for part in cover.annuity]
     if policies.guarantee is not None and sized:
-        is_certain = years_paid < policies.guarantee
+        is_certain = _is_certain(policies, year)
         sized = [(part, size * ~is_certain) for part in cover.annuity]
         sized.append((_Portion(GUARANTEED, 1.0, policies.annuity), size * is_certain))
     for part, factor in sized:
@@ -198,8 +220,12 @@ def _premiums(policies: Policies, cover: _Placed, year: Array) -> Iterator[Payme
             yield _paid(kind, when, part, due)
             if expenses.keys() & {"renewal_share", "initial_share"}:
                 yield _paid(kind_of_expenses, when, part, due * spent)
+    is_certain = jnp.array(False) if policies.guarantee is None else _is_certain(policies, year)
     for part in _parts(cover.running, expenses.get("renewal")):
-        yield _paid("expenses", when, part, instalment)
+        yield _paid("expenses", when, part, instalment * ~is_certain)
+    if ADMINISTERED in certain_states(policies):
+        part = _Portion(ADMINISTERED, 1.0, expenses["renewal"])
+        yield _paid("expenses", when, part, instalment * is_certain)
     for part in _parts(cover.running, expenses.get("initial")):
         yield _paid("expenses", AT_ISSUE, part)
 

@@ -1,12 +1,13 @@
 """A Markov model of the user's own: states, and the forces of the moves between them."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from jaxact.errors import InputError
+from jaxact.errors import DataWarning, InputError, warn
 from jaxact.models.base import as_float
 from jaxact.models.life.contract import ARROW, Yearly
 from jaxact.numerics.tracing import is_traced
@@ -45,11 +46,18 @@ class States(eqx.Module):
         self.names = tuple(dict.fromkeys(name for pair in pairs for name in pair))
         if len(self.names) > MOST_STATES:
             raise InputError(f"{len(self.names)} states is past the limit of {MOST_STATES}")
+        _warn_of_near_twins(self.names)
         self.moves = tuple((self.names.index(i), self.names.index(j)) for i, j in pairs)
         self.forces = tuple(_force(pair, force) for pair, force in forces.items())
 
     def __repr__(self) -> str:
         return f"States({', '.join(self.names)}; {len(self.moves)} moves)"
+
+
+def _warn_of_near_twins(names: tuple[str, ...]) -> None:
+    for first, second in itertools.combinations(names, 2):
+        if first.strip().casefold() == second.strip().casefold():
+            warn(f"{first!r} and {second!r} are taken as two different states", DataWarning)
 
 
 def _force(pair: tuple[str, str], force: Any) -> Any:

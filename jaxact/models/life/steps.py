@@ -18,7 +18,7 @@ from jaxact.models.life import payments as pay
 from jaxact.models.life.chains import Chain, Matrix
 from jaxact.models.life.contract import DATE_ROUNDING
 from jaxact.models.life.interest import YieldCurve
-from jaxact.models.life.payments import GUARANTEED, Policies, Weights
+from jaxact.models.life.payments import CERTAIN, Policies, Weights
 from jaxact.models.life.thiele import LEAST_DEATHS
 from jaxact.numerics.special import ratio
 
@@ -60,7 +60,7 @@ class Book(eqx.Module):
     def states(self) -> list[int]:
         """Those that can have a value. The state in which all the lives are dead has none."""
         own = list(range(len(self.chain.names) - bool(self.chain.lives)))
-        return own if self.policies.guarantee is None else [*own, GUARANTEED]
+        return [*own, *pay.certain_states(self.policies)]
 
     def age_for(self, source: int) -> Array:
         is_second = self.chain.lives == 2 and source == 1
@@ -286,7 +286,7 @@ class PolicyYear:
             )
             hazards = self._by_move(step.low, step.high, on_high)
             reach = chains.of_any_chain(chain, hazards, early, late)
-        return reach | {(GUARANTEED, GUARANTEED): jnp.ones(())}
+        return reach | {(state, state): jnp.ones(()) for state in CERTAIN}
 
     def integral(
         self, step: TimeStep, integrand: Callable[[Node], Any], on_high: Any = None

@@ -34,12 +34,22 @@ _HALVINGS = 22  # of a step, in the search for a zero point
 _ROUNDING = 1e-10  # of the benefit and the reserve: a sum at risk below it has no sign
 LEAST_DEATHS = 1e-6  # the probability in a step, below which its sum needs no scaling
 _LEAST_FACTOR = 1e-8  # that is safe to divide by
+_LEAST_DECAY = 0.01  # in a step, below which a Gauss-Legendre sum is exact to rounding
 _YEARS_ROUNDED_TO = 10
 
 
 def years_for(longest: float) -> int:
     """The years to step through, rounded up so that like contracts compile once."""
     return _YEARS_ROUNDED_TO * math.ceil(longest / _YEARS_ROUNDED_TO)
+
+
+def _to_exact_mean(decay: Array) -> Array:
+    """The mean of exp(-decay s) for s from 0 to 1, over its Gauss-Legendre sum."""
+    is_steep = decay > _LEAST_DECAY
+    decay = jnp.where(is_steep, decay, 1.0)
+    pairs = zip(_NODES, _WEIGHTS, strict=True)
+    by_nodes = sum(weight / 2 * jnp.exp(-decay * (1 + node) / 2) for node, weight in pairs)
+    return jnp.where(is_steep, -jnp.expm1(-decay) / decay / by_nodes, 1.0)
 
 
 class Values(NamedTuple):
@@ -131,11 +141,14 @@ class Setting(NamedTuple):
             dying += living * force
         # Scaling to the exact probability of death keeps the sum right where μ is very large.
         scale = jnp.where(length * dying > LEAST_DEATHS, ratio(1 - alive, dying), length)
+        span = length
+        if basis._jumps_at_birthdays:  # a table's force is constant in the step, and may be 36
+            span = scale = length * _to_exact_mean(-jnp.log(alive * discount))
         payments = Values(
-            survival=length * annuity,
+            survival=span * annuity,
             death=scale * death,
-            premiums=length * premiums * paying,
-            unit=length * unit * paying,
+            premiums=span * premiums * paying,
+            unit=span * unit * paying,
         )
         return _ThieleStep(alive * discount, payments)
 

@@ -69,7 +69,8 @@ def _steps(policies: Policies, chain: Chain, asked: int | None, is_one: bool) ->
     periods = 1 if policies.periods is None else int(np.max(policies.periods))
     if chain.lives and policies.periods is not None:
         return periods
-    usual = _STEPS_FOR_ONE if is_one or not chain.lives else _STEPS_FOR_MANY
+    needs_short_steps = is_one or not chain.lives or force_checks.may_be_steep(chain, policies)
+    usual = _STEPS_FOR_ONE if needs_short_steps else _STEPS_FOR_MANY
     return periods * math.ceil((asked or usual) / periods)
 
 

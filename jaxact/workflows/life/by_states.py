@@ -16,7 +16,7 @@ from jaxact.models.life.payments import net_outgo
 from jaxact.models.life.steps import Book
 from jaxact.models.life.thiele import Values
 from jaxact.models.mortality.basis import LAST_AGE
-from jaxact.numerics.tracing import nan_unless
+from jaxact.numerics.tracing import nan_unless, on_device
 from jaxact.programs import program
 from jaxact.workflows.life import books, lacking
 from jaxact.workflows.life.result import Valuation
@@ -139,10 +139,10 @@ def value(contract: Contract, groups: list[books.Subbook], level: bool) -> Valua
     job = _level_premiums if level else _single_premiums
     figures = {"fits": contract._fits_the_steps}
     found, _ = books.run_on(job, groups, figures, lambda found: found.policy_value["highest"])
-    return jax.device_put(found)
+    return on_device(found)
 
 
 def present_value(contract: Contract, groups: list[books.Subbook]) -> Array:
     figures = {"fits": contract._fits_the_steps}
     found, _ = books.run_on(_present_values, groups, figures, lambda values: values)
-    return jax.device_put(found)
+    return on_device(found)

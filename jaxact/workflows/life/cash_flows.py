@@ -16,7 +16,7 @@ from jaxact.models.life.labels import refuse
 from jaxact.models.life.payments import net_outgo
 from jaxact.models.life.steps import Book
 from jaxact.numerics.special import root
-from jaxact.numerics.tracing import array_library, is_traced, nan_unless
+from jaxact.numerics.tracing import array_library, is_traced, nan_unless, on_device
 from jaxact.programs import program
 from jaxact.workflows.life import books, by_states, lacking, repeats
 from jaxact.workflows.life.valuation import (
@@ -133,7 +133,7 @@ def _of_all(contract: Contract, groups: list[books.Subbook], counts: Any, level:
         total_present_value=library.sum(figures["counts"] * values),
         total_standard_deviation=spread(library.sum(figures["counts"] * variances)),
     )
-    return jax.device_put(found)
+    return on_device(found)
 
 
 def cash_flows(

@@ -10,15 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxact.errors import about
+from jaxact.errors import InputError, about
 from jaxact.models.life import basis
 from jaxact.models.life.chains import Chain
 from jaxact.models.life.contract import ARROW, Yearly
 from jaxact.models.life.intensities import Tabled
+from jaxact.models.life.payments import Policies
 from jaxact.models.life.steps import Book
 from jaxact.models.mortality.basis import LAST_AGE, Basis
 from jaxact.models.mortality.cells import AGES, CERTAIN_DEATH, Cells
-from jaxact.numerics.tracing import array_library, on_host
+from jaxact.numerics.tracing import array_library, is_traced, on_host
 from jaxact.workflows.life.lacking import SECOND
 
 _MOST_HAZARD = 3.0  # of one move in one step, up to which the sums within it hold nine digits
@@ -64,8 +65,30 @@ def _rates(force: Any, ages: Any) -> Any:
     if isinstance(force, Yearly):
         amounts = on_host(force.amounts)
         return amounts[np.minimum(_POLICY_YEARS, len(amounts) - 1).astype(int)][None]
-    rates = jax.vmap(force)(jnp.asarray(ages)) if callable(force) else force
+    try:
+        rates = jax.vmap(force)(jnp.asarray(ages)) if callable(force) else force
+    except jax.errors.JAXTypeError:
+        raise InputError(
+            "write a force's function with jax.numpy, not with NumPy or math, and with jnp.where "
+            "in place of if"
+        ) from None
     return on_host(rates).reshape(-1, 1)
+
+
+def may_be_steep(chain: Chain, policies: Policies) -> bool:
+    """Whether lives may reach an age at which their table's force is large, as where q is 1."""
+    ages = (policies.age, policies.second_age)
+    for forces in filter(None, (chain.low, chain.high)):
+        for force, age in zip(forces, ages, strict=False):
+            if not isinstance(force, Tabled):
+                continue
+            if is_traced(force, age, policies.elapsed, policies.term):
+                return True
+            oldest = np.max(age + (0.0 if policies.elapsed is None else policies.elapsed))
+            rates = _rates(force, np.arange(np.floor(oldest), np.max(age + policies.term)))[:, -1]
+            if np.any((rates > _MOST_HAZARD) & (np.cumsum(rates) - rates < _NEARLY_NOBODY)):
+                return True
+    return False
 
 
 def _require_ordered_cells(low: Cells, high: Cells, life: _Life) -> Any:
@@ -152,6 +175,9 @@ def _require_source(book: Book, source: int, given: tuple[Any, Any], from_start:
     for force in forces:
         if isinstance(force, Basis):
             passes &= basis.require_basis(force, life.first, life.last, whose)
+        if chain.lives and isinstance(force, Tabled) and not is_traced(force, life):
+            year_before = np.maximum(np.max(life.first, keepdims=True).ravel() - 1, 0)
+            basis.warn_if_past_the_end(year_before, _rates(force, year_before)[:, -1], whose)
         if not chain.lives:
             passes &= _require_short_steps(force, book, source, life)
     if all(isinstance(each, Basis) for each in given):

@@ -98,6 +98,9 @@ def policies_of(contract: Contract, states: States | None) -> Policies:
     """All of a contract's policies, of which `alike` takes those that one program can value."""
     amounts = _amounts_in_states(contract, states) if states else _amounts_on_lives(contract)
     optional = {name: getattr(contract, name) for name in ("elapsed", "escalation", "guarantee")}
+    has_amounts = isinstance(contract.annuity, np.ndarray) and contract.annuity.ndim
+    if has_amounts and contract.guarantee is not None and not contract.annuity.all():
+        optional["guarantee"] = contract.guarantee * (contract.annuity > 0)  # nor its expenses
     optional["in_arrears"] = 1.0 * contract._has("timing", "arrears")
     return Policies(
         age=contract.age,

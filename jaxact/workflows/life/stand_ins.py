@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from jaxact.models.base import with_fields
+from jaxact.models.life.contract import DATE_ROUNDING
 from jaxact.models.life.steps import Book
 from jaxact.models.mortality.basis import Basis
 from jaxact.workflows.life import books
@@ -22,7 +23,7 @@ from jaxact.workflows.life.policies import is_per_policy
 _NODES = chebyshev.chebpts2(8)  # from -1 to 1
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 _LAST_TERMS = 2  # of a series, which must be negligible
-_JUST_AFTER = 0.005  # of a month, after which a q of 1 has left nobody
+_JUST_AFTER = 12 * DATE_ROUNDING  # of a month, after which a q of 1 has left nobody
 _PIECE = 2048  # policies, whose weights stay in the processor's cache
 
 

@@ -81,7 +81,8 @@ def value_contract(
         level: find level yearly premiums, paid for the contract's `premium_term`, in place of
             single ones. With `expenses` they are gross premiums.
         steps_per_year: for continuous payments, and in `States`. One contract has 12 by default. A
-            portfolio of lives has 1 or 2, which gives about 8 digits below age 100.
+            portfolio of lives has 1 or 2, which gives about 8 digits below age 100; or 12 if that
+            is needed for the end of a table.
         second_mortality: the second life's basis, or a pair (low, high), if it is not the first's.
     """
     books.require_contract(contract, steps_per_year)

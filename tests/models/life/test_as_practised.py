@@ -130,7 +130,9 @@ def direct(policy, survival):
         return size * np.where(paid < p.guarantee, vested, share)
 
     premium = p.premium_rate / m * (starting < p.premium_term) * covered
-    early = EXPENSES["renewal"] / m * (share > 0) + (t == 0) * EXPENSES["initial"]
+    is_certain = (starting >= p.deferral) & (starting < p.deferral + p.guarantee) & (p.annuity > 0)
+    running = np.where(is_certain, vested, share) > 0
+    early = EXPENSES["renewal"] / m * running + (t == 0) * EXPENSES["initial"]
     early -= premium * (1 - EXPENSES["renewal_share"] - EXPENSES["initial_share"] * (starting == 0))
     early += (p.timing == "advance") * annuity(starting)
     claims = -np.diff(covered, prepend=1)
@@ -266,7 +268,7 @@ def _couples(ages, random):
             _own_amounts,
             ja.LifeTable.from_q([60, 61, 62, 63], [0.1, 0.3, 0.2, 1]),
             {},
-            None,
+            [288],
             marks=pytest.mark.slow,
         ),
     ],
@@ -289,6 +291,25 @@ def test_a_large_book_is_interpolated_in_age(monkeypatch, book, mortality, terms
     for name in ("present_value", "standard_deviation", "net"):
         expected = getattr(one_by_one, name)
         np.testing.assert_allclose(getattr(found, name), expected, rtol=1e-10, atol=1e-9)
+
+
+def test_nobody_is_paid_after_the_birthday_at_which_q_is_one():
+    table = ja.LifeTable.from_q([69, 70], [0.0, 1.0])
+    contract = ja.Contract([69, 69 + 1e-6], 2, annuity=1, frequency=1)
+    np.testing.assert_array_equal(ja.present_value(contract, table, interest=0), [2, 1])
+
+
+@pytest.mark.slow
+def test_one_figure_of_a_result_has_a_gradient_without_the_others():
+    contract = ja.Contract(70, 5, annuity=1, frequency=4)
+    figures = (
+        lambda law: ja.cash_flows(contract, law, interest=RATE).total_present_value,
+        lambda law: ja.value_contract(contract, law, interest=RATE).premium["low"],
+    )
+    t = np.arange(20) / 4
+    expected = -np.sum(t * on_the_law(70, 0, t) * (1 + RATE) ** -t) / 4
+    for figure in figures:
+        assert float(jax.grad(figure)(LAW).alpha) == pytest.approx(expected, rel=1e-10)
 
 
 def test_labels_choose_the_bases():

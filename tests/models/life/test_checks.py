@@ -124,3 +124,29 @@ def test_a_state_is_found_in_any_case():
     contract = ja.Contract([40, 40], 10, annuity={"sick": 1}, state=["Sick", "sick"])
     found = ja.present_value(contract, sickness(), interest=0.0)
     np.testing.assert_allclose(found, 10 / 11 - np.expm1(-11) / 1.21)
+
+
+CLOSING = ja.LifeTable.from_q([103, 104, 105], [0.4, 0.45, 1])
+
+
+@pytest.mark.parametrize("terms", [{}, pytest.param({"escalation": 0}, marks=pytest.mark.slow)])
+def test_a_continuous_book_at_the_end_of_its_table(terms):
+    before, after = -np.log(0.55 / 1.03), 36 + np.log(1.03)
+    expected = -np.expm1(-0.7 * before) / before + np.exp(-0.7 * before) / after
+    contract = ja.Contract([104.3, 103.0], 5, annuity=1, **terms)
+    found = ja.present_value(contract, CLOSING, interest=0.03)
+    assert float(found[0]) == pytest.approx(expected, rel=2e-5 if terms else 1e-12)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("terms", [{}, {"frequency": 12}])
+def test_a_life_past_the_end_of_its_table_gets_a_warning(terms):
+    with pytest.raises(ja.DataWarning, match=r"age 126\.9 is past the end"):
+        ja.present_value(ja.Contract([104, 126.9], annuity=1, **terms), CLOSING, interest=0.03)
+
+
+def test_slips_in_states():
+    with pytest.warns(ja.DataWarning, match="'sick' and 'Sick' are taken as two"):
+        ja.States({("well", "sick"): 0.1, ("Sick", "dead"): 0.1})
+    with pytest.raises(ja.InputError, match=r"well -> sick: write .* with jax\.numpy"):
+        ja.present_value(SICK, sickness(lambda age: np.exp(-age)), interest=0.03)
