@@ -22,6 +22,7 @@ class MortalityCells:
     Attributes:
         heading: that of the values, or "" where several columns hold them.
         sex: "" where the file has none.
+        span: the years of a period, of which `year` is the middle one.
         border: the HMD's "-" and "+" for a count before and after a change of territory.
     """
 
@@ -33,6 +34,7 @@ class MortalityCells:
     age: np.ndarray
     width: np.ndarray
     year: np.ndarray
+    span: np.ndarray
     border: np.ndarray
     value: np.ndarray
     row: np.ndarray

@@ -17,17 +17,58 @@ _RADIX = 100_000
 
 
 class AgeYearValues(NamedTuple):
+    """A column may be a period, of `spans` years around its own."""
+
     source: str
     values: np.ndarray
     ages: np.ndarray
     widths: np.ndarray
     years: np.ndarray
+    spans: np.ndarray
+
+    @property
+    def first_years(self) -> np.ndarray:
+        return self.years - (self.spans - 1) // 2
+
+    def period(self, column: int) -> str:
+        first, span = self.first_years[column], self.spans[column]
+        return f"{first:g}" if span == 1 else f"{first:g}-{first + span - 1:g}"
+
+    def year_by_year(self) -> "AgeYearValues":
+        """With each single year of its periods, and no values."""
+        years = np.unique(
+            np.concatenate(list(map(np.arange, self.first_years, self.first_years + self.spans)))
+        )
+        values = np.full((len(self.ages), len(years)), np.nan)
+        return self._replace(values=values, years=years, spans=np.ones(len(years), int))
+
+    def in_periods(self, other: "AgeYearValues", *, additive: bool = True) -> "AgeYearValues":
+        """In another grid's periods, summing shorter ones; NaN in those that it lacks a part of."""
+        if self.spans.max() == other.spans.max() == 1:
+            return self.in_years(other.years)
+        values = np.full((len(self.ages), len(other.years)), np.nan)
+        starts, ends = self.first_years, self.first_years + self.spans
+        for column, (first, span) in enumerate(zip(other.first_years, other.spans, strict=True)):
+            touching = (starts < first + span) & (ends > first)
+            inside = (starts >= first) & (ends <= first + span)
+            is_same = inside & (self.spans == span)
+            wrong = touching & ~(inside if additive else is_same)
+            if is_same.any():
+                values[:, column] = self.values[:, np.argmax(is_same)]
+            elif wrong.any():
+                raise InputError(
+                    f"{self.source}: its years {self.period(int(np.argmax(wrong)))} do not make up "
+                    f"{other.period(column)} of {other.source}. Give files of the same periods"
+                )
+            elif self.spans[inside].sum() == span:
+                values[:, column] = self.values[:, inside].sum(1)
+        return self._replace(values=values, years=other.years, spans=other.spans)
 
     def in_years(self, years: np.ndarray) -> "AgeYearValues":
         """The grid on other years, with NaN in those that it lacks."""
         columns = np.minimum(np.searchsorted(self.years, years), len(self.years) - 1)
         values = np.where(self.years[columns] == years, self.values[:, columns], np.nan)
-        return self._replace(values=values, years=years)
+        return self._replace(values=values, years=years, spans=np.ones(len(years), int))
 
     def in_groups(self, other: "AgeYearValues", *, additive: bool = True) -> np.ndarray:
         """The values in another grid's age groups, summing finer ones; NaN where there are none."""
@@ -95,7 +136,9 @@ def grid_of(cells: MortalityCells, sex: str | None, skip_border: str = "-") -> A
     unknown = [number for number, name in enumerate(parts) if labels.is_unknown(name)]
     if len(parts) > 1:
         values[unknown] = np.nan_to_num(values[unknown])  # which has rows only where it has lives
-    return AgeYearValues(source, values.sum(0), ages, widths, years.astype(float))
+    spans = np.ones(len(years), int)
+    spans[columns] = cells.span[chosen]
+    return AgeYearValues(source, values.sum(0), ages, widths, years.astype(float), spans)
 
 
 def _census(cells: MortalityCells, given: str | None) -> str:
@@ -118,8 +161,21 @@ def from_population(
     age_reached: bool,
     census: str | None,
 ) -> np.ndarray:
-    """That in mid-year, or the mean of those at the start and at the end of each year."""
+    """The years lived in each cell of the deaths. Those of a period are the sum of its years'."""
     census = _census(cells, census)
+    if cells.span.max() > 1:
+        cells.table.record.assume("the population of a period is the sum of its years'")
+        if census == "middle" and not age_reached:
+            return grid_of(cells, sex).in_periods(deaths).in_groups(deaths)
+    years = deaths.year_by_year()
+    by_year = years._replace(values=_years_lived(cells, sex, years, age_reached, census))
+    return by_year.in_periods(deaths).values
+
+
+def _years_lived(
+    cells: MortalityCells, sex: str | None, deaths: AgeYearValues, age_reached: bool, census: str
+) -> np.ndarray:
+    """The population in mid-year, or the mean of those at the start and at the end of each year."""
     if census == "middle":
         if age_reached:
             raise InputError("--age-reached needs the population at the turn of the year")

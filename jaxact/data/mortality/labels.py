@@ -119,26 +119,27 @@ def age_groups(
     return age, _from_first_ages(table, age, width, grouped)
 
 
-def years_of(table: Table, column: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's year, and the HMD's "-" or "+" for before or after a change of territory."""
+def years_of(table: Table, column: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's year, its span in years, and the HMD's "-" or "+" at a change of territory."""
     texts = table.labels(column)
     are_periods = sum(bool(_YEARS.fullmatch(text)) for text in texts) > len(texts) / 2
 
-    def year(text: str) -> tuple[int, str]:
+    def year(text: str) -> tuple[int, int, str]:
         period = _YEARS.fullmatch(text) if are_periods else None
         if period:
-            return (int(period[1]) + int(period[2])) // 2, ""
+            first, last = sorted(map(int, period.groups()))
+            return (first + last) // 2, last - first + 1, ""
         match = _YEAR.fullmatch(text)
         if not match:
             raise ValueError(f"{text!r} is not a single calendar year")
-        return int(match[1] or match[3]), match[2] or ""
+        return int(match[1] or match[3]), 1, match[2] or ""
 
     if are_periods:
         table.record.assume(
             f"a period such as {texts[0]} stands at its middle year", topic="periods"
         )
-    years, borders = table.parse(column, year).T
-    return years.astype(int), borders.astype(str)
+    years, spans, borders = table.parse(column, year).T
+    return years.astype(int), spans.astype(int), borders.astype(str)
 
 
 def year_in_heading(heading: str) -> int | None:
@@ -154,6 +155,15 @@ def year_in_title(title: str) -> int | None:
     if len(named - set(years)) != (0 if years else 1):
         return None
     return sum(map(int, named)) // len(named)
+
+
+def span_in_title(title: str) -> int:
+    """The years of the one period that a title names, and otherwise 1."""
+    periods = set(_YEARS.findall(title))
+    if len(periods) != 1 or year_in_title(title) is None:
+        return 1
+    first, last = sorted(map(int, periods.pop()))
+    return last - first + 1
 
 
 def census_in(text: str) -> str | None:

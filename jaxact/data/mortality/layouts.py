@@ -227,15 +227,16 @@ def _sex(text: str) -> str:
 def _keys_by_cell(
     table: Table, keys: dict[str, int], layout: _Columns, group: list[int]
 ) -> dict[str, np.ndarray]:
-    """Each cell's sex, age, width, year and border, from its row or its column's heading."""
+    """Each cell's sex, age, width, year, span and border, from its row or its column's heading."""
     count = len(table)
     by_row = {
         "sex": table.parse(keys["sex"], _sex, str) if "sex" in keys else np.full(count, ""),
         "year": np.zeros(count, int),
+        "span": np.ones(count, int),
         "border": np.full(count, ""),
     }
     if "year" in keys:
-        by_row["year"], by_row["border"] = labels.years_of(table, keys["year"])
+        by_row["year"], by_row["span"], by_row["border"] = labels.years_of(table, keys["year"])
     if "age" in keys:
         by_row["age"], by_row["width"] = table.parse(keys["age"], labels.age_group, float).T
     found = {name: np.tile(values, len(group)) for name, values in by_row.items()}

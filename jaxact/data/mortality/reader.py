@@ -151,7 +151,24 @@ def _in_one_year(files: list[MortalityCells], years: Range) -> list[MortalityCel
             cells.table.record.assume(f"with no column of years, the data is of {named}", "--years")
             cells = dataclasses.replace(cells, year=np.full(len(cells.year), year))
         result.append(cells)
-    return result
+    return result if all(cells.has_years for cells in files) else _as_of_single_years(result)
+
+
+def _as_of_single_years(files: list[MortalityCells]) -> list[MortalityCells]:
+    """A title leaves it in doubt whether values are a period's sums or its yearly means."""
+    spans = [
+        int(cells.span.max()) if cells.has_years else labels.span_in_title(cells.table.title)
+        for cells in files
+    ]
+    is_dated = [cells.has_years or labels.year_in_title(cells.table.title) for cells in files]
+    are_counts = all(cells.quantity != "rate" for cells in files)
+    if spans[0] != spans[-1] and all(is_dated) and are_counts:
+        warn(
+            f"{files[0].table.source} is of {spans[0]} year(s) and {files[-1].table.source} of "
+            f"{spans[-1]}. They are taken as they stand, which is right only for a yearly mean",
+            DataWarning,
+        )
+    return [dataclasses.replace(cells, span=np.ones_like(cells.span)) for cells in files]
 
 
 def _require_one_country(first: Table, second: Table) -> None:
@@ -198,11 +215,9 @@ def _second_grid(
     if second.quantity == "population":
         quantity, values = "exposure", grids.from_population(second, sex, grid, age_reached, census)
     else:
-        aligned = grid_of(second, sex).in_years(grid.years)
-        quantity, values = (
-            second.quantity,
-            aligned.in_groups(grid, additive=second.quantity != "rate"),
-        )
+        quantity, additive = second.quantity, second.quantity != "rate"
+        aligned = grid_of(second, sex).in_periods(grid, additive=additive)
+        values = aligned.in_groups(grid, additive=additive)
     if np.isnan(values).all():
         remedy = ". If it is that of mid-year, give --census middle" * (
             second.quantity == "population"
