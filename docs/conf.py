@@ -57,6 +57,24 @@ def is_skipped(*details: Any) -> bool | None:
     return True if str(getattr(member, "__doc__", "")).startswith("Alias for field") else None
 
 
+def with_plain_defaults(*details: Any) -> tuple[str, str] | None:
+    """A default that is a private constant shows its value."""
+    *_, thing, _options, signature, returned = details
+    if not signature or not inspect.isfunction(thing):
+        return None
+    constants = inspect.unwrap(thing).__globals__
+    signature = re.sub(r"=(_[A-Z_]+)\b", lambda name: f"={constants[name[1]]!r}", signature)
+    return signature, returned
+
+
+def with_plain_types(*details: Any) -> None:
+    """An attribute's type goes by the name that users know."""
+    lines = details[-1]
+    lines[:] = [re.sub(r"~?(jax\.)?jaxlib\._jax\.Array", "jax.Array", line) for line in lines]
+
+
 def setup(app: Any) -> None:
     app.connect("builder-inited", write_reference)
     app.connect("autodoc-skip-member", is_skipped)
+    app.connect("autodoc-process-signature", with_plain_defaults)
+    app.connect("autodoc-process-docstring", with_plain_types, priority=900)

@@ -28,6 +28,16 @@ def as_html(result: Any) -> str | None:
     return f"<p>{html.escape(heading)}</p>{body}"
 
 
+def as_text(result: Any) -> str:
+    """For `__repr__`: a result's name over its `to_frame()`."""
+    name = type(result).__name__
+    try:
+        table = result.to_frame()
+    except (AttributeError, IndexError, TypeError, ValueError):  # it is traced, or a batch
+        return f"{name}()"
+    return f"{name}\n{table.to_string(index=False, max_rows=_ROWS, na_rep='')}"
+
+
 def table_of(result: Any, names: Sequence[str]) -> Any:
     """A DataFrame of a result's attributes, which are numbers or arrays of one shape, or None."""
     import numpy as np

@@ -63,3 +63,12 @@ def test_grids_and_simulations_past_their_limits_are_refused(one_year, key):
     for engine, option in ((ja.laplace, "draws"), (ja.bootstrap, "replicates")):
         with pytest.raises(ja.InputError, match="past the limit"):
             engine(ja.fit(ja.Gompertz, one_year), key=key, **{option: 10**9})
+
+
+def test_results_print_their_figures():
+    one, none = np.ones(2), np.full((2, 4), np.nan)
+    premiums = dict.fromkeys(("zero_point", "highest", "split"), 1500 * one)
+    assert "2 policies: zero_point 3,000" in repr(ja.Valuation(premiums, none, None, None, None))
+    found = ja.credibility(np.array([[1.0, 2, 3], [7, 8, 9]]))
+    assert repr(found).startswith("Credibility\n")
+    assert f"{float(found.premiums[0]):.6f}" in repr(found)

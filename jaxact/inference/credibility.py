@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxact.display import Plottable, as_html
+from jaxact.display import Plottable, as_html, as_text
 from jaxact.errors import DataWarning, FitWarning, InputError, warn
 from jaxact.frames import as_pandas
 from jaxact.numerics.tracing import array_library, is_traced, nan_unless, on_device
@@ -59,6 +59,9 @@ class Credibility(eqx.Module, Plottable):
         return self.summary().reset_index()
 
     _repr_html_ = as_html
+
+    def __repr__(self) -> str:
+        return as_text(self)
 
 
 def _floats(name: str, values: Any) -> Any:

@@ -84,8 +84,8 @@ class Company(eqx.Module, WasRead):
     this project's additions.
 
     Args:
-        lines: `Line`s by name. Without a `dependence` they are independent, of each other and of
-            the assets.
+        lines: each `Line` by name. Without a `dependence` they are independent, of each other and
+            of the assets.
         assets: the value of each asset by name, in the order of the `market`. There may be none.
         market, periods: the returns of the assets that are no `bonds`, and the number of their
             periods in the year.

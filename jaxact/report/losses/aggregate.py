@@ -67,7 +67,9 @@ def summary(study: AggregateStudy) -> Summary:
     moments = _moments(study.claims)
     facts = {
         "Method": result.method,
-        "Expected claims": amount(sum(float(count.mean) for count, _ in study.claims.groups)),
+        "Expected number of claims": amount(
+            sum(float(count.mean) for count, _ in study.claims.groups)
+        ),
         "Mean": amount(moments["mean"]),
         "Standard deviation": amount(moments["sd"]),
         "Skewness": amount(moments["skewness"]),

@@ -87,8 +87,11 @@ def answer(study: AggregateStudy, found: Reinsured) -> str:
 def facts(study: AggregateStudy, found: Reinsured) -> dict[str, str]:
     lines = {name.capitalize(): terms_in_words(treaty) for name, treaty in study.treaties.items()}
     simulated = [side for side in SIDES if getattr(found, side).method == "simulation"]
-    if simulated and study.file:
-        lines["Simulated"] = f"{' and '.join(simulated)} claims, on {study.file.paths:,} paths"
+    if simulated:
+        paths = f", on {study.file.paths:,} paths" if study.file else ""
+        lines["Simulated"] = f"{' and '.join(simulated)} claims{paths}"
+        methods = (f"{getattr(found, side).method} for {side}" for side in SIDES)
+        lines["Method"] = ", ".join(methods)
     if any(treaty.reinstatements is not None for treaty in study.treaties.values()):
         lines["Net claims"] = "leave out the reinstatement premiums"
     if study.best and study.file and study.file.optimise:

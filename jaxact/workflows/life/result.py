@@ -66,6 +66,17 @@ class Valuation(eqx.Module, Plottable):
 
     _repr_html_ = as_html
 
+    def __repr__(self) -> str:
+        premiums = [self.premium[name] for name in METHODS]
+        if not all(isinstance(value, Array | np.ndarray) for value in premiums) or is_traced(self):
+            return "Valuation()"
+        shape = premiums[0].shape
+        if len(shape) > (self.times is None):
+            return "Valuation()"
+        totals = (f"{name} {np.sum(np.asarray(self.premium[name])):,.6g}" for name in METHODS)
+        whose = f" of {shape[0]:,} policies" if shape else ""
+        return f"Valuation(premium{whose}: {', '.join(totals)})"
+
     def to_frame(self) -> "pd.DataFrame":
         """Each method's reserve and sum at risk by time; for a portfolio, a row per policy."""
         import pandas as pd

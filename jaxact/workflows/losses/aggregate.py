@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxact.display import Plottable, as_html, keeps_inputs
+from jaxact.display import Plottable, as_html, as_text, keeps_inputs
 from jaxact.errors import FitWarning, InputError, require_choice, require_count, warn
 from jaxact.inference import chunks
 from jaxact.inference.progress import label_if_wanted
@@ -65,6 +65,9 @@ class Aggregate(eqx.Module, Plottable):
         return self.summary()
 
     _repr_html_ = as_html
+
+    def __repr__(self) -> str:
+        return as_text(self)
 
     def summary(self) -> "pd.DataFrame":
         """A row for each figure, with its argument, value and error."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.display import Plottable, as_html, keeps_inputs
+from jaxact.display import Plottable, as_html, as_text, keeps_inputs
 from jaxact.errors import require_choice
 from jaxact.inference.chunks import side_by_side
 from jaxact.models.base import as_float
@@ -79,6 +79,9 @@ class Reinsured(eqx.Module, Plottable):
     sd: dict[str, Array]
 
     _repr_html_ = as_html
+
+    def __repr__(self) -> str:
+        return as_text(self)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each figure of each total."""

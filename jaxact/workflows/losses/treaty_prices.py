@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxact.display import Plottable, as_html
+from jaxact.display import Plottable, as_html, as_text
 from jaxact.errors import InputError
 from jaxact.models.losses import readings
 from jaxact.models.losses.compound import AggregateClaims
@@ -55,6 +55,9 @@ class TreatyPrice(eqx.Module, Plottable):
     errors: dict[str, Array]
 
     _repr_html_ = as_html
+
+    def __repr__(self) -> str:
+        return as_text(self)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each treaty."""
