@@ -187,6 +187,30 @@ def test_a_valuation_within_the_year_passes():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("year_end", "period"), [(6, "year"), (6, "quarter"), (3, "half-year"), (5, "month")]
+)
+def test_a_financial_year_comes_back_from_chainladder(year_end, period):
+    chainladder = pytest.importorskip("chainladder", reason="it comes with the extra `dev`")
+    days = pd.date_range("2019-07-01", "2022-06-30")
+    paid = days + pd.to_timedelta(np.arange(len(days)) * 37 % 400, "D")
+    ledger = pd.DataFrame({"accident date": days, "payment date": paid, "amount": 1.0})
+    ours = ja.read_triangle(ledger, year_end=year_end, period=period, valuation=2022)
+    theirs = ours.to_chainladder()
+    for back in (ja.read_triangle(theirs), ja.read_triangle(theirs, year_end=year_end)):
+        assert (back.origins, back.year_end) == (ours.origins, year_end)
+        np.testing.assert_array_equal(back.cumulative, ours.cumulative)
+        assert "the financial year ends in" in str(back.reading)
+    if period != "month":
+        with pytest.raises(ja.InputError, match="origins end in"):
+            ja.read_triangle(theirs, year_end=4)
+    if period == "year":
+        reserve = chainladder.Chainladder().fit(theirs).ibnr_.sum()
+        assert ja.chain_ladder(back).reserve == pytest.approx(reserve, rel=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
 def test_a_financial_year_keeps_its_dates():
     pytest.importorskip("chainladder", reason="it comes with the extra `dev`")
     days = pd.date_range("2019-07-01", "2022-06-30").astype(str)

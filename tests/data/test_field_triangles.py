@@ -437,3 +437,30 @@ def test_an_axis_in_doubt_is_asked_about(write):
 def test_an_empty_column_of_values_is_named(write):
     with pytest.raises(ja.InputError, match="no values under 'paid'"):
         ja.read_triangle(write(long("origin,lag,paid", "{y},{j},")))
+
+
+@pytest.mark.parametrize(
+    "origins", [["2020", "2021"], ["2019-07-01", "2020-07-01"], ["2020-06-30", "2021-06-30"]]
+)
+@pytest.mark.parametrize("years", [(2020, 2021), ("2019/20", "2020/21")])
+def test_a_yearly_index_is_financial_however_the_origins_are_written(origins, years):
+    wide = pd.DataFrame({"origin": origins, 12: [100, 200], 24: [155, None]})
+    triangle = ja.read_triangle(wide, year_end=6, cumulative=True)
+    assert "the financial year ends in June" in str(triangle.reading)
+    index = dict(zip(years, (100, 110), strict=True))
+    with pytest.warns(ja.FitWarning, match="too few points"):
+        found = ja.chain_ladder(triangle, inflation=index, future_inflation=0.0)
+    assert found.reserve == pytest.approx(200 * 55 / 110)
+
+
+@pytest.mark.parametrize("origins", [["2020Q1", "2020Q2"], ["2019-04-01", "2020-04-01"]])
+def test_origins_that_do_not_follow_the_year_end_are_warned_of(origins):
+    wide = pd.DataFrame({"origin": origins, 1: [100, 200], 2: [155, None]})
+    with pytest.warns(ja.DataWarning, match="read by the calendar"):
+        assert ja.read_triangle(wide, year_end=6, cumulative=True).year_end is None
+
+
+def test_the_control_total_of_squares_says_what_it_is():
+    wide = pd.DataFrame({"origin": [2020, 2021], 12: [100, 200], 24: [155, 290]})
+    (square,) = ja.read_squares(wide, cumulative=True)[0].values()
+    assert "445, each origin's last value" in str(square.reading)

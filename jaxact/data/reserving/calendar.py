@@ -126,8 +126,10 @@ def calendar_of(
     months = periods.MONTHS[options.period or "year"]
     year_end = _year_end(table, dates, is_snapshot, options)
     shift = -year_end % months  # which makes the financial periods begin at multiples of `months`
-    if options.period is None:
+    if options.period is None and year_end == 12:
         table.record.assume("the claims are summed by year", "--period, --year-end")
+    elif options.period is None:
+        table.record.assume("the claims are summed by financial year", "--period")
     latest = np.where(dates.paid == NEVER, dates.reported, dates.paid)
     if options.valuation:
         end = periods.valuation_date(options.valuation, dates.day_first, year_end)

@@ -23,6 +23,10 @@ _NO = r"(no|false|nej|nei|nein)$"  # as in "Cumulative: No"
 _OTHER_COUNTS = re.compile(r"\b(closed|open|settled|paid|unpaid|nil|reopened)\b")
 # Words that say no more than that a column holds claims. Any other may make it a part of them.
 _PLAIN_WORDS = re.compile(r"\b(claims?|loss(es)?|amounts?|cum\w*|incr\w*|paid|incur\w*|reported)\b")
+MONTH_NAMES = (
+    *("January", "February", "March", "April", "May", "June"),
+    *("July", "August", "September", "October", "November", "December"),
+)
 BASES = ("paid", "incurred")
 _AMOUNTS = ("paid", "amount", "value", "incurred")  # the meanings that serve, from the best
 

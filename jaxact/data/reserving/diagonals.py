@@ -17,7 +17,7 @@ from jaxact.errors import InputError, SegmentError
 from jaxact.models.reserving.base import RunOff
 from jaxact.numerics.tracing import array_library, on_host
 
-_MID_MONTH = 15  # a later day names the period that it ends, and an earlier the one that it begins
+MID_MONTH = 15  # a later day names the period that it ends, and an earlier the one that it begins
 
 
 class Spans(NamedTuple):
@@ -60,7 +60,7 @@ def spans_of(labels: tuple[str, ...], plain_months: int) -> Spans:
     if months is None:
         return Spans(starts * plain_months, plain_months, None)
     length = max(months, periods.grain(starts.tolist()))
-    if months == 0 and periods.date(labels[0], day_first).day > _MID_MONTH:
+    if months == 0 and periods.date(labels[0], day_first).day > MID_MONTH:
         starts = starts - length + 1
     return Spans(starts, length, months)
 
@@ -100,6 +100,8 @@ def months_ahead(triangle: RunOff, named_months: int | None) -> int:
     Years, and periods of the origins' own kind, are financial too. Others are of the calendar.
     """
     own = spans_of(triangle.origins, 1).named_months
+    if triangle.year_end is not None and own == 0 and named_months == 12:
+        return triangle.year_end - 12  # dates are of the calendar, and so run behind such years
     if triangle.year_end is None or not own or named_months in (own, 12):
         return 0
     is_named_by_its_start = periods.are_split_years(triangle.origins)

@@ -5,13 +5,17 @@ from typing import Any
 import numpy as np
 
 from jaxact.data.reserving import diagonals
+from jaxact.data.reserving.columns import MONTH_NAMES
 from jaxact.data.tables import periods
 from jaxact.errors import DataWarning, InputError, warn
 from jaxact.frames import package_of
+from jaxact.models.base import with_fields
 from jaxact.models.reserving.base import RunOff
+from jaxact.reading import with_reading
 
 _FIRST_YEAR = 2001
 _MONTHS_OF_GRAIN = {"Y": 12, "S": 6, "Q": 3, "M": 1}
+_CLOSES = [name[:3].upper() for name in MONTH_NAMES]
 _NEARLY_WHOLE = 0.1  # of a month, by which a valuation may miss a month's end
 
 
@@ -19,7 +23,47 @@ def is_chainladder(source: Any) -> bool:
     return package_of(source) == "chainladder"
 
 
-def long_table(triangle: Any) -> Any:
+def require_claims(triangle: Any) -> None:
+    if triangle.is_pattern or triangle.is_ultimate or triangle.val_to_dev().is_full:
+        raise InputError("expected a chainladder triangle of claims so far, not one that is fitted")
+
+
+def _possible_year_ends(triangle: Any) -> list[int]:
+    """The months in which its origins end."""
+    start = periods.month_of(triangle.origin[0].start_time.date())
+    months = _MONTHS_OF_GRAIN[triangle.origin_grain]
+    return [month for month in range(1, 13) if (start - month) % months == 0]
+
+
+def year_end_of(triangle: Any, given: int | None) -> int:
+    """The one given, or else the triangle's own. A year must end where an origin does."""
+    possible = _possible_year_ends(triangle)
+    if given is None:
+        own = _CLOSES.index(triangle.origin_close) + 1
+        return own if own in possible else possible[-1]
+    if given not in possible:
+        raise InputError(
+            f"year_end is {given}, but the chainladder triangle's origins end in "
+            f"{', '.join(MONTH_NAMES[month - 1] for month in possible)}. Leave year_end out"
+        )
+    return given
+
+
+def _origin_name(first_month: int, months: int, year_end: int) -> str:
+    return periods.period_label(first_month + -year_end % 12, months)
+
+
+def with_financial_names(ours: Any, theirs: Any, year_end: int) -> Any:
+    """The parts of a financial year are read as dates, and then named as those of single claims."""
+    months = _MONTHS_OF_GRAIN[theirs.origin_grain]
+    if year_end == 12 or months == 12:
+        return ours
+    starts = (periods.period(origin).position for origin in ours.origins)
+    names = tuple(_origin_name(start, months, year_end) for start in starts)
+    return with_reading(with_fields(ours, origins=names, year_end=year_end), ours.reading)
+
+
+def long_table(triangle: Any, year_end: int) -> Any:
     """A row for each cell up to the valuation, with its origin and its date.
 
     That package stores a zero as a gap. So a gap is a zero here, unless it is a cumulative value
@@ -27,13 +71,11 @@ def long_table(triangle: Any) -> Any:
     """
     import pandas as pd
 
-    is_fitted = triangle.is_pattern or triangle.is_ultimate
-    by_lag = triangle if is_fitted else triangle.val_to_dev().set_backend("numpy")
-    if is_fitted or by_lag.is_full:
-        raise InputError("expected a chainladder triangle of claims so far, not one that is fitted")
+    by_lag = triangle.val_to_dev().set_backend("numpy")
     members, _, origins, lags = by_lag.shape
-    is_calendar = by_lag.origin.freqstr in ("Y-DEC", "A-DEC", "Q-DEC", "M")
-    names = by_lag.origin.astype(str) if is_calendar else by_lag.origin.to_timestamp().date
+    names, months = by_lag.origin.to_timestamp().date, _MONTHS_OF_GRAIN[by_lag.origin_grain]
+    if year_end == 12 or months == 12:
+        names = [_origin_name(periods.month_of(day), months, year_end) for day in names]
     last_days = by_lag.valuation.date
     is_past = last_days <= by_lag.valuation_date.date()
     values = np.moveaxis(by_lag.values, (1, 2), (3, 2)).reshape(members, origins * lags, -1)
@@ -116,4 +158,7 @@ def as_chainladder(triangle: RunOff, first_year: int | None) -> Any:
         heading: values[rows, columns],
     }
     keys = {"origin": "origin", "development": "valuation", "columns": [heading]}
-    return chainladder.Triangle(pd.DataFrame(cells), cumulative=True, trailing=True, **keys)
+    theirs = chainladder.Triangle(pd.DataFrame(cells), cumulative=True, trailing=True, **keys)
+    if triangle.year_end and triangle.year_end in _possible_year_ends(theirs):
+        theirs.origin_close = _CLOSES[triangle.year_end - 1]  # which quarters' dates do not show
+    return theirs

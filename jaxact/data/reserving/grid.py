@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxact.data.reserving.columns import TriangleOptions
+from jaxact.data.reserving.diagonals import MID_MONTH
 from jaxact.data.reserving.layouts import DASH, ERROR, PLAIN, TriangleCells
 from jaxact.data.reserving.placement import NO_ENTRY, Placement
 from jaxact.data.reserving.triangle import last_known
@@ -207,6 +208,18 @@ def _first_end(
     return origin + (lag // step + counts_from_zero) * months + lag % step - 1
 
 
+def _year_end(cells: TriangleCells, located: _Located, given: int | None) -> int | None:
+    """As given, unless the origins are the calendar's quarters or months, or dates off its grid."""
+    first = located.entries[0]
+    if given is None or located.origin_months is None or cells.origin.months[first] == 12:
+        return given
+    if cells.origin.months[first] != 0:
+        return None
+    day = periods.date(cells.origin.labels[first], cells.day_first)
+    boundary = periods.month_of(day) + (day.day > MID_MONTH)
+    return None if (boundary - given) % located.origin_months else given
+
+
 def lay_out(
     cells: TriangleCells, entries: np.ndarray, source: str, options: TriangleOptions
 ) -> Placement:
@@ -229,7 +242,6 @@ def lay_out(
     if step == 1 and not located.dated and options.period is None:
         name = _PERIOD_NAMES.get(months, f"{months} months")
         cells.table.record.assume(f"a development period is one {name}", "--period")
-    are_named_years = cells.origin.months[located.entries[0]] == periods.MONTHS["year"]
     return Placement(
         source=source,
         cells=cells,
@@ -243,5 +255,5 @@ def lay_out(
         first_end=_first_end(cells, located, step, (steps, months), options.year_end or 12),
         is_dated=located.origin_months is not None,
         months=months,
-        year_end=options.year_end if are_named_years else None,
+        year_end=_year_end(cells, located, options.year_end),
     )

@@ -28,7 +28,7 @@ class Placement(NamedTuple):
         first_end: the month in which calendar period 0 ends. Plain origins count as years.
         is_dated: whether the origins have a place in the calendar.
         months: the length of a development period.
-        year_end: the financial year's last month, if the origins are named as such years.
+        year_end: the financial year's last month, if the origins follow it.
     """
 
     source: str

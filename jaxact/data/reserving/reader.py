@@ -22,6 +22,7 @@ from jaxact.data.reserving.segments import (
     usable,
 )
 from jaxact.data.reserving.triangle import Claims, Triangle
+from jaxact.data.tables import periods
 from jaxact.data.tables.record import readings
 from jaxact.data.tables.source import Columns, ReadOptions, Where, open_one_of
 from jaxact.data.tables.stacked import advising
@@ -92,6 +93,26 @@ def _warn_if_complete(source: str, triangles: Sequence[Triangle]) -> None:
         )
 
 
+def _note_year_end(table: Table, triangles: Sequence[Triangle], year_end: int | None) -> None:
+    """Name the financial year, or say that the origins are not of it."""
+    if year_end is None or year_end == 12:
+        return
+    month = columns.MONTH_NAMES[year_end - 1]
+    unplaced = [triangle.origins[0] for triangle in triangles if triangle.year_end is None]
+    if unplaced:
+        warn(
+            f"{table.source}: origins such as {unplaced[0]} are read by the calendar, and so are "
+            f"the years of a price index or a diagonal. For years that end in {month}, write each "
+            "origin as its first day within such a year",
+            DataWarning,
+        )
+    elif triangles and periods.are_split_years(triangles[0].origins):
+        table.record.assume(f"the financial year ends in {month}", "--year-end")
+    else:
+        note = f"the financial year ends in {month}, and is named by the year in which it ends"
+        table.record.assume(note, "--year-end")
+
+
 def read_segments(
     tables: Mapping[str, Table], by: By, options: TriangleOptions, with_counts: bool = False
 ) -> dict[str, Any]:
@@ -129,6 +150,7 @@ def read_segments(
         part = parts["amount"][name]
         paid.record.leave_out("a segment of totals", part.table.row_numbers[part.rows])
         del results[name]
+    total_of = "each origin's last value" if options.squares else "the latest diagonal"
     for name, result in results.items():
         if isinstance(result, InputError):
             warn(f"segment {name} cannot be read, and is left out. {result}", DataWarning)
@@ -136,7 +158,8 @@ def read_segments(
             continue
         for role in ("amount", *own_files):
             total = latest_total(triangles[name][role])
-            tables[role].record.add_total("the latest diagonal", total, name)
+            tables[role].record.add_total(total_of, total, name)
+    _note_year_end(paid, [triangles[name]["amount"] for name in usable(results)], options.year_end)
     if not options.squares:  # whose last diagonals are short, and often empty
         amounts = {
             segment_source(paid.source, name): triangles[name]["amount"] for name in usable(results)
@@ -159,6 +182,23 @@ def read_incurred(table: Table, by: By, options: TriangleOptions) -> dict[str, T
     options = dataclasses.replace(options, basis="incurred")
     with about("incurred"):
         return usable(read_segments({"amount": table}, by, options))
+
+
+def _read_table(
+    source: Any, column: str | None, by: By, reading: ReadOptions, options: TriangleOptions
+) -> dict[str, Triangle]:
+    return usable(read_segments(open_files({"amount": source}, column, reading), by, options))
+
+
+def _read_chainladder(
+    source: Any, column: str | None, by: By, reading: ReadOptions, options: TriangleOptions
+) -> dict[str, Triangle]:
+    exchange.require_claims(source)
+    year_end = exchange.year_end_of(source, options.year_end)
+    cumulative = source.is_cumulative if options.cumulative is None else options.cumulative
+    options = dataclasses.replace(options, cumulative=cumulative, year_end=year_end)
+    found = _read_table(exchange.long_table(source, year_end), column, by, reading, options)
+    return {k: exchange.with_financial_names(one, source, year_end) for k, one in found.items()}
 
 
 @overload
@@ -212,7 +252,8 @@ def read_triangle(  # type: ignore[misc]
         columns: headings by role, such as `{"origin": "SY", "development": "AWJ"}`.
         where: by heading, the value or the list of values of the rows to keep.
         sum: add up the rows of one cell, which are otherwise refused.
-        year_end: the last month of the financial year, from 1 to 12.
+        year_end: the last month of the financial year, from 1 to 12. A triangle of the package
+            chainladder brings its own.
         ragged: each origin ends where its values end, and not at one diagonal.
         last_months: the months that the last diagonal covers, if it is short and the labels do not
             show it: 9 for September after year-ends.
@@ -221,16 +262,14 @@ def read_triangle(  # type: ignore[misc]
     >>> read_triangle("taylor-ashe").latest[-1].item()
     344014.0
     """
-    if exchange.is_chainladder(source):
-        cumulative = source.is_cumulative if cumulative is None else cumulative
-        source = exchange.long_table(source)
     options = TriangleOptions(
         *(cumulative, period, valuation, day_first, sum, year_end, ragged),
         last_months=last_months,
         basis=basis,
     )
-    tables = open_files({"amount": source}, column, ReadOptions(columns, where, decimal, sheet))
-    found = usable(read_segments(tables, by, options))
+    reading = ReadOptions(columns, where, decimal, sheet)
+    read = _read_chainladder if exchange.is_chainladder(source) else _read_table
+    found = read(source, column, by, reading, options)
     return found if by else found[""]
 
 

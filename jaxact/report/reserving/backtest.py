@@ -20,7 +20,9 @@ def critical_distance(count: int) -> float:
 def record(study: ReserveBacktestStudy) -> dict[str, Any]:
     result = study.result
     figures = {name: getattr(result, name) for name in ("ks", "crps", "typical_crps")}
-    return {"status": study.status, **vars(result), "coverage90": result.coverage, **figures}
+    fields = dict(vars(result))
+    figures["reserve_coverage90"] = fields.pop("reserve_coverage")
+    return {"status": study.status, **fields, "coverage90": result.coverage, **figures}
 
 
 def summary(study: ReserveBacktestStudy) -> Summary:
@@ -42,6 +44,15 @@ def summary(study: ReserveBacktestStudy) -> Summary:
     table = TextTable("Where the outcomes fell", ["percentile", "promised", "found"], rows)
     method = RESERVING_METHODS.title(result.model)
     answer = f"The 90% intervals held {result.coverage:.1%} of {len(known):,} true outcomes."
+    if result.reserve_coverage is not None:
+        facts["Scored by"] = "a lognormal of the ultimate, as in Meyers (2019)"
+        facts["A reserve's own interval"] = (
+            f"a lognormal of the reserve; {result.reserve_coverage:.1%} of the outcomes are inside"
+        )
+        answer += (
+            " They are Meyers' intervals, of the ultimate; those that come with a reserve held "
+            f"{result.reserve_coverage:.1%}."
+        )
     return Summary(f"{method} back-test: {study.subject}", facts, [table], answer)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -47,6 +48,8 @@ class ReserveBacktest(Plottable):
         scores: the continuous ranked probability score of that distribution, in money.
         relative_scores: the same over the outcome, or over 1% of what is paid if that is more.
         peers: how many other squares each one learnt from.
+        reserve_coverage: the share of the outcomes inside the 90% intervals of `Reserve.quantile`,
+            where the `percentiles` are of another distribution, as for the chain ladder; else None.
     """
 
     model: str
@@ -59,6 +62,7 @@ class ReserveBacktest(Plottable):
     scores: np.ndarray = dataclasses.field(default_factory=_unknown)
     relative_scores: np.ndarray = dataclasses.field(default_factory=_unknown)
     peers: np.ndarray = dataclasses.field(default_factory=_unknown)
+    reserve_coverage: float | None = None
 
     @property
     def crps(self) -> float:
@@ -101,9 +105,11 @@ class ReserveBacktest(Plottable):
         return pd.DataFrame(columns)
 
     def __repr__(self) -> str:
+        own = self.reserve_coverage
+        beside = "" if own is None else f" as Meyers scores it and {own:.1%} by Reserve.quantile"
         return (
             f"ReserveBacktest({self.model}, {len(self.names)} squares, "
-            f"coverage {self.coverage:.1%}, KS {self.ks:.3f})"
+            f"coverage {self.coverage:.1%}{beside}, KS {self.ks:.3f})"
         )
 
     @property
@@ -163,6 +169,17 @@ def _place_in_lognormal(result: Reserve, outcome: float) -> tuple[float, float]:
     return float(ndtr(z)), float(ultimate * (2 * ndtr(z) - 1) - 2 * mean * below)
 
 
+def _reserve_coverage(
+    results: list[Reserve | None], outcomes: np.ndarray, failed: np.ndarray
+) -> float | None:
+    inside = []
+    for result, outcome in zip(compress(results, ~failed), outcomes[~failed], strict=True):
+        if result is not None and result.draws is None:
+            low, high = result.quantile([(1 - _INTERVAL) / 2, (1 + _INTERVAL) / 2])
+            inside.append(low <= outcome <= high)
+    return float(np.mean(inside)) if inside else None
+
+
 def _cause(name: str, messages: list[str]) -> str:
     """Why a square got no reserve, if a warning said so."""
     for message in messages:
@@ -211,7 +228,8 @@ def _scored(
             FitWarning,
         )
     figures = (reserves, errors, outcomes, percentiles, scores, scores / sizes, peers)
-    return ReserveBacktest(model, names, statuses, *figures)
+    own = _reserve_coverage(results, outcomes, failed)
+    return ReserveBacktest(model, names, statuses, *figures, reserve_coverage=own)
 
 
 @takes_seed
@@ -230,6 +248,9 @@ def reserve_backtest(
     If a method's distributions are right, the outcomes' percentiles are uniform. `model` is
     "bayes", "csr" (Meyers' own), "chain-ladder" (Mack) or "odp" (the bootstrap). A square that
     fails spoils no other. Unless `pool` is false, "bayes" learns from the other upper triangles.
+
+    The chain ladder is scored as Meyers scores it, by a lognormal of the ultimate. That is not the
+    lognormal of the reserve that `Reserve.quantile` gives, whose coverage is `reserve_coverage`.
 
     Source: Meyers (2019).
     """

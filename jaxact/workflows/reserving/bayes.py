@@ -10,6 +10,7 @@ from jax import Array
 from jaxact.data.reserving.triangle import Triangle
 from jaxact.errors import InputError, require_choice
 from jaxact.numerics.keys import fold_in, takes_seed, two_keys
+from jaxact.workflows.reserving.cautions import keeps_warnings
 from jaxact.workflows.reserving.method import Job, ReservingMethod, Segment
 from jaxact.workflows.reserving.result import Reserve, failed_reserve
 from jaxact.workflows.reserving.sampled import checked, posteriors
@@ -47,6 +48,7 @@ def bayes_reserve(
 
 
 @takes_seed
+@keeps_warnings
 def bayes_reserve(
     triangle: Triangle | Mapping[str, Triangle],
     *,

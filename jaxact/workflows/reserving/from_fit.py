@@ -24,6 +24,7 @@ from jaxact.numerics.tracing import is_traced
 from jaxact.programs import Effort, bind, program
 from jaxact.registry import RESERVING_METHODS
 from jaxact.workflows.engines import draw, overall_status
+from jaxact.workflows.reserving.cautions import keeps_warnings
 from jaxact.workflows.reserving.method import BY_FORMULA, Job, ReservingMethod, Segment
 from jaxact.workflows.reserving.percentiles import monte_carlo_error
 from jaxact.workflows.reserving.result import Reserve, analytic_errors, simulated_errors
@@ -143,6 +144,7 @@ def _posterior_mean(source: Draws, chunk: int = 250) -> tuple[Any, dict[str, np.
 
 
 @takes_seed
+@keeps_warnings
 def reserve(source: Fit | Draws, *, key: Array | None = None, paths: int = 10_000) -> Reserve:
     """The `Reserve` of a fitted `CollectiveReserving` or `OverdispersedPoisson` model.
 

@@ -10,6 +10,7 @@ from jaxact.errors import DataWarning, InputError, SegmentError, warn
 from jaxact.models.base import with_fields
 from jaxact.models.reserving.base import RunOff
 from jaxact.numerics.tracing import is_traced, on_device, on_host
+from jaxact.reading import with_reading
 from jaxact.workflows.reserving.result import Reserve
 from jaxact.workflows.reserving.selections import INFLATION
 from jaxact.workflows.segments import each_segment
@@ -36,7 +37,8 @@ def checked_incurred(paid: RunOff, incurred: Any) -> RunOff:
         except InputError as error:
             raise SegmentError(str(error)) from None
         _require_case_reserves(paid, incurred)
-    return with_fields(incurred, basis="incurred", last_months=_last_months(paid, incurred))
+    labelled = with_fields(incurred, basis="incurred", last_months=_last_months(paid, incurred))
+    return with_reading(labelled, getattr(incurred, "reading", ()))
 
 
 def _last_months(paid: RunOff, incurred: RunOff) -> float | None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxact.data.reserving import diagonals
 from jaxact.data.reserving.economy import read_price_index
+from jaxact.data.tables.periods import are_split_years
 from jaxact.errors import DataWarning, InputError, SegmentError, warn
 from jaxact.models.reserving.base import RunOff
 from jaxact.numerics.tracing import array_library, is_traced, nan_unless, on_host
@@ -74,6 +75,8 @@ def _index_of(triangle: RunOff, given: Any) -> _PriceIndex:
                 DataWarning,
             )
     ahead = diagonals.months_ahead(triangle, spans.named_months)
+    if triangle.year_end and are_split_years(list(pairs)) and not are_split_years(triangle.origins):
+        ahead += 12  # 2019/20 is the financial year 2020
     return _PriceIndex(spans.starts[order] + ahead, spans.months, library.log(levels), ahead)
 
 

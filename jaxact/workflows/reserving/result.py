@@ -1,7 +1,9 @@
 """The result of every reserving method."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import equinox as eqx
@@ -17,6 +19,7 @@ from jaxact.models.parts import NOT_IDENTIFIED
 from jaxact.models.reserving.base import RunOff
 from jaxact.numerics.special import root
 from jaxact.numerics.tracing import is_traced, on_device, on_host
+from jaxact.reading import Reading, Readings
 from jaxact.workflows.reserving.discounting import discount_factors, payment_times
 from jaxact.workflows.reserving.percentiles import (
     checked_levels,
@@ -118,6 +121,13 @@ class Reserve(eqx.Module, Plottable):
     @property
     def status(self) -> Any:
         return named(self.status_code)
+
+    @property
+    def reading(self) -> Readings:
+        """How the files of its triangle, and of any incurred one, were read."""
+        parts = [self, self.ibnr] if "case_reserve" in self.details else [self]
+        found = [each for part in parts for each in getattr(part.triangle, "reading", ())]
+        return Readings(_beside_others(each, found) for each in found)
 
     @property
     def by_origin(self) -> Array:
@@ -267,6 +277,14 @@ class Reserve(eqx.Module, Plottable):
 
     def _repr_html_(self) -> str:
         return self.summary().to_html(float_format="{:,.0f}".format, na_rep="")
+
+
+def _beside_others(reading: Reading, every: list[Reading]) -> Reading:
+    """A column is not unused if another reading of the same table took it."""
+    table = attrgetter("file", "sheet", "rows")
+    same = [other for other in every if table(other) == table(reading)]
+    taken = {heading for other in same for heading in other.columns.values()}
+    return dataclasses.replace(reading, unused=[h for h in reading.unused if h not in taken])
 
 
 def analytic_errors(process: Array, estimation: Array) -> tuple[Array, dict[str, Array]]:

@@ -8,6 +8,7 @@ from typing import Any, Concatenate, ParamSpec, Protocol, cast, overload
 from jaxact.data.tables.words import quoted
 from jaxact.errors import DataWarning, FitError, FitWarning, SegmentError, warn
 from jaxact.models.reserving.base import RunOff
+from jaxact.workflows.reserving.cautions import keeps_warnings
 from jaxact.workflows.reserving.inflation import as_rate_or_index
 from jaxact.workflows.reserving.result import Reserve, failed_reserve
 from jaxact.workflows.reserving.selections import INFLATION, as_list, without_lacking
@@ -173,6 +174,6 @@ def by_segment(
             failed = functools.partial(failed_reserve, method_name)
             return each_or_failed(lambda name, one: run(one, **own[name]), triangles, failed)
 
-        return cast(BySegment[P], wrapper)
+        return cast(BySegment[P], keeps_warnings(wrapper))
 
     return decorate

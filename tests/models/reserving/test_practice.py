@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxact as ja
 
@@ -181,3 +182,36 @@ def test_the_same_cells_show_the_dependence_and_keep_each_error(key):
     assert total.standard_error == pytest.approx(np.std(total.draws, ddof=1))
     alone = ja.odp_bootstrap(triangles["near"], key=key, replicates=4000)
     assert joint["near"].standard_error == pytest.approx(float(alone.standard_error), rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_report_repeats_munichs_warning_and_both_readings(tmp_path):
+    rng = np.random.default_rng(1)
+    rows, columns = np.nonzero(UPPER)
+    paid = np.cumsum(rng.gamma(4.0, 250.0, (10, 10)) * 0.6 ** np.arange(10), 1)
+    incurred = paid * (1 + rng.gamma(1.0, 0.5, (10, 10)))
+    cells = {"origin": 2010 + rows, "development": columns + 1}
+    file = tmp_path / "claims.csv"
+    pd.DataFrame(cells | {"paid": paid[UPPER], "incurred": incurred[UPPER]}).to_csv(
+        file, index=False
+    )
+    pair = [ja.read_triangle(file, column=name, cumulative=True) for name in ("paid", "incurred")]
+    with pytest.warns(ja.FitWarning, match="does not suit"):
+        found = ja.munich(*pair)
+    totals = [np.fliplr(values).trace() for values in (paid, incurred)]
+    assert [each.total for each in found.reading] == pytest.approx(totals)
+    page = ja.write_report(found, tmp_path / "report").read_text()
+    assert "It does not suit this data" in page
+    assert "amount = incurred" in page
+    assert "Not used" not in page
+
+
+@pytest.mark.slow
+def test_a_backtest_gives_the_coverage_of_the_reserves_own_interval():
+    increments = np.random.default_rng(4).gamma(1.5, 1 / 1.5, (20, 7, 7)) * 0.4 ** np.arange(7)
+    squares = {str(k): ja.Triangle(incremental=each) for k, each in enumerate(increments)}
+    found = ja.reserve_backtest(squares, key=0, model="chain-ladder")
+    variance = np.log1p((found.standard_errors / found.reserves) ** 2)
+    own = stats.lognorm(np.sqrt(variance), scale=found.reserves * np.exp(-variance / 2))
+    assert found.reserve_coverage == np.mean(abs(own.cdf(found.outcomes) - 0.5) <= 0.45) == 0.8
+    assert found.coverage == 0.9
