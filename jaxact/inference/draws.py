@@ -27,6 +27,10 @@ NAN_ADVICE = (
     "Check that it is defined for all likely parameters; "
     "a figure from a lattice is NaN where it needs more `nodes`"
 )
+NEW_SEGMENT = (
+    "these draws are of a new segment, which has no data of its own: any deaths, observed rates, "
+    "residuals and measures of fit that are shown are those of the pool's largest segment"
+)
 _STATE_BATCH = 50
 _STATE_STREAM = 1 << 31  # apart from the streams of the draws
 
@@ -69,11 +73,18 @@ def _without_lost_draws(
 
 
 class Fitting(eqx.Module):
-    """How the central model of some draws was found. A posterior's mode has only a `method`."""
+    """How the central model of some draws was found. A posterior's mode has no status.
+
+    Attributes:
+        priors: the user's, in words.
+        is_new_segment: whether the draws are of `Pooled.new`, whose data is another segment's.
+    """
 
     method: Method = eqx.field(static=True)
     status_code: Array | None = None
     iterations: Array | None = None
+    priors: str = eqx.field(static=True, default="")
+    is_new_segment: bool = eqx.field(static=True, default=False)
 
 
 class Draws(eqx.Module, Plottable, Generic[M]):
@@ -127,6 +138,10 @@ class Draws(eqx.Module, Plottable, Generic[M]):
     @property
     def _bayesian(self) -> bool:
         return self.method in ("nuts", "svi")
+
+    @property
+    def _is_new_segment(self) -> bool:
+        return self._fitting is not None and self._fitting.is_new_segment
 
     def _propagate(
         self,

@@ -13,11 +13,12 @@ from jaxact.errors import FitError, FitWarning, InputError, require_choice, requ
 from jaxact.inference import chunks, nuts, svi
 from jaxact.inference.bounds import Bounds, derived, normal_bounds, refusal
 from jaxact.inference.convergence import convergence
-from jaxact.inference.diagnostics import diagnose_nuts, diagnose_svi, posterior_status
+from jaxact.inference.diagnostics import diagnose_nuts, diagnose_svi, doubt, posterior_status
 from jaxact.inference.draws import Draws, Fitting
 from jaxact.inference.fit import Fit, as_data, warn_if_overdispersed
 from jaxact.inference.fixed import FixedValues, normal_fixed
 from jaxact.inference.outside_values import with_current_values
+from jaxact.inference.prior_words import priors_in_words
 from jaxact.inference.progress import label_if_wanted, progress_bar
 from jaxact.inference.solve import LIKELIHOOD, Method
 from jaxact.inference.status import Status, in_words
@@ -106,6 +107,11 @@ class Posterior(Draws[M]):
 
             groups["observed_data"] = xr.Dataset({"y": ("observation", np.asarray(response)[seen])})
         return arviz_adapter.inference_data(groups)
+
+    @property
+    def _doubt(self) -> str:
+        """The warning of poor diagnostics, if they are."""
+        return doubt(type(self.model).__name__, self.diagnostics, self._statistics, self.chains)
 
     def _warn_if_failed(self) -> None:
         if self.status == Status.CONVERGED:
@@ -386,9 +392,8 @@ def sample(
 
     models, statistics = jax.tree.map(join, *runs)
     mode = targets[0].mode if split is None else chunks.stack([target.mode for target in targets])
-    plain = Draws(
-        jax.device_put(models), jax.device_put(mode), data, method, _fitting=Fitting(setup)
-    )
+    fitting = Fitting(setup, priors=priors_in_words(priors))
+    plain = Draws(jax.device_put(models), jax.device_put(mode), data, method, _fitting=fitting)
     require_draws_in_bounds(setup, priors or {}, models)
     warn_if_overdispersed(plain.model, data)
     return _judged(model.__name__, plain, statistics, chains, targets)

@@ -24,6 +24,7 @@ from jaxact.inference.posterior import (
     require_settings,
     sampling_method,
 )
+from jaxact.inference.prior_words import priors_in_words
 from jaxact.inference.progress import label_if_wanted
 from jaxact.inference.solve import Method
 from jaxact.inference.target import Target, locate
@@ -155,6 +156,7 @@ def sample_batch(
     def join_chains(leaf: np.ndarray) -> np.ndarray:
         return leaf.reshape(-1, chains * draws, *leaf.shape[2:])
 
+    fitting = Fitting(setup, priors=priors_in_words(priors))
     results: dict[int, Posterior] = {}
     for rows, data, _ in padding.groups(model, members, masked=False):
         if jax.eval_shape(parts_of(model).layout.split, members[rows[0]]) is not None:
@@ -179,7 +181,7 @@ def sample_batch(
             first_chain = place * chains
             models, statistics = chunks.take(runs, place)
             mode = chunks.take(modes, first_chain)
-            plain = Draws(models, mode, members[row], method, _fitting=Fitting(setup))
+            plain = Draws(models, mode, members[row], method, _fitting=fitting)
             codes = (mode_codes[first_chain], data_codes[first_chain])
             in_bounds = passed_bound(setup, priors or {}, models) is None
             results[row] = _diagnosed(plain, jax.device_get(statistics), chains, *codes, in_bounds)

@@ -34,7 +34,8 @@ ADVICE = {
     ),
     Status.NOT_IDENTIFIED: (
         "the data does not determine every parameter: there are too few points, or different "
-        "parameters give the same fit. Use more data or a simpler model"
+        "parameters give the same fit. Use more data or a simpler model, or let priors help "
+        "with NUTS"
     ),
     Status.NOT_CONVERGED: (
         "the optimiser found no optimum. The data may be too sparse for the model, or hold a value "

@@ -14,11 +14,14 @@ from jaxact.inference.draws import Draws
 from jaxact.inference.estimate import Estimate, normal_estimate
 from jaxact.inference.fit import Fit
 from jaxact.inference.pooling.pooled import Pooled
+from jaxact.inference.posterior import Posterior
 from jaxact.registry import REGISTRIES_BY_AREA, RESERVING_METHODS
 from jaxact.report.document import Plot, amount, status_in_words, with_interval
 from jaxact.report.plots import band, panels, plain
 from jaxact.report.presentation import Presentation, of_study
 from jaxact.report.tables import dots, of_table
+from jaxact.report.uncertainty import uncertainty_facts
+from jaxact.studies.headline import headline
 from jaxact.studies.pooling import PooledStudy
 from jaxact.studies.segments import SegmentStudy
 from jaxact.workflows.engines import fit_behind
@@ -58,13 +61,41 @@ def of_any_model(source: Fit | Draws, fit: Fit) -> Presentation:
 
     title = f"{type(source.model).__name__} fit"
     facts = {"Status": status_in_words(getattr(source, "status", None) or fit.status)}
+    if isinstance(source, Posterior):
+        facts |= _posterior_facts(source)
     drawings = {"parameters": lambda: _parameters(source)}
     return of_table(title, answer, source.to_frame, drawings, facts)
+
+
+def _posterior_facts(source: Posterior) -> dict[str, str]:
+    return uncertainty_facts(source) | {"Estimates": "the posterior's medians"}
+
+
+def _of_new_segment(source: Posterior) -> Presentation:
+    """It holds the largest segment's data for its ages, so nothing of that data is shown."""
+
+    def answer() -> str:
+        found = headline({"new": source}, _LEVEL)
+        if found is None:
+            return "These are the parameters of a new segment of the population, with no data."
+        figure = with_interval(found.figures["new"])
+        return f"For a new segment of the population, with no data, {found.name} is {figure}."
+
+    facts = {
+        "Data": "none; any ages and settings are those of the pool's largest segment",
+        "Status": status_in_words(source.status),
+    }
+    title = f"New segment: pooled {_model_name(type(source.model))}"
+    drawings = {"parameters": lambda: _parameters(source)}
+    shown = of_table(title, answer, source.to_frame, drawings, facts | _posterior_facts(source))
+    return shown._replace(saved=lambda: {"draws.nc": source})
 
 
 def _of_source(source: Fit | Draws) -> Presentation:
     if getattr(source, "_batched", False):
         return _of_batch(source)
+    if isinstance(source, Posterior) and source._is_new_segment:
+        return _of_new_segment(source)
     fit = source if isinstance(source, Fit) else fit_behind(source)
     fit._require_ok()
     area = "losses" if isinstance(source.model, Regression) else _area_of(type(source.model))

@@ -10,9 +10,10 @@ import numpy as np
 from jaxact.data.files import PathLike
 from jaxact.display import inputs_of
 from jaxact.errors import InputError, require_choice
-from jaxact.inference.draws import Draws
+from jaxact.inference.draws import NEW_SEGMENT, Draws
 from jaxact.inference.fit import Fit
 from jaxact.inference.overdispersion import caution
+from jaxact.inference.posterior import Posterior
 from jaxact.numerics.tracing import is_traced
 from jaxact.report import presentation
 from jaxact.report.presentation import Presentation
@@ -72,7 +73,9 @@ def _cautions(result: Any) -> list[str]:
         warnings.simplefilter("always")
         if isinstance(result, Draws):
             result._warn_if_failed()
-    found = [str(each.message) for each in caught]
+    found = [getattr(result, "_doubt", ""), *(str(each.message) for each in caught)]
+    if isinstance(result, Draws) and result._is_new_segment and not isinstance(result, Posterior):
+        found.append(NEW_SEGMENT)  # a forecast, whose plots have a past
     if isinstance(fit, Fit):
         found += [fit._warning, caution(fit.model, np.asarray(fit.overdispersion)) or ""]
     return list(filter(None, found))

@@ -10,11 +10,13 @@ from jaxact.inference.estimate import Estimate
 from jaxact.inference.fit import Fit
 from jaxact.inference.posterior import Posterior
 from jaxact.inference.status import Status
-from jaxact.workflows.engines import overall_status
+from jaxact.workflows.engines import is_mode, overall_status
 
 
 def to_save(fit: Fit, source: Fit | Draws | None) -> dict[str, Fit | Draws]:
-    """What `--out` saves, by file name."""
+    """What `--out` saves, by file name. A posterior's mode must not pass for a fit."""
+    if isinstance(source, Posterior) and is_mode(fit, source):
+        return {"posterior.nc": source}
     if isinstance(source, Posterior):
         return {"fit.json": fit, "posterior.nc": source}
     return {"fit.json": fit}

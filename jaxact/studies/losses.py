@@ -21,7 +21,7 @@ from jaxact.registry import COUNT_FAMILIES, SIZE_FAMILIES, TOTAL_FAMILIES
 from jaxact.studies.base import Fitted, flag
 from jaxact.studies.pooling import PooledStudy, PoolRequest, pool_segments
 from jaxact.studies.segments import SegmentStudy, fit_segments, read_each
-from jaxact.workflows.engines import draw
+from jaxact.workflows.engines import draw, draw_with_fit, needs_priors
 from jaxact.workflows.losses.goodness import goodness_of_fit, tail_table
 from jaxact.workflows.losses.ranking import fit_all
 from jaxact.workflows.losses.unused import warn_of_unused
@@ -173,12 +173,16 @@ def _check_draws(method: str, draws: int | None) -> None:
         warn_of_unused("--draws", "it is for --uncertainty bootstrap, nuts or svi")
 
 
-def uncertainty_of(found: Fit, method: str, draws: int | None, seed: int) -> Fit | Draws | None:
-    """The source of a fit's intervals: for Laplace the fit itself, and none if it failed."""
+def with_uncertainty(
+    found: Fit, method: str, draws: int | None, seed: int
+) -> tuple[Fit, Fit | Draws | None]:
+    """The fit to show, and its intervals' source: for Laplace itself, and none if it failed."""
     _check_draws(method, draws)
+    if needs_priors(found, method):
+        return draw_with_fit(found, method, key_of(seed), draws)
     if not found.ok:
-        return None
-    return found if method == "laplace" else draw(found, method, key_of(seed), draws)
+        return found, None
+    return found, found if method == "laplace" else draw(found, method, key_of(seed), draws)
 
 
 def loss_study(
@@ -197,8 +201,13 @@ def loss_study(
     best = next(iter(fits.values()))
     if model is None and best.message:
         warn(best.message, FitWarning)
-    source = uncertainty_of(best, uncertainty, draws, seed)
-    tests = _tests(best, seed) if test and best.ok and not request.counting else None
+    source = None
+    if best.ok or model is not None:  # no posterior stands in for a whole ranking that failed
+        shown, source = with_uncertainty(best, uncertainty, draws, seed)
+        fits = {**fits, next(iter(fits)): shown}
+    tests = None
+    if test and source is not None and not request.counting:
+        tests = _tests(best, seed) if best.ok else "they need a fit by the likelihood alone"
     credit = examples.credit(request.file)
     return LossStudy(request.subject, credit, fits, source, tests=tests, losses=whole)
 

@@ -6,7 +6,8 @@ from typing import Any
 from jaxact.data import examples, files
 from jaxact.data.mortality.mortality_data import Cohorts
 from jaxact.data.mortality.reader import read_mortality
-from jaxact.errors import InputError, require_choice
+from jaxact.errors import FitWarning, InputError, require_choice, warn
+from jaxact.inference.draws import NEW_SEGMENT
 from jaxact.inference.solve import LIKELIHOOD
 from jaxact.models.base import require_sampling_error
 from jaxact.numerics.keys import fold_in, key_of, two_keys
@@ -15,7 +16,13 @@ from jaxact.studies.mortality_request import MortalityRequest
 from jaxact.studies.mortality_results import AgeBacktestStudy, MortalityStudy
 from jaxact.studies.pooling import PooledStudy, PoolRequest, pool_segments
 from jaxact.studies.segments import SegmentStudy, fit_segments, read_each
-from jaxact.workflows.engines import draw, draw_for_paths
+from jaxact.workflows.engines import (
+    draw,
+    draw_for_paths,
+    draw_with_fit,
+    needs_priors,
+    resting_on_priors,
+)
 from jaxact.workflows.mortality.backtest import backtest_ages, score, split_years
 from jaxact.workflows.mortality.dus import DusSettings, dus
 from jaxact.workflows.mortality.forecast import (
@@ -58,6 +65,12 @@ def mortality_study(
         require_horizon(horizon)
     if holdout is None and files.is_saved(request.data):
         fitted, source = request.saved()
+        if source is not None and source._is_new_segment:
+            if uncertainty:
+                raise InputError(
+                    f"{request.data}: a new segment has no data, so --uncertainty does not apply"
+                )
+            warn(NEW_SEGMENT, FitWarning)
         references = request.references(type(fitted.model), fitted.data)
         setting = setting_of(type(fitted.model), fitted.data, references, shock)
         fitted, source = source_in(setting, fitted), source and source_in(setting, source)
@@ -82,6 +95,12 @@ def mortality_study(
         if setting.data is data:  # the fit's own is by cohort, or clipped, where that is asked
             setting = dataclasses.replace(setting, given=fitted.data, data=fitted.data)
         source = None
+    engine_key, walk_key = two_keys(key_of(seed))
+    is_drawn = needs_priors(fitted, uncertainty)
+    if is_drawn:
+        fitted, source = draw_with_fit(fitted, str(uncertainty), engine_key, draws)
+    elif source is not None and not uncertainty and needs_priors(fitted, source.method):
+        fitted, source = resting_on_priors(fitted, source)
     study = MortalityStudy(request.subject, examples.credit(request.data), fitted)
     if not study.usable:
         return study
@@ -93,11 +112,10 @@ def mortality_study(
         return dataclasses.replace(study, uncertainty=fitted if wanted else None)
     if horizon is not None:
         require_forecastable(type(fitted.model), fitted.data, horizon)
-    engine_key, walk_key = two_keys(key_of(seed))
-    if uncertainty or source is None:
+    if source is None or (uncertainty and not is_drawn):
         engine = draw if horizon is None else draw_for_paths
         source = engine(fitted, uncertainty or study.traits.engine, engine_key, draws)
-    else:
+    elif not is_drawn:
         _warn_of_draws(draws, "on saved draws without --uncertainty")
     study = dataclasses.replace(study, uncertainty=source)
     if horizon is None:

@@ -225,7 +225,7 @@ class MortalityRequest:
 
 def _fit_of(draws: Draws) -> Fit:
     """The fit that they come from. For a posterior, the fit under its bounds and fixed values."""
-    if not draws._bayesian:
+    if not draws._bayesian or draws._is_new_segment:
         return fit_behind(draws)
     if draws._fitting is not None:
         return refitted(fit_behind(draws), draws.data)

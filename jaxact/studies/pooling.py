@@ -63,6 +63,12 @@ class PooledStudy:
     def population(self) -> Any:
         return self.pooled.population(self.level)
 
+    @cached_property
+    def scales(self) -> dict[str, str]:
+        """By row of `population`, what its spread is of; empty for a common parameter."""
+        found = self.pooled.spread_scales()
+        return {label: found.get(label.partition("[")[0], "") for label in self.population.index}
+
 
 def pool_segments(
     subject: str,

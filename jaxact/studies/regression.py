@@ -17,7 +17,7 @@ from jaxact.inference.fit import Fit
 from jaxact.models.base import constraints_of
 from jaxact.programs import program
 from jaxact.studies.base import Fitted
-from jaxact.studies.losses import LossRequest, uncertainty_of
+from jaxact.studies.losses import LossRequest, with_uncertainty
 
 
 class Term(NamedTuple):
@@ -126,7 +126,7 @@ def regression_study(
     frame = covariates_of(table, names, [name for name, is_bare in named if is_bare])
     with about(table.source):
         fit = regress(request.model, data, frame, errors=errors, **request.options, **formulas)
-    source = uncertainty_of(fit, uncertainty, draws, seed)
+    fit, source = with_uncertainty(fit, uncertainty, draws, seed)
     return RegressionStudy(
         request.subject, examples.credit(request.file), request.family, fit, source
     )

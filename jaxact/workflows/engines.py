@@ -5,13 +5,13 @@ import numpy as np
 from jax import Array
 
 from jaxact.display import inputs_of
-from jaxact.errors import FitWarning, require_choice, warn
+from jaxact.errors import FitError, FitWarning, require_choice, warn
 from jaxact.inference.bootstrap import bootstrap
 from jaxact.inference.draws import Draws, Fitting
 from jaxact.inference.fit import Fit, fit_at, fit_fields
 from jaxact.inference.laplace import laplace, parameter_draws
 from jaxact.inference.posterior import Posterior, sample
-from jaxact.inference.solve import Method
+from jaxact.inference.solve import LIKELIHOOD, Method
 from jaxact.inference.status import Status, worst
 from jaxact.models.parts import NOT_IDENTIFIED, ON_BOUNDARY
 from jaxact.programs import Effort
@@ -41,6 +41,43 @@ def draw_for_paths(
     if method == "laplace":
         return parameter_draws(fit, key, draws or _DRAWS)
     return draw(fit, method, key, draws, progress)
+
+
+def needs_priors(fit: Fit, method: str | None) -> bool:
+    """Whether a posterior is asked for, of a likelihood that does not identify the model."""
+    is_bayesian = method in ("nuts", "svi") and fit.criterion == LIKELIHOOD
+    return is_bayesian and overall_status(fit, None) == Status.NOT_IDENTIFIED
+
+
+def resting_on_priors(fit: Fit, source: Draws) -> tuple[Fit, Draws | None]:
+    """For a fit that `needs_priors`: the posterior's mode in its place, if the posterior is sound.
+
+    Otherwise the fit has still failed, and has the posterior only if some of its parts are usable.
+    """
+    if getattr(source, "status", None) != Status.CONVERGED:
+        return fit, source if np.any(fit.ok) else None
+    warn(
+        f"the likelihood alone does not identify the {type(fit.model).__name__} model, so the "
+        "figures are the posterior's and depend on its priors. `sample` takes others to compare",
+        FitWarning,
+    )
+    return fit_behind(source), source
+
+
+def draw_with_fit(fit: Fit, method: str, key: Array, draws: int | None) -> tuple[Fit, Draws | None]:
+    """As `draw` for a fit that `needs_priors`, with the outcome of `resting_on_priors`."""
+    try:
+        return resting_on_priors(fit, draw(fit, method, key, draws))
+    except FitError as error:
+        if np.any(fit.ok):
+            raise
+        warn(str(error), FitWarning)
+        return fit, None
+
+
+def is_mode(fit: Fit, source: Fit | Draws | None) -> bool:
+    """Whether a fit is that posterior's mode, and no estimate of the likelihood alone."""
+    return isinstance(source, Posterior) and fit.model is source.model
 
 
 def overall_status(fit: Fit, source: Fit | Draws | None) -> Status:

@@ -20,7 +20,7 @@ from jaxact.data import files
 from jaxact.data.mortality.mortality_data import Cohorts, MortalityData
 from jaxact.data.mortality.related import WithCommonTrend
 from jaxact.data.reserving.triangle import Claims, Triangle
-from jaxact.errors import InputError
+from jaxact.errors import FitWarning, InputError, warn
 from jaxact.inference.covariates.formula import Factor, Formula
 from jaxact.inference.covariates.parts import regression_class
 from jaxact.inference.covariates.regression import Recipe, Regression
@@ -30,6 +30,7 @@ from jaxact.inference.fit import Fit
 from jaxact.inference.fixed import normal_fixed
 from jaxact.inference.pooling.hierarchy import PooledDraw
 from jaxact.inference.pooling.pooled import Pooled, PooledPart
+from jaxact.inference.posterior import Posterior, parameter_dataset
 from jaxact.inference.solve import Method
 from jaxact.inference.status import Status, named
 from jaxact.models.base import build, completed, parts_of
@@ -216,6 +217,8 @@ def _encode_fitting(fitting: Fitting | None) -> dict[str, Any] | None:
         "settings": _settings_of(fitting.method) | {"options": options},
         "status": None if codes is None else np.asarray(named(codes)).tolist(),
         "iterations": _encode(fitting.iterations),
+        "priors": fitting.priors,
+        "new_segment": fitting.is_new_segment,
     }
 
 
@@ -223,7 +226,10 @@ def _fitting_from(node: dict[str, Any] | None, model: type) -> Fitting | None:
     if node is None:
         return None
     codes = None if node["status"] is None else _codes_from(node["status"])
-    return Fitting(_method_from(model, node["settings"]), codes, _decode(node["iterations"], {}))
+    method, iterations = _method_from(model, node["settings"]), _decode(node["iterations"], {})
+    return Fitting(
+        method, codes, iterations, node.get("priors", ""), node.get("new_segment", False)
+    )
 
 
 def _varying_fields(draws: Draws) -> dict[str, tuple[list[str], np.ndarray]]:
@@ -240,8 +246,6 @@ def _varying_fields(draws: Draws) -> dict[str, tuple[list[str], np.ndarray]]:
 
 def _write_draws(draws: Draws, path: files.PathLike) -> None:
     import xarray as xr
-
-    from jaxact.inference.posterior import Posterior, parameter_dataset
 
     content = {
         "method": draws.method,
@@ -290,6 +294,7 @@ def _write_pooled(pooled: Pooled, path: files.PathLike) -> None:
         status=pooled.status,
         diagnostics={name: str(value) for name, value in pooled.diagnostics.items()},
         seed=_encode(pooled._seed),
+        priors=pooled._priors,
     )
     variables = {"document": (["byte"], np.frombuffer(text.encode(), np.uint8))}
     for place, leaf in enumerate(leaves):
@@ -313,12 +318,11 @@ def _pooled_from(document: dict[str, Any], known: dict[str, Any], groups: Any) -
         Status(document["status"]),
         _diagnostics_from(document),
         _decode(document["seed"], known),
+        document.get("priors", ""),
     )
 
 
 def _draws_from(document: dict[str, Any], decode: Callable[[Any], Any], groups: Any) -> Draws:
-    from jaxact.inference.posterior import Posterior
-
     def flat(group: str) -> dict[str, np.ndarray]:
         """The group's arrays, with chain after chain along one axis."""
         variables = groups[group].data_vars.items()
@@ -401,8 +405,20 @@ def _open(path: files.PathLike, content: bytes) -> tuple[dict[str, Any], Any]:
 
 
 def load(path: files.PathLike, *, classes: Iterable[type] = ()) -> Fit | Draws | Pooled:
-    """Open what `save` wrote. `classes` are any model and data classes of your own in the file."""
-    known = {cls.__name__: cls for cls in classes}
+    """Open what `save` wrote. `classes` are any model and data classes of your own in the file.
+
+    A posterior with poor diagnostics warns, as it did when it was sampled. One that failed
+    outright warns where it is used instead.
+    """
+    result = _read(path, {cls.__name__: cls for cls in classes})
+    doubt = getattr(result, "_doubt", "")
+    warns_when_used = isinstance(result, Posterior) and result.status != Status.CONVERGED
+    if doubt and not warns_when_used:
+        warn(doubt, FitWarning)
+    return result
+
+
+def _read(path: files.PathLike, known: dict[str, Any]) -> Fit | Draws | Pooled:
     content = _content(path)
     try:
         document, groups = _open(path, content)

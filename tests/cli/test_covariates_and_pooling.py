@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxact as ja
+from jaxact.models.base import with_fields
 
 TARIFF = "losses fit book.csv --column claims --exposure years --family poisson"
 
@@ -128,3 +129,24 @@ def test_pooled_reserves(jaxact):
     assert pooled["a"]["standard_error"] == pytest.approx(alone["a"]["standard_error"], rel=0.15)
     assert pooled["d"]["psi"] == pytest.approx([50, 30, 20], rel=0.15)
     assert "alone" in Path("out/reserves.csv").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_posterior_stands_where_the_likelihood_alone_fails(jaxact, monkeypatch):
+    def undetermined(*arguments):
+        """Far along a ridge, rounding decides between this status and a boundary."""
+        code = np.array(ja.Status.NOT_IDENTIFIED.code)
+        return with_fields(ja.fit(*arguments), status_code=code)
+
+    monkeypatch.setattr("jaxact.studies.losses.fit", undetermined)
+    light_tailed = np.exp(8 + np.linspace(-1.5, 1.5, 25))
+    pd.DataFrame({"amount": light_tailed}).to_csv("thin.csv", index=False)
+    line = "losses fit thin.csv --family lomax"
+    assert "with NUTS" in jaxact(f"{line} --json", 3).stdout
+    found = jaxact(f"{line} --uncertainty nuts --json --out out").json
+    assert found["status"] == "converged"
+    assert "the likelihood alone does not identify" in str(found["warnings"])
+    assert found["uncertainty"]["lower"]["shape"] < found["parameters"]["shape"]
+    assert Path("out/posterior.nc").exists()
+    assert not Path("out/fit.json").exists()

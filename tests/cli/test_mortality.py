@@ -6,6 +6,7 @@ import pytest
 
 import jaxact as ja
 from jaxact.models.base import with_fields
+from jaxact.studies import mortality_request
 
 DENMARK = "denmark --sex male --ages 30-90"
 SMALL = "denmark --sex male --ages 70-79 --years 2001-2012"
@@ -300,3 +301,28 @@ def test_a_sex_chooses_among_segments_and_idle_flags_are_pointed_out(jaxact):
     idle = "--uncertainty nuts --smoother logistic"
     result = jaxact(f"mortality backtest {line} --over age {idle}")
     assert "--uncertainty, --smoother have no effect" in result.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_posterior_stands_for_a_fit_that_is_not_identified(jaxact, monkeypatch):
+    def undetermined(fitter):
+        def fit(*arguments):
+            found = fitter(*arguments)
+            code = np.full_like(found.status_code, ja.Status.NOT_IDENTIFIED.code)
+            return with_fields(found, status_code=code)
+
+        return fit
+
+    request = mortality_request.MortalityRequest
+    monkeypatch.setattr(request, "fit", undetermined(request.fit))
+    monkeypatch.setattr(mortality_request, "refitted", undetermined(mortality_request.refitted))
+    line = "mortality fit denmark --sex male --ages 60-90 --years 2012 --model gompertz"
+    jaxact(line, 3)
+    found = jaxact(f"{line} --uncertainty nuts --draws 500 --json --out out").json
+    again = jaxact("mortality fit out/posterior.nc --json").json
+    for each in (found, again):
+        assert each["status"] == "converged"
+        assert "the likelihood alone does not identify" in str(each["warnings"])
+    assert again["parameters"] == found["parameters"]
+    assert not Path("out/fit.json").exists()

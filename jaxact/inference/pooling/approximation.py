@@ -24,6 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxact.inference.diagnostics import misfit_faults
 from jaxact.inference.pooling.hierarchy import Hierarchy, PooledDraw
 from jaxact.programs import program
 
@@ -32,8 +33,7 @@ _PARTICLES = 4
 _DRAWS_A_CALL = _STEPS_A_CALL * _PARTICLES
 _FIRST_RATE, _LAST_RATE = 0.1, 0.005
 _WIDEST_GAP = 10.0  # in a step, so that one draw from a steep tail does not throw the guide
-# At a misfit of 0.4, some ends of 90% intervals were a standard deviation from those of NUTS.
-_GOOD_MISFIT, _USABLE_MISFIT = 0.35, 0.7
+_USABLE_MISFIT = 0.7
 _POPULATION_WEIGHT = 0.5  # the spread's posterior is always skewed, and the segments hardly feel it
 _MOST_LOST_SHARE = 0.01
 
@@ -149,12 +149,7 @@ def diagnose(statistics: dict[str, Any]) -> tuple[dict[str, float], list[str], b
     """
     misfit = float(np.max(np.mean(statistics["gap"], 0)))
     is_cut_off = bool(np.any(np.mean(statistics["lost"], 0) > _MOST_LOST_SHARE))
-    faults = []
-    if not misfit < _GOOD_MISFIT:
-        faults.append(
-            f"the misfit of its normal approximation is {misfit:.2f}, not below {_GOOD_MISFIT} "
-            "(use NUTS)"
-        )
+    faults = misfit_faults(misfit)
     if is_cut_off:
         faults.append("some of its draws have no likelihood (use NUTS)")
     return {"misfit": misfit}, faults, is_cut_off or not misfit < _USABLE_MISFIT

@@ -24,6 +24,7 @@ from jaxact.inference.pooling.preparation import prepare
 from jaxact.inference.pooling.routes import NormalRoute, NutsRoute, require_route
 from jaxact.inference.pooling.segments import SegmentGroup, frame_of, stacks_of
 from jaxact.inference.posterior import Tuning, require_settings, sampling_method
+from jaxact.inference.prior_words import priors_in_words
 from jaxact.inference.progress import label_if_wanted, progress_bar
 from jaxact.inference.solve import Method
 from jaxact.inference.target import require_prior_shapes
@@ -306,7 +307,7 @@ def pool(
                 if stack.weights is None:
                     excess = _overdispersions(stack.data, own["model"])
                     dispersions.append(np.where(own["status_code"] < NOT_IDENTIFIED, excess, 1.0))
-    return _judged(setup, members, found, is_split, route, key, dispersions)
+    return _judged(setup, members, found, is_split, route, key, dispersions, priors)
 
 
 def _judged(
@@ -317,6 +318,7 @@ def _judged(
     route: NutsRoute | NormalRoute,
     key: Array,
     dispersions: list[np.ndarray],
+    priors: Mapping[str, Distribution] | None,
 ) -> Pooled:
     """The result with its diagnostics and status. It warns of any fault."""
     draws, statistics = jax.tree.map(
@@ -335,4 +337,5 @@ def _judged(
         warn(message, FitWarning)
     status = posterior_status(unusable, False)
     seed = np.asarray(jax.random.key_data(fold_in(key, _OWN_STREAM)))
-    return Pooled(method, members, parts, is_split, route.name, route.chains, status, found, seed)
+    outcome = (route.name, route.chains, status, found, seed)
+    return Pooled(method, members, parts, is_split, *outcome, priors_in_words(priors))

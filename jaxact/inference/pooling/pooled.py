@@ -11,10 +11,12 @@ from jax import Array
 from jaxact.display import Plottable, as_html
 from jaxact.errors import InputError
 from jaxact.inference import chunks
+from jaxact.inference.diagnostics import doubt
 from jaxact.inference.draws import Fitting, with_hidden_states
 from jaxact.inference.estimate import empirical_estimate
 from jaxact.inference.laplace import normal_draws
 from jaxact.inference.pooling.hierarchy import PooledDraw
+from jaxact.inference.pooling.scales import scales_of
 from jaxact.inference.pooling.segments import Frame
 from jaxact.inference.posterior import Posterior
 from jaxact.inference.solve import Method
@@ -128,9 +130,10 @@ class Pooled(Mapping[Any, Posterior[M]], Plottable, Generic[M]):
         status: Status,
         diagnostics: dict[str, float],
         seed: Any,
+        priors: str = "",
     ) -> None:
         self._method, self._members, self._parts, self._is_split = setup, members, parts, is_split
-        self.method = method
+        self.method, self._priors = method, priors
         self.chains, self.status, self.diagnostics, self._seed = chains, status, diagnostics, seed
         self._rows = {name: row for row, name in enumerate(members)}
 
@@ -185,16 +188,14 @@ class Pooled(Mapping[Any, Posterior[M]], Plottable, Generic[M]):
         largest = int(np.argmax(list(map(chunks.size_of, self._members.values()))))
         modes, models = [], []
         for number, part in enumerate(self._parts):
-            frame = Frame(
-                self._method, part.names, part.varying, part.start, part.data, {}, part.supports
-            )
+            frame = self._frame(part)
             values = _new_values(frame, part.draws.centre, part.draws.factor, fold_in(key, number))
             template = part.templates[largest]
             unknown = {name: np.nan * getattr(template, name) for name in estimation.closed_form}
             modes.append(with_fields(template, **part.mode.centre_values, **unknown))
             models.append(_copies(modes[-1], len(part.draws.centre), values))
         data = list(self._members.values())[largest]
-        return self._posterior(self._joined(models, 1), self._joined(modes, 0), data)
+        return self._posterior(self._joined(models, 1), self._joined(modes, 0), data, is_new=True)
 
     def summary(self, level: float = 0.9) -> "pd.DataFrame":
         """By segment and parameter: the estimate `alone`, the `pooled` median with its standard
@@ -229,7 +230,7 @@ class Pooled(Mapping[Any, Posterior[M]], Plottable, Generic[M]):
         then the Monte Carlo error of each interval's ends.
 
         The spread is a standard deviation on the unconstrained scale: for a positive parameter, of
-        its logarithm.
+        its logarithm. `spread_scales` names each one's.
         """
         import pandas as pd
 
@@ -249,11 +250,34 @@ class Pooled(Mapping[Any, Posterior[M]], Plottable, Generic[M]):
         }
         return pd.DataFrame(columns, pd.Index(labels, name="parameter"))
 
+    def spread_scales(self) -> dict[str, str]:
+        """For each parameter that varies, the quantity whose standard deviation its spread is."""
+        by_part = [scales_of(self._frame(part)) for part in self._parts]
+        return {
+            name: " or ".join(dict.fromkeys(scales[name] for scales in by_part))
+            for name in by_part[0]
+        }
+
     def to_frame(self) -> "pd.DataFrame":
         """`summary`, with its labels as columns."""
         return self.summary().reset_index()
 
     _repr_html_ = as_html
+
+    @property
+    def _statistics(self) -> dict[str, Any]:
+        return self._joined([part.statistics for part in self._parts], 1)
+
+    @property
+    def _doubt(self) -> str:
+        """The warning of poor diagnostics, if they are."""
+        subject = f"pooled {self._method.model.__name__}"
+        return doubt(subject, self.diagnostics, self._statistics, self.chains)
+
+    def _frame(self, part: PooledPart) -> Frame:
+        return Frame(
+            self._method, part.names, part.varying, part.start, part.data, {}, part.supports
+        )
 
     def _joined(self, by_part: list[Any], axis: int) -> Any:
         """With an axis of parts, if the data is split."""
@@ -275,9 +299,10 @@ class Pooled(Mapping[Any, Posterior[M]], Plottable, Generic[M]):
                 labels.append(f"{name}[{', '.join(map(str, entry))}]" if entry else name)
         return names, labels
 
-    def _posterior(self, draws: Any, mode: Any, data: Any) -> Posterior[M]:
-        statistics = self._joined([part.statistics for part in self._parts], 1)
+    def _posterior(self, draws: Any, mode: Any, data: Any, is_new: bool = False) -> Posterior[M]:
         diagnostics = tuple(self.diagnostics.items())
         common = (jax.device_put(draws), jax.device_put(mode), data, self.method)
-        own = (statistics, self.chains, self.status, diagnostics)
-        return Posterior(*common, *own, _fitting=Fitting(self._method))
+        own = (self._statistics, self.chains, self.status, diagnostics)
+        priors = self._priors and f"for the population's centre, {self._priors}"
+        fitting = Fitting(self._method, priors=priors, is_new_segment=is_new)
+        return Posterior(*common, *own, _fitting=fitting)

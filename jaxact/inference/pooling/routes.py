@@ -10,7 +10,7 @@ from jax import Array
 from jaxact.errors import InputError, require_choice
 from jaxact.inference import nuts
 from jaxact.inference.convergence import convergence
-from jaxact.inference.diagnostics import LONGER_CHAINS, USABLE_R_HAT, diagnose_nuts
+from jaxact.inference.diagnostics import USABLE_R_HAT, diagnose_nuts, nuts_faults
 from jaxact.inference.pooling import approximation
 from jaxact.inference.pooling.hierarchy import Hierarchy, PooledDraw
 
@@ -56,14 +56,13 @@ class NutsRoute(NamedTuple):
             return convergence(columns.reshape(self.chains, self.draws, -1))
 
         population, own = flat(draws.centre, draws.spreads), flat(draws.values)
-        found, faults, unusable = diagnose_nuts(population, statistics, self.chains)
+        found, _, unusable = diagnose_nuts(population, statistics, self.chains)
         r_hat = float(np.fmax.reduce(own["r_hat"]))
         found |= {
             "segment_r_hat": r_hat,
             "segment_ess_bulk": float(np.fmin.reduce(own["ess_bulk"])),
         }
-        if not r_hat < USABLE_R_HAT:
-            faults.append(f"a segment's R-hat is {r_hat:.3f} ({LONGER_CHAINS})")
+        faults = nuts_faults(found, statistics, self.chains)
         return found, faults, unusable or not r_hat < USABLE_R_HAT
 
 

@@ -146,6 +146,9 @@ class Makeham(Law):
     0.005642
     """
 
+    # The distance of α from its bound is the lowest rate, and so pooling works with that.
+    _scales: ClassVar[dict[str, str]] = {"alpha": "log(lowest death rate)"}
+
     alpha: Array = parameter(_rates_not_negative)
     beta: Array = parameter(constraints.positive)
     gamma: Array = parameter()

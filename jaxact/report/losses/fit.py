@@ -17,6 +17,10 @@ from jaxact.report.document import (
 from jaxact.report.uncertainty import (
     interval_figures,
     interval_header,
+    median_column,
+    median_figures,
+    point_facts,
+    point_name,
     uncertainty_facts,
     uncertainty_record,
 )
@@ -84,15 +88,16 @@ def _moment_facts(model: Any) -> dict[str, str]:
 
 
 def _parameter_table(study: LossStudy, found: Estimate) -> TextTable:
-    rows = []
+    rows, others = [], [*median_column(study), *interval_header(study.level)]
     for name, value in study.fit.model.parameters.items():
-        columns = [np.ravel(part) for part in (value, *interval_figures(found, name))]
+        figures = (value, *median_figures(study, name), *interval_figures(found, name))
+        columns = [np.ravel(part) for part in figures]
         for index in range(value.size):
             label = f"{name}[{index}]" if value.ndim else name
             rows.append([label, *(amount(column[index]) for column in columns)])
     for name, value in _settings(study.fit.model).items():
-        rows.append([name, amount(float(value)), *[""] * len(interval_header(study.level))])
-    return TextTable("Parameters", ["", "estimate", *interval_header(study.level)], rows)
+        rows.append([name, amount(float(value)), *[""] * len(others)])
+    return TextTable("Parameters", ["", point_name(study), *others], rows)
 
 
 def _ranking_table(families: list[dict[str, Any]]) -> TextTable:
@@ -120,7 +125,8 @@ def _answer(study: LossStudy) -> str:
         return f"The fit {status_in_words(study.status)}."
 
     def interval_of(name: str) -> tuple[Any, ...]:
-        return study.fit.model.parameters[name], found.lower[name], found.upper[name]
+        (middle,) = median_figures(study, name) or [study.fit.model.parameters[name]]
+        return middle, found.lower[name], found.upper[name]
 
     parts = [
         f"{name} {with_interval(interval_of(name), level=study.level)}"
@@ -128,7 +134,8 @@ def _answer(study: LossStudy) -> str:
         if not value.ndim
     ]
     subject = "The best family by AIC" if len(study.fits) > 1 else "The fitted distribution"
-    return f"{subject} is {study.family}{', with ' * bool(parts)}{' and '.join(parts)}."
+    lead = ", with the posterior medians " if median_column(study) else ", with "
+    return f"{subject} is {study.family}{lead * bool(parts)}{' and '.join(parts)}."
 
 
 def summary(study: LossStudy) -> Summary:
@@ -147,6 +154,8 @@ def summary(study: LossStudy) -> Summary:
         if isinstance(fit.data, Losses):
             facts |= _moment_facts(fit.model)
         facts |= uncertainty_facts(study.uncertainty)
+        at_point = "the likelihood, any moments and the fitted curves"
+        facts |= point_facts(study, at_point, "the estimates in the parameters' file or sheet")
         tables.append(_parameter_table(study, study.parameters))
     if isinstance(study.tests, str):
         facts["Tests of the fit"] = f"none: {study.tests}"

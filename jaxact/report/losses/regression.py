@@ -14,7 +14,12 @@ from jaxact.report.document import (
     with_interval,
 )
 from jaxact.report.losses.fit import data_in_words
-from jaxact.report.uncertainty import interval_header, uncertainty_facts, uncertainty_record
+from jaxact.report.uncertainty import (
+    interval_header,
+    point_facts,
+    uncertainty_facts,
+    uncertainty_record,
+)
 from jaxact.studies.regression import RegressionStudy, Term
 
 _ROWS = 80
@@ -126,6 +131,11 @@ def summary(study: RegressionStudy) -> Summary:
         facts["Log-likelihood"] = number(fit.loglik, ",.2f")
         facts["AIC"] = number(fit.aic, ",.2f")
         facts |= uncertainty_facts(study.uncertainty)
+        facts |= point_facts(
+            study,
+            "the coefficients and the likelihood",
+            "the estimates of the posterior's summary()",
+        )
         if fit.model._recipe.errors == PEARSON_ERRORS and study.uncertainty is fit:
             facts["Uncertainty"] = "expected information, with Pearson's dispersion"
     tables = _tables(study) if study.usable else []

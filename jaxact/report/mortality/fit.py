@@ -20,6 +20,10 @@ from jaxact.report.mortality import backtest_and_dus
 from jaxact.report.uncertainty import (
     interval_figures,
     interval_header,
+    median_column,
+    median_figures,
+    point_facts,
+    point_name,
     uncertainty_facts,
     uncertainty_record,
 )
@@ -164,6 +168,10 @@ def _facts(study: MortalityStudy) -> dict[str, str]:
         facts["Uncertainty"] = "unknown, as the rates have no exposure"
     elif study.parameters:
         facts |= uncertainty_facts(study.uncertainty)
+        medians = "life expectancies, and the estimates in the parameters' file or sheet"
+        facts |= point_facts(
+            study, "the likelihood, the fitted rates, and parameters not marked as medians", medians
+        )
     if study.traits.can_be_negative and study.usable:
         facts |= _validity_facts(study)
     if study.forecast:
@@ -189,13 +197,13 @@ def _parameter_table(
 
 
 def _scalar_table(study: MortalityStudy) -> TextTable:
-    header = ["", "estimate"]
+    header = ["", point_name(study), *median_column(study)]
     if study.parameters:
         header += interval_header(study.level)
     rows = []
     for name, value in study.estimates.items():
         errors = interval_figures(study.parameters, name) if study.parameters else []
-        rows.append([name, number(value), *map(number, errors)])
+        rows.append([name, *map(number, [value, *median_figures(study, name), *errors])])
     return TextTable("Parameters", header, rows)
 
 
@@ -288,7 +296,8 @@ def forecast_summary(study: MortalityStudy) -> Summary:
     """Of a study that has a forecast and no fit."""
     future = study.forecast
     assert future
-    facts = {"Data": _data_in_words(future.data)} | uncertainty_facts(future)
+    data = "none: a new segment" if future._is_new_segment else _data_in_words(future.data)
+    facts = {"Data": data} | uncertainty_facts(future)
     facts |= _forecast_facts(future, "kt" in getattr(future.model, "base", future.model).parameters)
     return Summary("Mortality forecast", facts, *_of_life_expectancy(study))
 

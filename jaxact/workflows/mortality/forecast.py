@@ -268,7 +268,10 @@ def forecast_in(
         rows = _draw_of_each_path(paths, len(draws), chunks.size_of(central))
         futures = simulated_paths(draws, rows, years, walk_key, group)
     future = from_paths(futures, central, setting.shown(data), draws, level, setting.skipped)
-    return dataclasses.replace(future, shocks=shocks, references=setting.reference_years)
+    fitting = draws._fitting if draws._bayesian else None  # for a report to name the priors
+    return dataclasses.replace(
+        future, shocks=shocks, references=setting.reference_years, _fitting=fitting
+    )
 
 
 @program(static_argnums=2)

@@ -1,0 +1,74 @@
+"""What the reports of posteriors and pooled segments say that their figures are."""
+
+from pathlib import Path
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+
+import jaxact as ja
+from jaxact.inference.prior_words import priors_in_words
+from jaxact.models.base import with_fields
+from jaxact.report import pooling
+from jaxact.studies.pooling import PooledStudy
+
+CLAIMS = np.exp(7 + np.linspace(-1.5, 1.5, 25))
+
+
+def page(result, folder):
+    return ja.write_report(result, folder).read_text().replace("&#39;", "'")
+
+
+def test_a_truncated_prior_names_what_it_truncates():
+    words = priors_in_words({"a": dist.TruncatedNormal(1.0, 2.0, low=0.0)})
+    assert "Normal(loc=1, scale=2), low=0" in words
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_saved_posterior_keeps_its_priors_and_its_warning(key, tmp_path):
+    priors = {"meanlog": dist.Normal(7.0, 0.3)}
+    with pytest.warns(ja.FitWarning, match="effective sample size") as first:
+        posterior = ja.sample(ja.Lognormal, CLAIMS, key=key, priors=priors, draws=80)
+    ja.save(with_fields(posterior, status=ja.Status.CONVERGED), tmp_path / "posterior.nc")
+    with pytest.warns(ja.FitWarning) as again:
+        loaded = ja.load(tmp_path / "posterior.nc")
+    assert str(again[0].message) == str(first[0].message)
+    text = page(loaded, tmp_path / "report")
+    assert "meanlog ~ Normal(loc=7, scale=0.3)" in text
+    assert "may be unreliable" in text
+    assert f"medians meanlog {loaded.summary()['estimate']['meanlog']:.4g} " in text
+    assert ">mode<" in text
+    assert ">median<" in text
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore::jaxact.FitWarning")
+def test_pooled_laws_name_their_scales_and_a_new_segment_shows_no_data(key, tmp_path):
+    schemes = {
+        sex: ja.read_mortality("denmark", sex=sex, ages=(50, 90), years=2012)
+        for sex in ("male", "female")
+    }
+    pooled = ja.pool(ja.Makeham, schemes, key=key, method="laplace", draws=100)
+    scales = {"alpha": "log(lowest death rate)", "beta": "log(beta)", "gamma": "gamma"}
+    assert pooled.spread_scales() == scales
+    male = ja.life_table(pooled["male"])["life_expectancy"][65]
+    assert f"life expectancy at age 65 in 2012 runs from {male:.4g} " in page(pooled, tmp_path)
+    assert list(pd.read_csv(tmp_path / "population.csv")["spread_scale"]) == list(scales.values())
+
+    ja.save(pooled.new(key), tmp_path / "new.nc")
+    text = page(ja.load(tmp_path / "new.nc"), tmp_path / "new")
+    assert "New segment" in text
+    assert "Deviance" not in text
+    assert not Path(tmp_path / "new" / "fitted.csv").exists()
+
+    pooled.diagnostics = {
+        "r_hat": 1,
+        "segment_r_hat": 1,
+        "ess_bulk": 437,
+        "ess_tail": 362,
+        "divergences": 0,
+    }
+    assert "size 362" in pooling.sampler_facts(PooledStudy("", "", pooled, {}))["Uncertainty"]
