@@ -81,6 +81,13 @@ def _of_new_segment(source: Posterior) -> Presentation:
         figure = with_interval(found.figures["new"])
         return f"For a new segment of the population, with no data, {found.name} is {figure}."
 
+    def frames() -> dict[str, Any]:
+        found = {"parameters": source.to_frame()}
+        if _area_of(type(source.model)) == "mortality":
+            usual = _of_fitted(source).frames()
+            found |= {name: usual[name] for name in ("life_expectancy", "life_table")}
+        return found
+
     facts = {
         "Data": "none; any ages and settings are those of the pool's largest segment",
         "Status": status_in_words(source.status),
@@ -88,7 +95,7 @@ def _of_new_segment(source: Posterior) -> Presentation:
     title = f"New segment: pooled {_model_name(type(source.model))}"
     drawings = {"parameters": lambda: _parameters(source)}
     shown = of_table(title, answer, source.to_frame, drawings, facts | _posterior_facts(source))
-    return shown._replace(saved=lambda: {"draws.nc": source})
+    return shown._replace(frames=frames, saved=lambda: {"draws.nc": source})
 
 
 def _of_source(source: Fit | Draws) -> Presentation:
@@ -96,6 +103,10 @@ def _of_source(source: Fit | Draws) -> Presentation:
         return _of_batch(source)
     if isinstance(source, Posterior) and source._is_new_segment:
         return _of_new_segment(source)
+    return _of_fitted(source)
+
+
+def _of_fitted(source: Fit | Draws) -> Presentation:
     fit = source if isinstance(source, Fit) else fit_behind(source)
     fit._require_ok()
     area = "losses" if isinstance(source.model, Regression) else _area_of(type(source.model))

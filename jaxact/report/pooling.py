@@ -83,11 +83,14 @@ def population_table(study: PooledStudy, labels: Any) -> TextTable:
     return TextTable(title, ["", "centre", *ends, "spread", *ends, "spread of"], rows)
 
 
+def _figure(value: float) -> str:
+    if value < 1:
+        return number(value, ".3g")
+    return number(value, ",.0f" if value >= _WHOLE_FROM else ".2f")
+
+
 def _headline_table(study: PooledStudy, found: Headline) -> TextTable:
-    rows = [
-        [str(name), *(number(each, ",.0f" if each >= _WHOLE_FROM else ".4g") for each in own)]
-        for name, own in found.figures.items()
-    ]
+    rows = [[str(name), *map(_figure, own)] for name, own in found.figures.items()]
     title = found.name[0].upper() + found.name[1:]
     title += f" (the first {_ROWS})" * (len(study.pooled) > _ROWS)
     return TextTable(title, ["segment", "pooled", *interval_header(study.level)[1:]], rows)

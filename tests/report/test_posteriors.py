@@ -1,7 +1,5 @@
 """What the reports of posteriors and pooled segments say that their figures are."""
 
-from pathlib import Path
-
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -62,7 +60,8 @@ def test_pooled_laws_name_their_scales_and_a_new_segment_shows_no_data(key, tmp_
     text = page(ja.load(tmp_path / "new.nc"), tmp_path / "new")
     assert "New segment" in text
     assert "Deviance" not in text
-    assert not Path(tmp_path / "new" / "fitted.csv").exists()
+    tables = {path.stem for path in (tmp_path / "new").glob("*.csv")}
+    assert tables == {"parameters", "life_expectancy", "life_table"}
 
     pooled.diagnostics = {
         "r_hat": 1,
