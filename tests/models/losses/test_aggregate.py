@@ -140,9 +140,9 @@ def test_a_layer_keeps_its_atoms_and_negative_claims_mix_with_it(key):
         layer,
         layer + ja.AggregateClaims(ja.NegativeBinomial(2, 3), ja.Empirical([-2.5, -1.3])),
     ):
-        options = {"at": [9.0, 10.0, 20.0], "levels": 0.97, "nodes": 2**16}
+        options = {"at": [9.0, 10.0, 20.0], "levels": 0.97}
         exact, drawn = (
-            ja.aggregate(claims, **options),
+            ja.aggregate(claims, nodes=2**16, **options),
             ja.aggregate(claims, method="simulation", key=key, **options),
         )
         for name in ("cdf", "stop_loss", "tvar"):
