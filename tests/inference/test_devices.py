@@ -155,7 +155,7 @@ def test_every_bootstrap_lowers_for_cuda_as_one_batch(model, small, motor, key):
     def kernel(data, key):
         found = ja.fit(model, data).model
         members = (np.arange(MEMBERS), MEMBERS)
-        refits = _refit_chunk(MEMBERS, Method(model), found, data, None, key, *members)
+        refits = _refit_chunk(MEMBERS, Method(model), False, found, data, None, key, *members)
         return refits, found.project(2, key) if hasattr(found, "project") else None
 
     text = module(jax.jit(kernel).trace(data, key), "cuda")
