@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxact.data.tables import vocabulary
+from jaxact.data.tables.repeated_rows import repeated_rows
 from jaxact.data.tables.source import Kind, ReadOptions, read_table
 from jaxact.data.tables.table import Table
 from jaxact.data.tables.words import is_plain_total, is_sheet_error, label, simplify
@@ -129,22 +130,10 @@ def _warn_of_missing(table: Table, role: str, column: int, found: np.ndarray) ->
 
 def warn_of_repeats(table: Table, taken: Iterable[int]) -> None:
     """Of a row that repeats an earlier one in every cell, the policy's own number included."""
-    for column in table.others(taken):
-        if vocabulary.is_own_number(table.header[column]):
-            names, codes = table.coded(column)
-            if len(table) / 2 <= len(names) < len(table):
-                rows = np.flatnonzero((np.bincount(codes)[codes] > 1) & (table.cells[column] != ""))
-                cells = np.column_stack(
-                    [table.coded(each)[1][rows] for each in range(len(table.cells))]
-                )
-                repeats = np.delete(rows, np.unique(cells, return_index=True, axis=0)[1])
-                if repeats.size:
-                    cause = f"the row repeats an earlier one. {repeats.size:,} such row(s)"
-                    warn(
-                        f"{table.error(repeats[0], cause)} count as policies of their own",
-                        DataWarning,
-                    )
-                return
+    _, repeats = next(repeated_rows(table, taken, range(len(table.cells))), (None, np.zeros(0)))
+    if repeats.size:
+        cause = f"the row repeats an earlier one. {repeats.size:,} such row(s)"
+        warn(f"{table.error(repeats[0], cause)} count as policies of their own", DataWarning)
 
 
 def _figures(table: Table, role: str, column: int, default: float | None) -> np.ndarray:

@@ -10,9 +10,9 @@ import numpy as np
 from jaxact.data.mortality import causes
 from jaxact.data.mortality.exposure import DAYS_IN_YEAR, NEVER, Lives
 from jaxact.data.tables import numbers, periods, vocabulary
+from jaxact.data.tables.repeated_rows import repeated_rows
 from jaxact.data.tables.source import Kind
 from jaxact.data.tables.table import Table
-from jaxact.data.tables.vocabulary import is_own_number
 from jaxact.data.tables.words import label, simplify
 from jaxact.errors import DataWarning, InputError, warn
 from jaxact.models.mortality.cells import LAST_AGE
@@ -236,19 +236,11 @@ def _weights(table: Table, column: int | None, name: str, faults: _Faults) -> np
 
 def _warn_of_repeats(table: Table, taken: dict[str, int]) -> None:
     """Of a life's own number that stands twice with the same entry."""
-    for column in table.others(taken.values()):
-        if is_own_number(table.header[column]):
-            names, codes = table.coded(column)
-            if len(table) / 2 <= len(names) < len(table):
-                entries, own = table.coded(taken["entry"])
-                _, first = np.unique(codes.astype(int) * len(entries) + own, return_index=True)
-                repeats = np.setdiff1d(np.flatnonzero(table.cells[column] != ""), first)
-                if repeats.size:
-                    name = f"{table.header[column]} {label(table.cells[column][repeats[0]])}"
-                    cause = f"{name} comes again, with the same entry. {repeats.size:,} such row(s)"
-                    warn(
-                        f"{table.error(repeats[0], cause)} count as lives of their own", DataWarning
-                    )
+    for column, repeats in repeated_rows(table, taken.values(), [taken["entry"]]):
+        if repeats.size:
+            name = f"{table.header[column]} {label(table.cells[column][repeats[0]])}"
+            cause = f"{name} comes again, with the same entry. {repeats.size:,} such row(s)"
+            warn(f"{table.error(repeats[0], cause)} count as lives of their own", DataWarning)
 
 
 def _warn_of_other_exits(table: Table, taken: dict[str, int]) -> None:
