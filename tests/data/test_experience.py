@@ -205,6 +205,14 @@ def test_records_that_may_hide_deaths_or_exits(write, text, options, doubt):
         ja.read_experience(write(text), 2015, 2020, **options)
 
 
+def test_a_life_that_stands_twice_is_counted_and_named(write):
+    rows = [f"{number},1950-01-01,2016-01-01,2017-12-31,death" for number in (*range(1, 30), 7)]
+    path = write("id," + HEADER + "\n".join(rows))
+    with pytest.warns(ja.DataWarning, match="id 7 comes again, with the same entry. 1 such row"):
+        data = ja.read_experience(path, start="2017-01-01", end="2017-12-31")
+    assert np.nansum(data.deaths) == 30
+
+
 def test_deaths_by_word_code_and_date(write):
     rows = [GOOD.replace("death", cause) for cause in ("death", "D", "X")]
     assert (
