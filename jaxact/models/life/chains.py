@@ -4,8 +4,8 @@ One life, two lives and a user's `States` are all a `Chain`. Matrices are dicts 
 leave out what cannot happen, and each entry is a number or has one for each policy.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -107,20 +107,74 @@ def _exponential_less_one(matrix: Array) -> Array:
     return lax.fori_loop(0, _HALVINGS, lambda _, part: 2 * part + _product(part, part), series)
 
 
+class AtOnce(NamedTuple):
+    """Moves of infinite force, which are made as soon as their state is entered.
+
+    Attributes:
+        shares: for each move, the share of those in its state who make it so. Several such moves
+            from one state have equal shares.
+        settled: J, as from x to x policies: the probability of where a run of such moves ends.
+        visits: likewise, the probability that the run passes through each state.
+    """
+
+    chain: Chain
+    shares: list[Array]
+    settled: Array
+    visits: Array
+
+    @classmethod
+    def of(cls, chain: Chain, are_certain: Sequence[Array]) -> "AtOnce":
+        pairs = list(zip(chain.moves, are_certain, strict=True))
+        ways = {i: sum(1.0 * sure for move, sure in pairs if move[0] == i) for i, _ in chain.moves}
+        shares = [sure / jnp.maximum(ways[origin], 1) for (origin, _), sure in pairs]
+        change = _generator(chain, shares)
+        stay = jnp.eye(len(change)).reshape(change.shape[:2] + (1,) * (change.ndim - 2))
+        settled, visits = stay + change, stay
+        for _ in range(len(ways) - 1):  # a run leaves each state at most once
+            settled, visits = settled + _product(change, settled), visits + settled
+        return cls(chain, shares, settled, visits)
+
+    def sums(self, amounts: Mapping[tuple[int, int], Array]) -> dict[int, Array]:
+        """From each state, the mean total of amounts by move over its run."""
+        reachable, totals = self.chain.reachable, dict[int, Any]()
+        for move, share in zip(self.chain.moves, self.shares, strict=True):
+            for state in (i for i, j in reachable if j == move[0] and move in amounts):
+                mean = self.visits[state, move[0]] * share * amounts[move]
+                totals[state] = totals.get(state, 0.0) + mean
+        return totals
+
+    def with_onward(self, amounts: Mapping[tuple[int, int], Array]) -> dict[tuple[int, int], Any]:
+        """Amounts by move, with those of the run that follows the move."""
+        onward = self.sums(amounts)
+        return {
+            move: amounts.get(move, 0.0) + onward.get(move[1], 0.0) for move in self.chain.moves
+        }
+
+
 def of_any_chain(
-    chain: Chain, hazards: Sequence[Array], early: Sequence[Array], late: Sequence[Array]
+    chain: Chain,
+    hazards: Sequence[Array],
+    early: Sequence[Array],
+    late: Sequence[Array],
+    at_once: AtOnce | None = None,
 ) -> Matrix:
     """The solution of Kolmogorov's equations P' = P Q over a short step of length h.
 
     It is Magnus's exp(∫Q + √3/12 [h Q₁, h Q₂]), which is exact for constant forces and otherwise of
     the fourth order. `hazards` are each move's ∫μ, and `early` and `late` its h μ at the two
-    Gauss-Legendre points.
+    Gauss-Legendre points. Where some moves are made `at_once`, Q J stands for Q, and the solution
+    starts from J.
 
     Source: Blanes, Casas, Oteo and Ros (2009).
     """
     count = len(chain.moves)
-    alike = jnp.broadcast_arrays(*hazards, *early, *late)
+    alike = jnp.broadcast_arrays(*hazards, *early, *late, *(at_once.shares if at_once else ()))
     whole, first, second = (_generator(chain, alike[k * count : (k + 1) * count]) for k in range(3))
+    if at_once:
+        whole, first, second = (_product(each, at_once.settled) for each in (whole, first, second))
     commutator = _product(first, second) - _product(second, first)
     change = _exponential_less_one(whole + np.sqrt(3) / 12 * commutator)
+    if at_once:
+        reach = at_once.settled + _product(at_once.settled, change)
+        return {(i, j): reach[i, j] for i, j in chain.reachable}
     return {(i, j): change[i, j] + (i == j) for i, j in chain.reachable}

@@ -1,14 +1,14 @@
 """The force of one transition within one policy year.
 
 A force is a law or an affine model, a table's `Cells`, a number, a `Yearly` or a function of age.
-`cumulative` gives each the same form: its integral as a function of the time since the policy's
-start, of which only differences within the year mean anything.
+`in_year` gives each the same form, as functions of the time since the policy's start.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +19,7 @@ from jaxact.models.mortality.cells import CERTAIN_DEATH, Cells
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _AT_ONCE = 1e11  # the force after which nobody lives to the next payment
+_NEARLY = 0.99  # of the force of certain death, which leaves room for rounding
 _MOST_Q = 1 - 1e-13  # which keeps the logarithm of those who survive finite
 
 
@@ -49,6 +50,17 @@ class Tabled(eqx.Module):
     cells: Cells
     uniform: bool = eqx.field(static=True)
     on_dates: bool = eqx.field(static=True)
+
+
+class YearsForce(NamedTuple):
+    """The force at a time; and its `integral` over a step, from the `level` at each end.
+
+    One step's end is the next one's start, so that each level is worked out once.
+    """
+
+    force: Callable[[Array], Array]
+    level: Callable[[Array], Array]
+    integral: Callable[[Array, Array], Array]
 
 
 class _Stretch(NamedTuple):
@@ -139,39 +151,61 @@ def _of_table(table: Tabled, clock: Clock) -> Callable[[Array], Array]:
     return cumulative
 
 
-def _of_function(function: Callable[[Array], Array], clock: Clock) -> Callable[[Array], Array]:
-    """By Gauss-Legendre sums before and after the birthday, at which the function may jump."""
-    birthday = clock.year + birthday_in_year(clock.age)
+def is_constant_in_cells(intensity: Any) -> bool:
+    return isinstance(intensity, Tabled) and not intensity.uniform
+
+
+def is_certain(intensity: Any, hazard: Array, length: Array) -> Array:
+    """Whether a step of this `length`, with this integrated force, lies where a table's q is 1."""
+    if not is_constant_in_cells(intensity):
+        return jnp.array(False)
+    return (length > DATE_ROUNDING) & (hazard > _NEARLY * CERTAIN_DEATH * length)
+
+
+def is_function(intensity: Any) -> bool:
+    return callable(intensity) and not isinstance(intensity, Yearly)
+
+
+def _of_function(function: Callable[[Array], Array], clock: Clock) -> YearsForce:
+    """By a Gauss-Legendre sum over each step, within which the function does not jump."""
+
+    def force(t: Array) -> Array:
+        return function(clock.age + t) + jnp.zeros_like(t)
 
     def integral(start: Array, end: Array) -> Array:
-        ages = (clock.age + start + (end - start) * (1 + node) / 2 for node in _NODES)
-        mean = sum(weight / 2 * function(age) for weight, age in zip(_WEIGHTS, ages, strict=True))
+        times = (start + (end - start) * (1 + node) / 2 for node in _NODES)
+        mean = sum(weight / 2 * force(t) for weight, t in zip(_WEIGHTS, times, strict=True))
         return (end - start) * mean
 
-    def cumulative(t: Array) -> Array:
-        middle = jnp.where(t > birthday, birthday, t)
-        return integral(clock.year, middle) + integral(middle, t)
-
-    return cumulative
+    return YearsForce(force, lambda t: t, integral)
 
 
-def cumulative(intensity: Any, clock: Clock) -> Callable[[Array], Array]:
-    """The integral of a force up to a time in the clock's policy year."""
+def _cumulative(intensity: Any, clock: Clock) -> Callable[[Array], Array]:
+    """The integral of a force up to a time, from any origin."""
     if isinstance(intensity, Tabled):
         return _of_table(intensity, clock)
     if isinstance(intensity, Basis):
         return lambda t: intensity._integrated_hazard(clock.age + t)
     if isinstance(intensity, Yearly):
         return lambda t: intensity(clock.year) * (t - clock.year)
-    if callable(intensity):
-        return _of_function(intensity, clock)
     return lambda t: intensity * (t - clock.year)
+
+
+def in_year(intensity: Any, clock: Clock) -> YearsForce:
+    """A force in the clock's policy year."""
+    if is_function(intensity):
+        return _of_function(intensity, clock)
+    cumulative = _cumulative(intensity, clock)
+    return YearsForce(
+        force=lambda t: jax.jvp(cumulative, (t,), (jnp.ones_like(t),))[1],
+        level=cumulative,
+        integral=lambda earlier, later: later - earlier,
+    )
 
 
 def jumps_in_year(intensity: Any, age: Array, now: Array) -> dict[str, Array]:
     """How far into each policy year a force may jump."""
-    is_function = callable(intensity) and not isinstance(intensity, Yearly)
-    if not (is_function or isinstance(intensity, Tabled)):
+    if not (is_function(intensity) or isinstance(intensity, Tabled)):
         return {}
     jumps = {"birthday": birthday_in_year(age)}
     if isinstance(intensity, Tabled) and intensity.cells.by_year:

@@ -100,14 +100,20 @@ def _variances_back(
         }
         return times(squared_discount, expected(reach, variances | squares, states))
 
+    at_once = year.at_once(step)
+
+    def squares_at_risk(rest: TimeStep, t: Array) -> dict[tuple[int, int], Array]:
+        at_risk = _at_risk(year, t, _back(year, rest, later, weights), weights)
+        return {move: risk**2 for move, risk in zip(year.book.chain.moves, at_risk, strict=True)}
+
     def hattendorff(node: Node) -> ByState:
-        reserves = _back(year, year.between(node.time, step.end), later, weights)
-        at_risk = _at_risk(year, node.time, reserves, weights)
-        squares = {move: risk**2 for move, risk in zip(year.book.chain.moves, at_risk, strict=True)}
+        squares = squares_at_risk(year.between(node.time, step.end), node.time)
+        squares = at_once.with_onward(squares) if at_once else squares
         return times(node.discount**2, expected(node.reach, year.leaving(node, squares), states))
 
     left = times(squared_discount, expected(reach, variances, states))
-    return added(left, year.integral(step, hattendorff))
+    first = at_once.sums(squares_at_risk(step, step.start + INSIDE)) if at_once else {}
+    return added(left, year.integral(step, hattendorff), first)
 
 
 def _signs(at_risk: list[Array], reserves: dict[Any, Array], counts: Array) -> list[Array]:

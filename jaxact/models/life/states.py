@@ -19,8 +19,8 @@ class States(eqx.Module):
     """States such as active, disabled and dead, which stand in the place of a mortality basis.
 
     `forces` has a yearly force for each pair (from, to). It is a number, a mortality basis, a
-    `Yearly` by policy year, as for lapses, or a JAX function of age that is smooth between
-    birthdays. Policies start in the first state that is named.
+    `Yearly` by policy year, as for lapses, or a JAX function of age, which may jump.
+    Policies start in the first state that is named.
 
     Source: Hoem (1969).
 

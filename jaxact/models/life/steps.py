@@ -36,6 +36,7 @@ class Book(eqx.Module):
         years: the policy years to step through, from the one that holds `begin`.
         steps: in a year. For lives that are paid on dates, the highest frequency.
         state: the one in which the policies are at `begin`.
+        jumps: the times after each birthday, in years, at which a force's function may jump.
     """
 
     policies: Policies
@@ -45,6 +46,7 @@ class Book(eqx.Module):
     years: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     state: int = eqx.field(static=True)
+    jumps: Any = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -90,6 +92,8 @@ def knots_of(book: Book) -> Knots:
             for name, share in intensities.jumps_in_year(force, age, now).items():
                 is_second = name == "birthday" and age is policies.second_age
                 jumps["second birthday" if is_second else name] = share
+    for place, after in enumerate(() if book.jumps is None else book.jumps):
+        jumps[f"function {place}"] = intensities.birthday_in_year(policies.age - after)
     if not jumps:
         return Knots(counts / book.steps, are_dates)
     shape = jnp.broadcast_shapes(are_dates.shape[1:], *map(jnp.shape, jumps.values()))
@@ -124,19 +128,12 @@ class TimeStep(NamedTuple):
 
 
 class _Knot(NamedTuple):
-    """The end of a step: its `date`, that `time` held within what is valued, and the integrals."""
+    """The end of a step: its `date`, that `time` held within what is valued, and the levels."""
 
     date: Array
     is_date: Array
     time: Array
     levels: Any
-
-
-def _changes(earlier: Any, later: Any, counts: Array) -> tuple[Any, ...]:
-    """A step's discount and integrated forces, from the integrals at its ends."""
-    growth, *forces = jax.tree.map(jnp.subtract, later, earlier)
-    hazards = jax.tree.map(lambda force: jnp.where(counts, force, 0.0), forces)
-    return jnp.where(counts, jnp.exp(-growth), 1.0), *hazards
 
 
 class Node(NamedTuple):
@@ -187,13 +184,13 @@ class PolicyYear:
         self.book, self.count = book, count
         self.number = jnp.floor(book.begin + DATE_ROUNDING) + count
         self.payments = pay.payments_in(book.policies, book.chain, self.number)
-        self._low = self._cumulatives(book.chain.low)
-        self._high = self._cumulatives(book.chain.high or ())
+        self._low = self._in_year(book.chain.low)
+        self._high = self._in_year(book.chain.high or ())
 
-    def _cumulatives(self, forces: Sequence[Any]) -> list[Callable[[Array], Array]]:
+    def _in_year(self, forces: Sequence[Any]) -> list[intensities.YearsForce]:
         book, policies = self.book, self.book.policies
         return [
-            intensities.cumulative(
+            intensities.in_year(
                 force,
                 intensities.Clock(
                     book.age_for(source), self.number, book.begin, policies.term, _now(policies)
@@ -211,9 +208,17 @@ class PolicyYear:
         deferral = self.book.policies.deferral
         return (self.number == deferral) | ((self.number > deferral) & (self.count == 0))
 
-    def _levels(self, t: Array) -> tuple[Array, tuple[Array, ...], tuple[Array, ...]]:
+    def _levels(self, t: Array) -> list[Array]:
+        """Of the interest, the low forces and the high ones."""
         growth = self.book.curve._growth(t - self.book.begin)
-        return growth, tuple(low(t) for low in self._low), tuple(high(t) for high in self._high)
+        return [growth, *(force.level(t) for force in (*self._low, *self._high))]
+
+    def _changes(self, earlier: list[Array], later: list[Array], counts: Array) -> tuple[Any, ...]:
+        """A step's discount and integrated forces, from the levels at its ends."""
+        ends = zip((*self._low, *self._high), earlier[1:], later[1:], strict=True)
+        hazards = tuple(jnp.where(counts, force.integral(a, b), 0.0) for force, a, b in ends)
+        discount = jnp.where(counts, jnp.exp(earlier[0] - later[0]), 1.0)
+        return discount, hazards[: len(self._low)], hazards[len(self._low) :]
 
     def _knot(self, share: Array, is_date: Array) -> _Knot:
         date = self.number + share
@@ -232,9 +237,8 @@ class PolicyYear:
         if self.book.is_exact:
             closes &= last.date > first.date
         counts = closes if self.book.is_exact else first.date < term
-        return TimeStep(
-            first.time, last.time, opens, closes, *_changes(first.levels, last.levels, counts)
-        )
+        changes = self._changes(first.levels, last.levels, counts)
+        return TimeStep(first.time, last.time, opens, closes, *changes)
 
     def through_steps(
         self, knots: Knots, take: Callable[[Any, TimeStep], Any], start: Any, reverse: bool = False
@@ -255,7 +259,7 @@ class PolicyYear:
 
     def between(self, start: Array, end: Array) -> TimeStep:
         """A part of a step, with no payments at its ends."""
-        changes = _changes(self._levels(start), self._levels(end), end >= start)
+        changes = self._changes(self._levels(start), self._levels(end), end >= start)
         return TimeStep(start, end, jnp.array(False), jnp.array(False), *changes)
 
     def _by_move(self, low: Sequence[Array], high: Sequence[Array], on_high: Any) -> list[Array]:
@@ -267,7 +271,7 @@ class PolicyYear:
 
     def forces(self, t: Array, on_high: Any = None) -> list[Array]:
         """The force of each move."""
-        _, (_, low, high) = jax.jvp(self._levels, (t,), (jnp.ones_like(t),))
+        low, high = ([each.force(t) for each in basis] for basis in (self._low, self._high))
         return self._by_move(low, high, on_high)
 
     def reach(self, step: TimeStep, on_high: Any = None) -> Matrix:
@@ -285,8 +289,24 @@ class PolicyYear:
                 for point in _MAGNUS_POINTS
             )
             hazards = self._by_move(step.low, step.high, on_high)
-            reach = chains.of_any_chain(chain, hazards, early, late)
+            reach = chains.of_any_chain(chain, hazards, early, late, self.at_once(step, on_high))
         return reach | {(state, state): jnp.ones(()) for state in CERTAIN}
+
+    def at_once(self, step: TimeStep, on_high: Any = None) -> chains.AtOnce | None:
+        """In `States` that are paid on dates, a move whose table has a q of 1 is made at once."""
+        chain = self.book.chain
+        high = chain.high or chain.low
+        if chain.lives or self.book.policies.periods is None:
+            return None
+        if not any(map(intensities.is_constant_in_cells, (*chain.low, *high))):
+            return None
+
+        def are_certain(forces: Sequence[Any], hazards: Sequence[Array]) -> list[Array]:
+            pairs = zip(forces, hazards, strict=True)
+            return [intensities.is_certain(*pair, step.end - step.start) for pair in pairs]
+
+        by_basis = are_certain(chain.low, step.low), are_certain(high, step.high or step.low)
+        return chains.AtOnce.of(chain, self._by_move(*by_basis, on_high))
 
     def integral(
         self, step: TimeStep, integrand: Callable[[Node], Any], on_high: Any = None
@@ -322,11 +342,13 @@ class PolicyYear:
         book = self.book
         holds = pay.in_force(book.policies) if book.chain.lives else {}
         ends = {(i, j): holds[i] - holds.get(j, 0.0) for i, j in book.chain.moves if holds}
+        at_once = self.at_once(step, on_high)
 
         def integrand(node: Node) -> list[ByState]:
             worth = node.discount if discounted else 1.0
             rates = self.due(pay.THROUGHOUT, node.time, weights)
-            lump_sums = self.leaving(node, self.due(pay.ON_MOVING, node.time, weights))
+            by_move = self.due(pay.ON_MOVING, node.time, weights)
+            lump_sums = self.leaving(node, at_once.with_onward(by_move) if at_once else by_move)
             by_state = (times(worth, rates), times(worth, lump_sums), self.leaving(node, ends))
             return [expected(node.reach, amounts, book.states) for amounts in by_state]
 
@@ -336,7 +358,10 @@ class PolicyYear:
         for state in lump_sums.keys() & claims.keys():
             scale = ratio(holds[state] - lasting[state], claims[state])
             lump_sums[state] *= jnp.where(claims[state] > LEAST_DEATHS, scale, 1.0)
-        return added(rates, lump_sums)
+        first = (
+            at_once.sums(self.due(pay.ON_MOVING, step.start + INSIDE, weights)) if at_once else {}
+        )
+        return added(rates, lump_sums, first)
 
     def paid_at_start(self, step: TimeStep, weights: Weights) -> ByState:
         return times(step.opens, self.due(pay.IN_ADVANCE, step.start, weights))

@@ -25,7 +25,7 @@ from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.padding import roomy
 from jaxact.numerics.tracing import is_traced, on_host
 from jaxact.programs import Effort, is_staged
-from jaxact.workflows.life import force_checks, forces, lacking
+from jaxact.workflows.life import force_checks, forces, jumps, lacking
 from jaxact.workflows.life.policies import alike, policies_of, rows_of
 
 MAX_POLICIES = 10_000_000
@@ -136,8 +136,8 @@ def groups_of(
         _states_at_valuation(contract, states),
     ]
     groups = []
-    for rows, found in _alike_rows(contract.shape, traits):
-        _, on_two_lives, uniform, first_code, second_code, state = found
+    for rows, shared in _alike_rows(contract.shape, traits):
+        _, on_two_lives, uniform, first_code, second_code, state = shared
         policies = alike(everything, rows, bool(on_two_lives))
         pairs = [first_lives.pairs[first_code]]
         if on_two_lives:
@@ -148,7 +148,9 @@ def groups_of(
         count = _steps(policies, chain, steps, rows is None)
         book = Book(policies, chain, curve, begin, years, count, state)
         with among(rows):
-            groups.append(Subbook(rows, book, force_checks.require_forces(book, pairs, level)))
+            is_allowed = force_checks.require_forces(book, pairs, level)
+        found, are_all = jumps.after_birthdays(book)
+        groups.append(Subbook(rows, with_fields(book, jumps=found), is_allowed & are_all))
     return groups
 
 

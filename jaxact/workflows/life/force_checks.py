@@ -37,10 +37,11 @@ class _Life(NamedTuple):
     def passes(self, ages: Any) -> Any:
         """As age x policy year: whether the policies' starts and terms allow the two together."""
         library = array_library(self, ages)
-        starts = ages[:, None] - _POLICY_YEARS
+        years = _POLICY_YEARS[None]
+        starts = ages[:, None] - years
         is_start = (starts >= library.min(self.start)) & (starts < library.max(self.start) + 1)
-        has_begun = library.min(self.first - self.start) < _POLICY_YEARS + 1
-        return is_start & has_begun & (library.max(self.last - self.start) > _POLICY_YEARS)
+        has_begun = library.min(self.first - self.start) < years + 1
+        return is_start & has_begun & (library.max(self.last - self.start) > years)
 
 
 def _life(book: Book, source: int, from_start: bool) -> _Life:

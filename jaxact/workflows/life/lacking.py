@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxact.errors import spans
 from jaxact.models.life import basis, intensities
-from jaxact.models.life.contract import ARROW, Yearly
-from jaxact.models.life.intensities import Clock, Tabled
+from jaxact.models.life.contract import ARROW
+from jaxact.models.life.intensities import Clock, Tabled, is_function
 from jaxact.models.life.steps import Book
 from jaxact.models.mortality.basis import LAST_AGE, Basis
 from jaxact.models.mortality.cells import Cells
@@ -26,13 +26,9 @@ def is_sound(book: Book) -> Array:
         for source, force in enumerate(forces):
             if isinstance(force, Basis):
                 sound &= basis.covers(force, book.age_for(source) + book.begin, 0.0)
-            elif _is_function(force):
+            elif is_function(force):
                 sound &= ~_is_ever_negative(force, book)
     return sound
-
-
-def _is_function(force: Any) -> bool:
-    return callable(force) and not isinstance(force, Yearly)
 
 
 def _is_ever_negative(force: Any, book: Book) -> Array:
@@ -91,7 +87,7 @@ def what_is_lacking(book: Book) -> str:
     for begin in beginnings:  # a level premium is set at the start
         for forces in filter(None, (book.chain.low, book.chain.high)):
             for source, force in enumerate(forces):
-                if _is_function(force) and _is_ever_negative(force, book):
+                if is_function(force) and _is_ever_negative(force, book):
                     move = ARROW.join(book.chain.names[state] for state in book.chain.moves[source])
                     return f"the force of {move} is negative at some age within the term"
                 if isinstance(force, Tabled):

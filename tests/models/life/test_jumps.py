@@ -1,0 +1,105 @@
+"""States whose forces jump: a table's q of 1, and functions that step between birthdays."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxact as ja
+
+DELTA = 0.03
+CURVE = ja.YieldCurve.flat(DELTA, "continuous")
+CLOSED = ja.LifeTable.from_q(np.arange(90, 106), np.append(np.linspace(0.15, 0.45, 15), 1))
+
+
+def closed_at(age, before=0.0):
+    return ja.LifeTable.from_q(np.arange(50, 80), np.where(np.arange(50, 80) < age, before, 1.0))
+
+
+def test_nobody_in_states_is_paid_past_a_q_of_one():
+    contract = ja.Contract(104.3, annuity={"alive": 1}, frequency=12)
+    found = ja.present_value(contract, ja.States({("alive", "dead"): CLOSED}), interest=CURVE)
+    dates = np.arange(9) / 12
+    assert found == pytest.approx(np.sum(0.55**dates * np.exp(-DELTA * dates)) / 12, rel=1e-12)
+
+
+@pytest.mark.slow
+def test_states_and_the_table_alone_agree_at_its_end():
+    terms = {"age": [95.3, 104, 104.3, 104.99, 105], "frequency": 12}
+    terms["timing"] = ["advance", "arrears", "arrears", "advance", "advance"]
+    states = ja.States({("alive", "dead"): CLOSED})
+    found = ja.cash_flows(ja.Contract(annuity={"alive": 1}, **terms), states, interest=CURVE)
+    alone = ja.cash_flows(ja.Contract(annuity=1, **terms), CLOSED, interest=CURVE)
+    for name in ("present_value", "standard_deviation", "annuity"):
+        np.testing.assert_allclose(getattr(found, name), getattr(alone, name), 1e-9, 1e-12)
+
+
+@pytest.mark.slow
+def test_a_run_of_certain_moves_pays_each_lump_sum():
+    """All leave `a` by 62, and half of those who enter `b` go on to `c` at once, half to `d`."""
+    forces = {("a", "b"): closed_at(62, 0.1), ("b", "c"): closed_at(0), ("b", "d"): closed_at(0)}
+    terms = {"lump_sums": {"b": 1, "c": 10}, "annuity": {"b": 1000}, "frequency": 4}
+    found = ja.cash_flows(ja.Contract(60.3, 5, **terms), ja.States(forces), interest=CURVE)
+
+    def mean_discount(delta):
+        force = -np.log(0.9)
+        left = np.exp(-(force + delta) * 1.7)
+        return force / (force + delta) * (1 - left) + left
+
+    mean = 6 * mean_discount(DELTA)
+    assert found.present_value == pytest.approx(mean, rel=1e-10)
+    second_moment = (1 + 11**2) / 2 * mean_discount(2 * DELTA)
+    assert found.standard_deviation**2 == pytest.approx(second_moment - mean**2, rel=1e-10)
+    np.testing.assert_allclose(found.net, [0.6, 5.4, 0, 0, 0], atol=1e-10)
+
+
+@pytest.mark.slow
+def test_the_zero_point_method_takes_the_earlier_end_for_a_lump_sum_alone():
+    low, high = (ja.States({("a", "b"): closed_at(age)}) for age in (64, 62))
+    sums = {"lump_sums": {"b": np.array([1.0, 0])}, "annuity": {"a": np.array([0, 1.0])}}
+    found = ja.value_contract(ja.Contract(60.3, 5, frequency=1, **sums), low, high, interest=CURVE)
+    expected = [np.exp(-DELTA * 1.7), np.exp(-DELTA * np.arange(4)).sum()]
+    np.testing.assert_allclose(found.premium["zero_point"], expected, rtol=1e-10)
+
+
+def until_retirement(age, force, retirement=62.5):
+    states = ja.States({("active", "retired"): lambda x: jnp.where(x < retirement, 0, force)})
+    return ja.present_value(ja.Contract(age, 9.5, annuity={"active": 1}), states, interest=CURVE)
+
+
+def in_closed_form(age, force, retirement=62.5):
+    wait, decay = retirement - age, force + DELTA
+    after = -jnp.expm1(-decay * (9.5 - wait)) / decay
+    return (1 - jnp.exp(-DELTA * wait)) / DELTA + jnp.exp(-DELTA * wait) * after
+
+
+def test_a_force_may_jump_between_birthdays():
+    ages = np.array([60.3, 59.71, 62.5])
+    np.testing.assert_allclose(until_retirement(ages, 0.5), in_closed_form(ages, 0.5), rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_jump_is_found_under_jit_with_its_gradients():
+    found = jax.jit(jax.value_and_grad(until_retirement, (0, 1)))(60.3, 0.5, 66 + 1 / 6)
+    exact = jax.value_and_grad(in_closed_form, (0, 1))(60.3, 0.5, 66 + 1 / 6)
+    np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(exact), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_force_that_steps_each_month_and_one_that_steps_too_often():
+    def stay(steps):
+        states = ja.States({("a", "b"): lambda x: 0.2 * (jnp.floor(steps * x) % 2) + 1e-3 * x})
+        return ja.present_value(ja.Contract(60.01, 1, endowment={"a": 1}), states, interest=0.0)
+
+    assert stay(12) == pytest.approx(np.exp(-0.1 - 1e-3 * 60.51), rel=1e-10)
+    assert np.isnan(jax.jit(stay)(12.0))
+    with pytest.warns(ja.DataWarning, match="jump at over 52 times"):
+        stay(100)
+
+
+@pytest.mark.slow
+def test_the_error_shows_a_kink():
+    states = ja.States({("a", "b"): lambda x: jnp.maximum(x - 62.52, 0)})
+    found = ja.value_contract(ja.Contract(60.3, 3, endowment={"a": 1}), states, interest=0.0)
+    missed = abs(found.premium["zero_point"] - np.exp(-(0.78**2) / 2))
+    assert found.error / 3 < missed < 3 * found.error
