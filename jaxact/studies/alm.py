@@ -230,6 +230,8 @@ def alm_study(source: str, method: str | None, seed: int) -> AlmStudy:
         study = AlmStudy(Path(source).name, file, company_of(file, folder, fit_key), method, key)
         # A fault in the file is raised here, under its name. Both jobs start from the same table.
         require_company(study.company, file.scenarios, file.nodes)
+        for section in file.allocations:
+            _weights(study.company, section)
         if study.company._is_joint:
             marginals_of(study.company, file.nodes)
         else:
