@@ -10,8 +10,9 @@ import jaxact  # noqa: F401  switches on float64
 
 # Compilation is most of the tests' time. Set XLA_FLAGS to test with other flags.
 QUICK = "--xla_backend_optimization_level=0"
-if version("jaxlib").startswith("0.10."):  # later releases refuse this flag
+if version("jaxlib").startswith("0.10."):  # later releases refuse the first of these
     QUICK += " --xla_cpu_use_fusion_emitters=false"
+    QUICK += " --xla_cpu_parallel_codegen_split_count=1"  # the other core has its own worker
 os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ["MPLBACKEND"] = "agg"  # no test opens a window
 jax.config.update("jax_numpy_rank_promotion", "raise")

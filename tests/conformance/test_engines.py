@@ -191,6 +191,7 @@ def test_nuts_converges_for_every_mortality_model_and_agrees_with_the_fit(model)
         assert np.sqrt(np.mean(((rates.mean(0) - fitted_rates) / rates.std(0)) ** 2)) < 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", cases([model for model in MODELS if derived(model)], [ja.OverdispersedPoisson])
 )

@@ -18,7 +18,8 @@ def assert_close(table, base, *, shift, spread):
     np.testing.assert_allclose(table["standard_error"], base["standard_error"], rtol=spread)
 
 
-@pytest.mark.parametrize("model", [ja.Makeham, pytest.param(ja.LeeCarter, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [ja.Makeham, ja.LeeCarter])
 @pytest.mark.usefixtures("optimised")
 def test_nuts_laplace_bootstrap_and_svi(denmark, one_year, key, model):
     data = one_year if model is ja.Makeham else denmark

@@ -50,7 +50,14 @@ def posterior():
     return ja.sample(Normal, DATA, key=jax.random.key(1))
 
 
-@pytest.mark.parametrize("solver", ["newton", "lbfgs", "lbfgsb", "levenberg-marquardt"])
+@pytest.mark.parametrize(
+    "solver",
+    [
+        "newton",
+        "lbfgs",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("lbfgsb", "levenberg-marquardt")),
+    ],
+)
 def test_every_solver_and_its_gradient(solver):
     def fitted(data):
         fit = ja.fit(Normal, data, solver=solver)

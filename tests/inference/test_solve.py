@@ -106,6 +106,7 @@ def test_the_gradient_respects_the_active_bounds():
     assert not jacobian[~free].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["newton", "lbfgsb", "lbfgs"])
 def test_makeham_with_alpha_bounded_at_zero_is_gompertz(denmark, solver):
     data = denmark.select(years=1974)
@@ -119,7 +120,7 @@ def test_makeham_with_alpha_bounded_at_zero_is_gompertz(denmark, solver):
 
 
 @pytest.mark.parametrize("solver", ["lbfgs", "lbfgsb", "levenberg-marquardt"])
-@pytest.mark.parametrize("model", [ja.Makeham, ja.LeeCarter])
+@pytest.mark.parametrize("model", [ja.Makeham, pytest.param(ja.LeeCarter, marks=pytest.mark.slow)])
 def test_jaxopt_reaches_the_optimum_without_newtons_help(one_year, small, model, solver):
     data, method = one_year if model is ja.Makeham else small, Method(model)
 

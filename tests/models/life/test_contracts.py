@@ -242,6 +242,7 @@ def test_from_deaths_to_an_annuity_price_with_its_interval_and_gradient(small, k
     )
 
 
+@pytest.mark.slow
 def test_a_portfolio_with_annuities(key):
     ages, sums, counts = (
         np.array([45.0, 60, 75]),

@@ -117,6 +117,7 @@ def test_a_claim_quantile_moves_with_its_atom():
     np.testing.assert_allclose(jax.jit(jax.jacrev(quantiles))(p), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_traced_figure_on_too_coarse_a_lattice_is_nan_and_so_is_its_gradient():
     def var(mean):
         claims = ja.AggregateClaims(ja.Poisson(mean), ja.Exponential(1.0))

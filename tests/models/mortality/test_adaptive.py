@@ -98,6 +98,7 @@ def test_the_bare_fit_has_intervals_that_hold_and_counts_its_state(small):
     np.testing.assert_allclose(fit.aic, 2 * fit.n_parameters - 2 * fit.loglik)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [np.s_[:, -1], np.s_[:, 5], np.s_[4:, -3:]], ids=str)
 def test_a_tiny_weight_on_many_cells_is_a_gap(small, cells):
     def parameters(weight):

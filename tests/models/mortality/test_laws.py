@@ -60,7 +60,7 @@ def criterion_value(name, deaths, exposure, rates):
 
 
 @pytest.mark.parametrize("criterion", ["likelihood", "pearson", "least-squares"])
-@pytest.mark.parametrize("law", [ja.Makeham, ja.Gompertz])
+@pytest.mark.parametrize("law", [ja.Makeham, pytest.param(ja.Gompertz, marks=pytest.mark.slow)])
 def test_each_criterion_matches_a_derivative_free_search(one_year, law, criterion):
     fit = ja.fit(law, one_year, criterion=criterion)
     deaths, exposure, x = columns(one_year)

@@ -56,6 +56,7 @@ def test_every_reference_fit(reference, read, section, model):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "sex", "other", "status"),
     [

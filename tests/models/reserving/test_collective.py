@@ -95,6 +95,7 @@ def test_gradient_with_respect_to_every_cell(motor):
     )
 
 
+@pytest.mark.slow
 def test_prediction_error_agrees_with_data_simulated_from_the_model(motor):
     rng, count, phi, count_phi = np.random.default_rng(0), 3000, 2000.0, 4.0
     arrivals = np.outer(
