@@ -227,19 +227,18 @@ def _is_sorted(reserves: Mapping[str, Reserve]) -> bool:
 def _check_order(reserves: Mapping[str, Reserve], correlation: Any) -> None:
     """A dict that is an argument of `jit`, `vmap` or `grad` arrives sorted, with its order lost.
 
-    A dict of reserves or of triangles that has come that way shows it by a traced `elapsed`. The
-    order of any other may still have come from such a dict.
+    Nothing shows whether it was in that order before, so the matrix is taken as it stands.
     """
     if not (is_traced(reserves) and _is_sorted(reserves)):
         return
     if not _depends_on_order(correlation, len(reserves)):
         return
-    cause = "jit, vmap and grad sort a dict by its keys, so the segments may have changed places"
-    remedy = "Name its rows and columns, as a DataFrame or a dict of dicts"
-    if is_traced([own.triangle.elapsed for own in reserves.values()]):
-        raise InputError(f"{cause} in the correlation matrix. {remedy}")
+    order = ", ".join(map(str, reserves))
     warn(
-        f"{cause}. The correlation matrix is taken in the order {quoted(reserves)}. {remedy}",
+        f"the correlation matrix has no names, and is taken in the order {order}. "
+        "jit, vmap and grad sort a dict by its keys, so that may not be the order in which you "
+        "wrote the segments. Name its rows and columns, as in pandas.DataFrame(matrix, names, "
+        "names), or give a dict of dicts",
         DataWarning,
     )
 
@@ -271,7 +270,7 @@ def total_reserve(
         reserves: by segment. Each needs a prediction error.
         correlation: of their errors: one number for every pair, a matrix in the segments' order, or
             one with names as a DataFrame or a file. Leave it out for a bootstrap with `same_cells`.
-            JAX sorts a dict that passes through `jit`, so its matrix needs names.
+            JAX sorts a dict that passes through `jit`, and a bare matrix is then in that order.
         key: for the percentiles. Without it the seed is fixed.
 
     >>> from jaxact import chain_ladder, read_triangle

@@ -35,8 +35,11 @@ def test_under_jit_a_matrix_keeps_to_its_segments(reserves):
     assert jax.jit(lambda own: total_error(own, np.eye(3)))(reserves) == pytest.approx(
         np.linalg.norm(errors)
     )
-    with pytest.raises(ja.InputError, match="Name its rows and columns"):
-        jax.jit(lambda own: total_error(own, MATRIX))(reserves)
+    in_order = np.array([reserves[name].standard_error for name in sorted(reserves)])
+    for given in (reserves, dict(sorted(reserves.items()))):
+        with pytest.warns(ja.DataWarning, match="order liability, motor, property.*Name its rows"):
+            found = jax.jit(lambda own: total_error(own, MATRIX))(given)
+        assert found == pytest.approx(np.sqrt(in_order @ MATRIX @ in_order))
 
     def scaled(scales):
         found = {
