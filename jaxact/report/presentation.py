@@ -17,6 +17,7 @@ class Presentation(NamedTuple):
     Attributes:
         frames, texts: DataFrames and further texts, by the name of their file.
         saved: the results to save beside a report, likewise.
+        cautions: the warnings that a result from Python has kept.
     """
 
     summary: Callable[[], Summary]
@@ -24,6 +25,7 @@ class Presentation(NamedTuple):
     frames: Callable[[], Mapping[str, Any]]
     texts: Callable[[], Mapping[str, str]] = dict
     saved: Callable[[], Mapping[str, Any]] = dict
+    cautions: Sequence[str] = ()
 
 
 def of_study(name: str, study: Any) -> Presentation:

@@ -2,6 +2,7 @@
 
 import importlib
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from jaxact.inference.fit import Fit
 from jaxact.inference.overdispersion import caution
 from jaxact.inference.posterior import Posterior
 from jaxact.numerics.tracing import is_traced
+from jaxact.reading import Reading
 from jaxact.report import presentation
 from jaxact.report.presentation import Presentation
 
@@ -78,12 +80,24 @@ def _cautions(result: Any) -> list[str]:
         found.append(NEW_SEGMENT)  # a forecast, whose plots have a past
     if isinstance(fit, Fit):
         found += [fit._warning, caution(fit.model, np.asarray(fit.overdispersion)) or ""]
+    for name, segment in _segments(result).items():
+        found += [f"segment {name}: {text}" for text in _cautions(segment)]
     return list(filter(None, found))
 
 
-def _readings(result: Any) -> list[Any]:
+def _segments(result: Any) -> Mapping[Any, Any]:
+    """The results in a dict or in a total of reserves, or the data sets of a pool."""
+    holders = [getattr(result, "_members", None), getattr(result, "segments", None), result]
+    return next((each for each in holders if isinstance(each, Mapping)), {})
+
+
+def _readings(result: Any) -> list[Reading]:
+    """A file that several segments share is listed once."""
     holders = [result, *(getattr(result, name, None) for name in ("data", "triangle"))]
-    return next(filter(None, (getattr(each, "reading", None) for each in holders)), [])
+    found = list(next(filter(None, (getattr(each, "reading", None) for each in holders)), []))
+    for segment in _segments(result).values():
+        found += [reading for reading in _readings(segment) if reading not in found]
+    return found
 
 
 def write_report(result: Any, folder: PathLike) -> Path:
@@ -95,4 +109,6 @@ def write_report(result: Any, folder: PathLike) -> Path:
     """
     path = Path(folder)
     presentation.require_writable(path)
-    return presentation.write(_presented(result), path, _cautions(result), _readings(result))
+    shown = _presented(result)
+    cautions = list(dict.fromkeys([*_cautions(result), *shown.cautions]))
+    return presentation.write(shown, path, cautions, _readings(result))

@@ -1,9 +1,12 @@
+import html
+import re
 from pathlib import Path
 
 import openpyxl
 import pandas as pd
 import pytest
 
+import jaxact as ja
 from jaxact.data.examples import path as example
 from jaxact.report import workbook
 from jaxact.report.document import Summary, TextTable, number
@@ -67,3 +70,34 @@ def test_a_book_on_one_basis_shows_one_premium_for_each_policy(jaxact):
     shown = [cell.value for cell in sheet[1] if cell.column not in hidden]
     assert shown[-3:] == ["premium_zero_point", "policy_value_zero_point", "standard_deviation"]
     assert len(hidden) == 12
+
+
+@pytest.mark.slow
+def test_reserves_from_python_have_the_warnings_and_the_reading_of_the_command(jaxact):
+    rows = [
+        f"{line},{2010 + origin},{age + 1},{(90 + 7 * origin + origin * age**2) * (age + 1)}"
+        for line in ("fire", "motor")
+        for origin in range(5)
+        for age in range(5 - origin)
+    ]
+    rows[-1] = "motor,2014,1,0"
+    Path("paid.csv").write_text("\n".join(["line,origin,development,paid", *rows]))
+    command = "reserve fit paid.csv --by line --cumulative --model chain-ladder --correlation 0.5"
+    told = jaxact(f"{command} --json --out command").json["warnings"]
+    jaxact(f"{command} --out command.xlsx")
+    with pytest.warns(ja.DataWarning, match="segment motor"):
+        reserves = ja.chain_ladder(ja.read_triangle("paid.csv", by="line", cumulative=True))
+    results = {"one": reserves["motor"], "dict": reserves, "total": ja.total_reserve(reserves, 0.5)}
+    for name, result in results.items():
+        ja.write_report(result, name)
+        ja.write_report(result, f"{name}.xlsx")
+
+    assert told
+    for name in ("command", *results):
+        page = html.unescape(Path(name, "report.html").read_text())
+        assert re.findall('class="warning"><strong>Warning:</strong> (.*)</p>', page) == told
+        assert page.count("What was read") == page.count("paid.csv, 30 rows") == 1
+        book = openpyxl.load_workbook(f"{name}.xlsx")
+        first_cells = [row[0] for row in book["Summary"].values]
+        assert all(f"Warning: {text}" in first_cells for text in told)
+        assert [row[1] for row in book["Reading"].values].count("paid.csv, 30 rows") == 1

@@ -1,6 +1,5 @@
 """The presentation of triangles and reserves from Python."""
 
-import dataclasses
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -14,7 +13,7 @@ from jaxact.inference.fit import Fit
 from jaxact.numerics.keys import key_of
 from jaxact.registry import RESERVING_METHODS
 from jaxact.report import fits
-from jaxact.report.document import Plot, Summary, amount
+from jaxact.report.document import Plot, amount
 from jaxact.report.plots import BLUE, continuous, panels
 from jaxact.report.presentation import Presentation, of_study
 from jaxact.report.reserving import reserve_plots
@@ -27,18 +26,6 @@ from jaxact.workflows.reserving.method import Segment
 from jaxact.workflows.reserving.result import Reserve
 from jaxact.workflows.reserving.simulation import Portfolios
 from jaxact.workflows.reserving.total import ReserveTotal
-
-
-def _with_cautions(summary: Summary, cautions: list[str]) -> Summary:
-    """The first is in the answer, which opens the page, and any others are among the facts."""
-    if not cautions:
-        return summary
-    first, *others = cautions
-    more = f" There are {len(others)} more warning(s) below." * bool(others)
-    status = {"Status": f"{summary.facts['Status']}, with {len(cautions)} warning(s)"}
-    facts = {f"Warning {number}": text for number, text in enumerate(others, 2)}
-    answer = f"{summary.answer} Warning: {first}.{more}"
-    return dataclasses.replace(summary, facts={**summary.facts, **status, **facts}, answer=answer)
 
 
 def _of_segments(
@@ -54,9 +41,8 @@ def _of_segments(
     )
     if not study.usable:
         raise FitError("there is no reserve to show: the method failed")
-    shown = of_study("reserving.reserve", study)
-    cautions = dict.fromkeys(text for each in reserves.values() for text in cautions_of(each))
-    return shown._replace(summary=lambda: _with_cautions(shown.summary(), list(cautions)))
+    cautions = [text for each in (*reserves.values(), total) for text in cautions_of(each)]
+    return of_study("reserving.reserve", study)._replace(cautions=cautions)
 
 
 def of_fit(source: Fit | Draws, fit: Fit) -> Presentation | None:

@@ -15,7 +15,7 @@ _CAUTIONS: dict[int, list[str]] = {}
 
 
 def keeps_warnings(function: Function) -> Function:
-    """For a function that gives a `Reserve`, or a dict of them. It still warns."""
+    """For a function that gives a `Reserve`, a dict of them or their total. It still warns."""
 
     @functools.wraps(function)
     def keeping(*arguments: Any, **keywords: Any) -> Any:

@@ -19,6 +19,7 @@ from jaxact.errors import DataWarning, InputError, about, warn
 from jaxact.models.validation import require_correlation
 from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.tracing import array_library, is_traced, nan_unless, on_host, without_gradient
+from jaxact.workflows.reserving.cautions import keeps_warnings
 from jaxact.workflows.reserving.percentiles import (
     checked_levels,
     error_of_deviation,
@@ -258,6 +259,7 @@ def _of_joint_draws(reserves: Mapping[str, Reserve]) -> ReserveTotal:
 
 
 @takes_seed
+@keeps_warnings
 def total_reserve(
     reserves: Mapping[str, Reserve], correlation: Any = None, *, key: Array | None = None
 ) -> ReserveTotal:
