@@ -47,6 +47,20 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warn_of_no_effect(
+    options: str | Iterable[str], why: str, category: type[Warning] = DataWarning
+) -> None:
+    """Of options that were given, if any, and that the job has no use for.
+
+    The result is right without them, but may not be what its user had in mind. `why` completes the
+    sentence, as "without a shock_year" or "because a simulation has no grid".
+    """
+    names = [options] if isinstance(options, str) else list(options)
+    if names:
+        verb = "has" if len(names) == 1 else "have"
+        warn(f"{', '.join(names)} {verb} no effect {why}", category)
+
+
 @contextlib.contextmanager
 def about(subject: object) -> Iterator[None]:
     """Put a file's name, or another subject, before an `InputError` from the block."""

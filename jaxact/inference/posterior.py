@@ -9,7 +9,15 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from jaxact.errors import FitError, FitWarning, InputError, require_choice, require_count, warn
+from jaxact.errors import (
+    FitError,
+    FitWarning,
+    InputError,
+    require_choice,
+    require_count,
+    warn,
+    warn_of_no_effect,
+)
 from jaxact.inference import chunks, nuts, svi
 from jaxact.inference.bounds import Bounds, derived, normal_bounds, refusal
 from jaxact.inference.convergence import convergence
@@ -248,10 +256,8 @@ class Tuning(NamedTuple):
             )
         for name in given:
             if _METHOD_OF[name] != method:
-                warn(
-                    f"{name} is for method={_METHOD_OF[name]!r}, and has no effect on {method!r}",
-                    FitWarning,
-                )
+                why = f"on {method!r}: it is for method={_METHOD_OF[name]!r}"
+                warn_of_no_effect(name, why, FitWarning)
         return tuning
 
 

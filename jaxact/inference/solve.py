@@ -12,7 +12,13 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from jaxact.errors import FitWarning, InputError, require_choice, require_count, warn
+from jaxact.errors import (
+    FitWarning,
+    InputError,
+    require_choice,
+    require_count,
+    warn_of_no_effect,
+)
 from jaxact.inference import newton
 from jaxact.inference.bounds import (
     Bounds,
@@ -102,8 +108,8 @@ class Method:
         for criterion, rule in self.estimation.criteria.items():
             if rule.replicas and not self.rule.replicas:
                 own = inspect.signature(rule.replicas).parameters
-                for name in (name for name, _ in self.options if name in own):
-                    warn(f"{name} has no effect without criterion={criterion!r}", FitWarning)
+                unused = [name for name, _ in self.options if name in own]
+                warn_of_no_effect(unused, f"without criterion={criterion!r}", FitWarning)
 
     @property
     def estimation(self) -> Estimation:

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxact.data.losses.model_file import AggregateFile, groups_of, treaties_of
 from jaxact.data.model_files import read_model_file
-from jaxact.errors import FitWarning, InputError, about, warn
+from jaxact.errors import FitWarning, InputError, about, warn, warn_of_no_effect
 from jaxact.inference import chunks
 from jaxact.inference.status import Status
 from jaxact.models.base import as_float
@@ -32,7 +32,6 @@ from jaxact.workflows.losses.from_files import (
 from jaxact.workflows.losses.programme import Programme, optimise_programme
 from jaxact.workflows.losses.reinsure import Reinsured, reinsure
 from jaxact.workflows.losses.treaty_prices import price_treaty
-from jaxact.workflows.losses.unused import warn_of_unused
 
 INTERVAL = 0.9
 PRICES = ("expected_ceded", "premium")
@@ -201,7 +200,7 @@ def aggregate_study(source: str, method: str | None, seed: int) -> AggregateStud
         if not treaties:
             return AggregateStudy(*known, aggregate(claims, order=file.order, **options))
         if "order" in file.model_fields_set:
-            warn_of_unused("order", "no series applies to a treaty")
+            warn_of_no_effect("order", "because no series applies to a treaty")
         if best:
             treaties = dict(zip(treaties, best.treaties, strict=True))
         listed = list(treaties.values())

@@ -11,7 +11,15 @@ from jaxact.data import examples
 from jaxact.data.losses.reader import open_column, read_counts, read_losses, read_totals
 from jaxact.data.tables.source import ReadOptions
 from jaxact.data.tables.table import Table
-from jaxact.errors import FitError, FitWarning, InputError, about, require_choice, warn
+from jaxact.errors import (
+    FitError,
+    FitWarning,
+    InputError,
+    about,
+    require_choice,
+    warn,
+    warn_of_no_effect,
+)
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit, fit
 from jaxact.models.base import options_of
@@ -24,7 +32,6 @@ from jaxact.studies.segments import SegmentStudy, fit_segments, read_each
 from jaxact.workflows.engines import draw, draw_with_fit, needs_priors
 from jaxact.workflows.losses.goodness import goodness_of_fit, tail_table
 from jaxact.workflows.losses.ranking import fit_all
-from jaxact.workflows.losses.unused import warn_of_unused
 
 _MOST_REPLICATES, _FEWEST_REPLICATES = 999, 99
 _MOST_SIMULATED = 10**7  # claims, for a test of the fit
@@ -170,7 +177,7 @@ def _tests(best: Fit, seed: int) -> Any:
 
 def _check_draws(method: str, draws: int | None) -> None:
     if draws is not None and method == "laplace":
-        warn_of_unused("--draws", "it is for --uncertainty bootstrap, nuts or svi")
+        warn_of_no_effect("--draws", "because it is for --uncertainty bootstrap, nuts or svi")
 
 
 def with_uncertainty(

@@ -6,7 +6,7 @@ from typing import Any
 from jaxact.data import examples, files
 from jaxact.data.mortality.mortality_data import Cohorts
 from jaxact.data.mortality.reader import read_mortality
-from jaxact.errors import FitWarning, InputError, require_choice, warn
+from jaxact.errors import FitWarning, InputError, require_choice, warn, warn_of_no_effect
 from jaxact.inference.draws import NEW_SEGMENT
 from jaxact.inference.solve import LIKELIHOOD
 from jaxact.models.base import require_sampling_error
@@ -32,14 +32,14 @@ from jaxact.workflows.mortality.forecast import (
     source_in,
 )
 from jaxact.workflows.mortality.law_trends import SMOOTHERS, USUAL_SMOOTHER
-from jaxact.workflows.mortality.setting import setting_of, warn_of_no_effect
+from jaxact.workflows.mortality.setting import setting_of
 
 _NOISE_STREAM = 1 << 30  # apart from the streams of the forecast's paths
 
 
 def _warn_of_draws(draws: int | None, when: str) -> None:
     if draws is not None:
-        warn_of_no_effect(["--draws"], when)
+        warn_of_no_effect("--draws", when)
 
 
 def mortality_study(

@@ -17,7 +17,13 @@ from jaxact.data.reserving.reader import open_files, read_incurred, read_segment
 from jaxact.data.reserving.segments import usable
 from jaxact.data.tables.source import ReadOptions
 from jaxact.data.tables.words import quoted
-from jaxact.errors import DataWarning, FitWarning, InputError, require_choice, warn
+from jaxact.errors import (
+    FitWarning,
+    InputError,
+    require_choice,
+    warn,
+    warn_of_no_effect,
+)
 from jaxact.inference.status import Status, worst
 from jaxact.models.base import parts_of
 from jaxact.models.reserving.link_data import LEAST_PEERS
@@ -209,7 +215,7 @@ def _check_total(model: str, engine: str | None, flags: Mapping[str, Any]) -> No
 def _warn_of_idle_draws(model: str) -> None:
     simulating = [each for each in RESERVING_METHODS[model].engines if each not in BY_FORMULA]
     remedy = f"; it needs --uncertainty {simulating[0]}" if simulating else ""
-    warn(f"--draws has no effect, as this reserve is by formula{remedy}", DataWarning)
+    warn_of_no_effect("--draws", f"because this reserve is by formula{remedy}")
 
 
 def _with_total(study: ReserveStudy, correlation: Any, key: Any) -> ReserveStudy:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxact.data import model_files
 from jaxact.data.losses.model_file import groups_of
 from jaxact.data.ruin.model_file import RuinFile
-from jaxact.errors import InputError, about
+from jaxact.errors import InputError, about, warn_of_no_effect
 from jaxact.inference import chunks
 from jaxact.inference.draws import Draws
 from jaxact.inference.estimate import Estimate
@@ -24,7 +24,6 @@ from jaxact.numerics.keys import key_of
 from jaxact.plausible import check_share
 from jaxact.studies.base import Computed
 from jaxact.workflows.losses.from_files import FromFile, severity_of
-from jaxact.workflows.losses.unused import warn_of_unused
 from jaxact.workflows.ruin import targets
 from jaxact.workflows.ruin.probability import ruin
 from jaxact.workflows.ruin.simulation import simulate_ruin
@@ -132,9 +131,9 @@ def _check_options(file: RuinFile, has_grid: bool) -> None:
     """A target and an interval come from a grid, even where the probability is simulated."""
     is_simulated = file.method == "simulation"
     if "paths" in file.model_fields_set and not is_simulated:
-        warn_of_unused("paths", 'it is for method = "simulation"')
+        warn_of_no_effect("paths", 'because it is for method = "simulation"')
     if file.nodes is not None and is_simulated and not has_grid:
-        warn_of_unused("nodes", "a simulation has no grid")
+        warn_of_no_effect("nodes", "because a simulation has no grid")
 
 
 def ruin_study(source: str, seed: int) -> RuinStudy:

@@ -13,7 +13,7 @@ from jaxact.data import model_files
 from jaxact.data.life.model_file import StopLossFile
 from jaxact.data.life.policies import read_policies
 from jaxact.data.tables.source import ReadOptions
-from jaxact.errors import InputError, about
+from jaxact.errors import InputError, about, warn_of_no_effect
 from jaxact.models.base import with_fields
 from jaxact.models.life.basis import with_hazard
 from jaxact.models.life.contract import Contract
@@ -25,7 +25,6 @@ from jaxact.workflows.life.file_bases import bases_of, curve_of
 from jaxact.workflows.life.stop_loss import METHODS, StopLoss, mean_discount, stop_loss
 from jaxact.workflows.life.valuation import present_value
 from jaxact.workflows.losses.aggregate import aggregate
-from jaxact.workflows.losses.unused import warn_of_unused
 
 FACTORS = (0.8, 0.9, 1.0, 1.1, 1.2)
 
@@ -113,9 +112,11 @@ def stop_loss_study(source: str, method: str | None, seed: int) -> StopLossStudy
         columns.setdefault("count", np.ones(len(table)))
         check_share("loading", file.loading)
         if file.available is not None and file.safety_fund is not None:
-            warn_of_unused("safety_fund", "available is all the funds, so include it there")
+            warn_of_no_effect(
+                "safety_fund", "because available is all the funds, so include it there"
+            )
         if file.available is None and "sum_at_risk" in columns:
-            warn_of_unused("the column sum_at_risk", "the tariff gives the sums at risk")
+            warn_of_no_effect("the column sum_at_risk", "because the tariff gives the sums at risk")
         if file.available is None:
             columns["sum_at_risk"], available = _from_tariff(file, columns, folder, key)
         elif "sum_at_risk" not in columns:

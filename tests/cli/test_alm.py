@@ -114,7 +114,7 @@ allocations = [{ name = "current", weights = [0, 1] }]
     assert rows["current"]["var"] == pytest.approx(-run.json["result"][0])
     assert rows["current (2)"]["expected_result"] == pytest.approx(900 - 100 - 700)
     assert rows["risk-free"]["expected_result"] == pytest.approx(100 + 0.1 * 100)
-    assert "invested is not used" in run.stderr
+    assert "invested has no effect" in run.stderr
 
 
 def test_a_run_off_does_not_take_the_place_of_a_line():

@@ -199,7 +199,7 @@ def test_bad_model_files(jaxact, command, text, cause):
 @pytest.mark.slow
 def test_a_key_of_another_method_draws_a_warning(jaxact, command, text, option):
     Path("m.toml").write_text(EXPONENTIAL + text)
-    assert f"warning: {option} is not used" in jaxact(f"{command} m.toml").stderr
+    assert f"warning: {option} has no effect" in jaxact(f"{command} m.toml").stderr
 
 
 @pytest.mark.slow
@@ -207,7 +207,7 @@ def test_a_key_of_another_method_draws_a_warning(jaxact, command, text, option):
 def test_draws_without_an_engine_that_draws(jaxact, more):
     Path("c.csv").write_text("y,g\n1,a\n2,a\n3,b\n6,b\n")
     run = jaxact(f"losses fit c.csv --column y --family exponential --draws 50 {more}")
-    assert "--draws is not used" in run.stderr
+    assert "--draws has no effect" in run.stderr
     assert ("With no covariates, the mean is 3 " in run.stdout) == ("formula" in more)
 
 
@@ -219,4 +219,4 @@ def test_a_safety_fund_beside_the_available_funds(jaxact):
         'mortality = { model = "gompertz", beta = 0.01, gamma = 0 }'
     )
     run = jaxact("stop-loss m.toml --json")
-    assert (run.json["available"], "safety_fund is not used" in run.stderr) == (9, True)
+    assert (run.json["available"], "safety_fund has no effect" in run.stderr) == (9, True)

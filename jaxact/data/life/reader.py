@@ -15,7 +15,7 @@ from jaxact.data.tables.source import Columns, Kind, ReadOptions, Where, read_ta
 from jaxact.data.tables.table import Table
 from jaxact.data.tables.vocabulary import SEXES, sex_in, sex_name
 from jaxact.data.tables.words import label, quoted, simplify, squeezed
-from jaxact.errors import DataWarning, InputError, about, warn
+from jaxact.errors import DataWarning, InputError, about, warn, warn_of_no_effect
 from jaxact.models.mortality.life_table import LifeTable
 from jaxact.models.mortality.select_table import SelectTable
 from jaxact.reading import with_reading
@@ -108,7 +108,7 @@ def require_of_sex(table: Table, column: int, sex: str | None) -> None:
         )
     if own is not None or wanted in sexes:
         cause = f"the column {heading!r} is read, though it is not headed {wanted}"
-        warn(f"{table.source}: {cause}, so `sex` has no effect on that choice", DataWarning)
+        warn_of_no_effect(f"{table.source}: `sex`", f"on the choice of column: {cause}")
 
 
 def _value_column(table: Table, named: int | None) -> tuple[str, int]:

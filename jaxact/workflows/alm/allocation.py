@@ -8,7 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxact.display import Plottable, as_html
-from jaxact.errors import FitError, FitWarning, InputError, require_choice, require_count, warn
+from jaxact.errors import (
+    FitError,
+    FitWarning,
+    InputError,
+    require_choice,
+    require_count,
+    warn,
+    warn_of_no_effect,
+)
 from jaxact.inference.status import Status
 from jaxact.models.alm.company import Company
 from jaxact.models.alm.figures import scenarios_of
@@ -17,7 +25,6 @@ from jaxact.workflows.alm.checks import require_company, tail_level
 from jaxact.workflows.alm.joint_search import search_for
 from jaxact.workflows.alm.result import alm
 from jaxact.workflows.alm.search import AllocationSearch, Bounds, RiskAndReturn
-from jaxact.workflows.losses.unused import warn_of_unused
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -150,7 +157,7 @@ def optimise_allocation(
                 f"a limit on the probability of insolvency must lie between 0 and 0.5, not {limit}"
             )
         if level != _LEVEL and not math.isclose(tail_level(level), limit):
-            warn_of_unused("level", "a limit on insolvency is its own level")
+            warn_of_no_effect("level", "because a limit on insolvency is its own level")
         level = tail_level(limit)
         largest_loss = float(company.capital)
     else:

@@ -15,7 +15,7 @@ from jaxact.data.losses.model_file import DataFile, treaties_of
 from jaxact.data.reserving.economy import read_yield_curve
 from jaxact.data.reserving.reader import read_triangle
 from jaxact.data.tables.record import readings, recording
-from jaxact.errors import DataWarning, InputError, about, require_choice, warn
+from jaxact.errors import DataWarning, InputError, about, require_choice, warn, warn_of_no_effect
 from jaxact.models.alm.company import RUN_OFF, Company, require_weights
 from jaxact.models.alm.dependence import Dependence
 from jaxact.models.alm.interest import Bond, ShortRate
@@ -28,7 +28,6 @@ from jaxact.numerics.keys import fold_in, takes_seed
 from jaxact.plausible import check_share
 from jaxact.reading import with_reading
 from jaxact.workflows.losses.from_files import FromFile, frequency_of, located, severity_of
-from jaxact.workflows.losses.unused import warn_of_unused
 from jaxact.workflows.reserving.chain_ladder import chain_ladder
 from jaxact.workflows.reserving.discounting import payment_times
 
@@ -229,7 +228,7 @@ def _run_off(section: RunOffSection | None, folder: Path) -> dict[str, Any]:
     if stated == {"triangle"}:
         return _from_triangle(section, folder)
     for key in sorted(section.model_fields_set - _OF_A_RUN_OFF):
-        warn_of_unused(f"run_off.{key}", "it is for reading a triangle")
+        warn_of_no_effect(f"run_off.{key}", "because it is for reading a triangle")
     flows, reserve, error = section.cash_flows, section.reserve, section.standard_error
     if section.triangle or not (flows or (reserve and error and not section.times)):
         raise InputError(
@@ -263,7 +262,7 @@ def company_of(file: CompanyFile, folder: Path, key: Array) -> Company:
     _require_distinct("line", line_names)
     _require_distinct("asset", asset_names)
     if file.invested is not None and all(asset.weight is None for asset in file.assets):
-        warn_of_unused("invested", "it is for assets that are given by their weights")
+        warn_of_no_effect("invested", "because it is for assets that are given by their weights")
     rate, bonds, dependence = _short_rate(file.interest, folder), _bonds(file), _dependence(file)
     assets = dict(zip(asset_names, _values(file, bonds, rate) if file.assets else [], strict=True))
     market = _market(file, [asset for asset in file.assets if not asset.is_bond], folder)

@@ -12,7 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxact.display import Plottable, as_html, as_text, keeps_inputs
-from jaxact.errors import FitWarning, InputError, require_choice, require_count, warn
+from jaxact.errors import (
+    FitWarning,
+    InputError,
+    require_choice,
+    require_count,
+    warn,
+    warn_of_no_effect,
+)
 from jaxact.inference import chunks
 from jaxact.inference.progress import label_if_wanted
 from jaxact.models.base import as_float
@@ -23,7 +30,6 @@ from jaxact.numerics.keys import takes_seed
 from jaxact.numerics.tracing import is_traced, jumping_with, nan_unless, nan_with
 from jaxact.programs import Effort, program
 from jaxact.workflows.losses.on_lattice import LATTICES, on_lattice
-from jaxact.workflows.losses.unused import warn_of_unused
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -220,11 +226,11 @@ def require_arguments(at: Any, levels: Any) -> None:
 def check_options(method: str, nodes: int | None, order: float = 1, paths: int = PATHS) -> None:
     """Warn of those that are changed from their defaults, and belong to another method."""
     if nodes is not None and method not in LATTICES:
-        warn_of_unused("nodes", f"the method {method} has no lattice")
+        warn_of_no_effect("nodes", f"because the method {method} has no lattice")
     if order != 1 and method not in approximations.SERIES:
-        warn_of_unused("order", f"the method {method} is no series")
+        warn_of_no_effect("order", f"because the method {method} is no series")
     if paths != PATHS and method != "simulation":
-        warn_of_unused("paths", f"the method {method} simulates nothing")
+        warn_of_no_effect("paths", f"because the method {method} simulates nothing")
 
 
 @takes_seed

@@ -22,7 +22,7 @@ from jaxact.data.losses.reader import counts_by_year, read_counts, read_losses
 from jaxact.data.model_files import checked, distribution
 from jaxact.data.tables.source import ReadOptions
 from jaxact.data.tables.vocabulary import meaning_of
-from jaxact.errors import DataWarning, InputError, about, require_choice, warn
+from jaxact.errors import DataWarning, InputError, about, require_choice, warn, warn_of_no_effect
 from jaxact.inference import chunks
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit, fit
@@ -35,7 +35,6 @@ from jaxact.models.losses.severity import Severity
 from jaxact.models.parts import ON_BOUNDARY
 from jaxact.registry import COUNT_FAMILIES, SIZE_FAMILIES
 from jaxact.workflows import storage
-from jaxact.workflows.losses.unused import warn_of_unused
 
 _ALL_CLAIMS = 1 - 1e-12  # a probability
 
@@ -240,7 +239,7 @@ def _fitted_counts(section: CountFile, group: Any, folder: Path) -> Fit:
     require_choice("family", section.family, COUNT_FAMILIES)
     if section.date is None:
         if section.day_first is not None:
-            warn_of_unused("day_first", "it is for counts by their date")
+            warn_of_no_effect("day_first", "because it is for counts by their date")
         source, options = located(section, folder)
         options |= {"exposure": section.exposure, "weights": section.weights}
         counts = read_counts(source, section.column, **options)

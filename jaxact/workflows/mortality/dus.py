@@ -21,6 +21,7 @@ from jaxact.errors import (
     require_count,
     spans,
     warn,
+    warn_of_no_effect,
 )
 from jaxact.inference.estimate import Estimate, empirical_estimate, tails
 from jaxact.inference.fit import Fit, fit
@@ -41,7 +42,7 @@ from jaxact.workflows.mortality.forecast import (
     require_forecastable,
 )
 from jaxact.workflows.mortality.insured_ratio import capped_ratio, log_ratio_draws
-from jaxact.workflows.mortality.setting import setting_of, warn_of_no_effect
+from jaxact.workflows.mortality.setting import setting_of
 
 if TYPE_CHECKING:
     import pandas as pd

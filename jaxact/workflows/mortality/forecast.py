@@ -20,6 +20,7 @@ from jaxact.errors import (
     require_count,
     spans,
     warn,
+    warn_of_no_effect,
 )
 from jaxact.inference import chunks
 from jaxact.inference.draws import Draws
@@ -37,7 +38,7 @@ from jaxact.workflows.engines import draw_for_paths
 from jaxact.workflows.mortality.law_trends import USUAL_SMOOTHER, Smoothed
 from jaxact.workflows.mortality.paths import central_projection, simulated_paths
 from jaxact.workflows.mortality.references import References, group_of
-from jaxact.workflows.mortality.setting import ForecastSetting, setting_of, warn_of_no_effect
+from jaxact.workflows.mortality.setting import ForecastSetting, setting_of
 from jaxact.workflows.mortality.shocks import (
     Shock,
     found_shocks,
@@ -241,7 +242,7 @@ def forecast_in(
     traits = traits_of(source.model)
     if smoother != USUAL_SMOOTHER and traits.trend != "smoothing":
         when = f"on {type(source.model).__name__}: it is for the trend of a law"
-        warn_of_no_effect([f"the smoother {smoother!r}"], when)
+        warn_of_no_effect(f"the smoother {smoother!r}", when)
     if isinstance(source, Fit):
         source._require_single("forecast")
         draws = draw_for_paths(

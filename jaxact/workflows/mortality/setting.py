@@ -1,7 +1,7 @@
 """What a forecast is made from: the data less any named shock, and any reference populations."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -50,14 +50,6 @@ class ForecastSetting:
             (name, spans(np.asarray(other.years)[np.asarray(other.observed).any(0)]))
             for name, other in self.references.items()
         )
-
-
-def warn_of_no_effect(options: Iterable[str], when: str) -> None:
-    """Of options that were given, if any, and that the job has no use for."""
-    names = list(options)
-    if names:
-        verb = "has" if len(names) == 1 else "have"
-        warn(f"{', '.join(names)} {verb} no effect {when}", DataWarning)
 
 
 def require_references(model: Any) -> None:

@@ -19,6 +19,7 @@ from jaxact.errors import (
     require_choice,
     require_count,
     warn,
+    warn_of_no_effect,
 )
 from jaxact.inference.status import Status
 from jaxact.numerics.keys import takes_seed
@@ -258,11 +259,11 @@ def reserve_backtest(
     require_choice("model", model, testable)
     method = RESERVING_METHODS[model]
     if premium is not None and not method.takes("premium"):
-        warn(f"the premiums have no effect, as the {model} method takes none", DataWarning)
+        warn_of_no_effect("the premium", f"because the {model} method takes none")
     if draws is not None:
         require_count("draws", draws)
         if method.default_engine in BY_FORMULA:
-            warn(f"draws has no effect, as the {model} method is by formula", DataWarning)
+            warn_of_no_effect("draws", f"because the {model} method is by formula")
     given = {"premium": premium, "alone": not pool}
     options = {name: value for name, value in given.items() if method.takes(name)}
     # A bar for each square would only flicker.

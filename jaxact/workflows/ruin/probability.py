@@ -6,14 +6,20 @@ import numpy as np
 from jax import Array
 
 from jaxact.display import Plottable, as_html, keeps_inputs, table_of
-from jaxact.errors import FitWarning, InputError, require_choice, require_count, warn
+from jaxact.errors import (
+    FitWarning,
+    InputError,
+    require_choice,
+    require_count,
+    warn,
+    warn_of_no_effect,
+)
 from jaxact.models.base import as_float
 from jaxact.models.ruin.closed_forms import has_closed_form
 from jaxact.models.ruin.process import RiskProcess
 from jaxact.numerics.tracing import is_traced, nan_unless
 from jaxact.workflows.losses import grids
 from jaxact.workflows.losses.aggregate import aggregate
-from jaxact.workflows.losses.unused import warn_of_unused
 from jaxact.workflows.ruin import ways
 
 if TYPE_CHECKING:
@@ -135,7 +141,7 @@ def ruin(
     """
     way = choose_way(process, meaning_of(process, capital, horizon, dates), method)
     if method == "closed-form" and nodes is not None:
-        warn_of_unused("nodes", "a closed form has no grid")
+        warn_of_no_effect("nodes", "because a closed form has no grid")
     capital = as_float(capital)
     horizon = None if horizon is None else as_float(horizon)
     if way == "end":
