@@ -48,11 +48,20 @@ def mark_outside(module: Any, *names: str, least: float = 0.0, most: float = np.
 
 
 def is_correlation(matrix: Array) -> Array:
-    """The test of `require_correlation`, for a traced matrix."""
+    """The test of `require_correlation`, for a traced matrix: whether a factor rebuilds it.
+
+    Rounding can leave an eigenvalue just below zero, and then only a matrix with a slightly larger
+    diagonal has an accurate factor.
+    """
     matrix = lax.stop_gradient(matrix)
-    factor = semidefinite_factor(matrix)
-    misses = jnp.append(factor @ factor.T - matrix, jnp.diagonal(matrix) - 1)
-    return jnp.all(jnp.abs(misses) < _FACTOR_ROUNDING)
+
+    def is_rebuilt_from(source: Array) -> Array:
+        factor = semidefinite_factor(source)
+        return jnp.all(jnp.abs(factor @ factor.T - matrix) < _FACTOR_ROUNDING)
+
+    lifted = (matrix + matrix.T) / 2 + 2 * _ROUNDING * jnp.eye(len(matrix))
+    has_unit_diagonal = jnp.all(jnp.abs(jnp.diagonal(matrix) - 1) < _FACTOR_ROUNDING)
+    return has_unit_diagonal & (is_rebuilt_from(matrix) | is_rebuilt_from(lifted))
 
 
 def require_correlation(correlation: Any, count: int, of: str) -> None:

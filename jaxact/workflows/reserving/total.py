@@ -16,9 +16,9 @@ from jaxact.data.reserving.economy import read_correlation
 from jaxact.data.tables.words import quoted
 from jaxact.display import Plottable
 from jaxact.errors import DataWarning, InputError, about, warn
-from jaxact.models.validation import require_correlation
+from jaxact.models.validation import is_correlation, require_correlation
 from jaxact.numerics.keys import takes_seed
-from jaxact.numerics.tracing import array_library, is_traced, nan_unless, on_host, without_gradient
+from jaxact.numerics.tracing import array_library, is_traced, nan_unless, on_host
 from jaxact.workflows.reserving.cautions import keeps_warnings
 from jaxact.workflows.reserving.percentiles import (
     checked_levels,
@@ -35,7 +35,6 @@ if TYPE_CHECKING:
 _MOST_DRAWS, _LEAST_DRAWS = 400_000, 20_000
 _VALUES = 8_000_000  # draws x segments, within those bounds
 _BLOCK = 10_000  # draws that are held at once
-_ROUNDING = 1e-9  # in a correlation matrix
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -194,20 +193,13 @@ def correlation_matrix(given: Any, names: list[str]) -> Any:
                 f"one correlation for {count} segments must lie from {least:.3g} to 1, not {given}"
             )
         given = given + (1 - given) * np.eye(count)
-    if is_traced(given):
-        return _nan_unless_correlation(jnp.asarray(given, float), count)
-    require_correlation(given, count, "segments")
-    return np.asarray(given, float)
-
-
-def _nan_unless_correlation(matrix: Array, count: int) -> Array:
+    if not is_traced(given):
+        require_correlation(given, count, "segments")
+        return np.asarray(given, float)
+    matrix = jnp.asarray(given, float)
     if matrix.shape != (count, count):
         require_correlation(np.zeros(matrix.shape), count, "segments")
-    values = without_gradient(matrix)
-    is_symmetric = jnp.all(jnp.abs(values - values.T) <= _ROUNDING)
-    has_unit_diagonal = jnp.all(jnp.abs(jnp.diagonal(values) - 1) <= _ROUNDING)
-    is_semidefinite = jnp.linalg.eigvalsh(values)[0] >= -_ROUNDING
-    return nan_unless(is_symmetric & has_unit_diagonal & is_semidefinite, matrix)
+    return nan_unless(is_correlation(matrix), matrix)
 
 
 def _depends_on_order(given: Any, count: int) -> bool:

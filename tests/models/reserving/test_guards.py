@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 import jaxact as ja
 from jaxact.models.base import with_fields
 from jaxact.models.reserving.settlement import SettlementRate
+from jaxact.models.validation import is_correlation
 from jaxact.workflows.reserving import settlement_rate
 
 MATRIX = np.array([[1, 0.8, -0.2], [0.8, 1, 0.1], [-0.2, 0.1, 1]])
@@ -49,6 +50,22 @@ def test_under_jit_a_matrix_keeps_to_its_segments(reserves):
 
     with pytest.warns(ja.DataWarning, match="order liability, motor, property"):
         jax.eval_shape(scaled, dict.fromkeys(reserves, 1.0))
+
+
+def test_a_traced_correlation_is_judged_as_by_its_eigenvalues():
+    random = np.random.default_rng(0)
+    factors = random.normal(size=(300, 4, 2))
+    factors[:, 1] = factors[:, 0] + 10 ** random.uniform(-9, -3, (300, 1)) * factors[:, 1]
+    factors /= np.linalg.norm(factors, axis=-1, keepdims=True)
+    singular = factors @ factors.transpose(0, 2, 1)
+    noise = random.normal(size=singular.shape) * (1 - np.eye(4))
+    rounded, wrong = singular + 2e-10 * noise, singular + 0.01 * (noise + noise.transpose(0, 2, 1))
+    least = np.linalg.eigvalsh(wrong)[:, 0]
+    accepts = jax.jit(jax.vmap(is_correlation))
+    assert np.all(accepts(singular))
+    assert np.all(accepts(rounded))
+    is_clear = abs(least) > 1e-4
+    np.testing.assert_array_equal(np.asarray(accepts(wrong))[is_clear], least[is_clear] > 0)
 
 
 @slow
