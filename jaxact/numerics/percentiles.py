@@ -135,3 +135,20 @@ def share_below(draws: Any, bound: Any) -> tuple[Any, Any]:
     width = jnp.sort(lax.stop_gradient(jnp.abs(gaps)))[(2 * nearest).astype(int)]
     soft: Array = jnp.clip(gaps / jnp.maximum(2 * width, 1e-300), -0.5, 0.5).mean()
     return share + (share > 0) * (soft - lax.stop_gradient(soft)), error
+
+
+def mean_error(values: Any) -> Any:
+    """The standard error of the mean of independent draws. It has no gradient."""
+    return without_gradient(values).std() / np.sqrt(len(values))
+
+
+def standardised(draws: Any) -> Any:
+    """With a mean of 0 and a standard deviation of 1, unless all are equal. It has no gradient."""
+    draws = without_gradient(draws)
+    sd = draws.std()
+    return (draws - draws.mean()) / array_library(draws).where(sd > 0, sd, 1.0)
+
+
+def deviation_error(draws: Any) -> Any:
+    """The standard error of their standard deviation s: that of their variance, over 2s."""
+    return without_gradient(draws).std() * mean_error(standardised(draws) ** 2) / 2

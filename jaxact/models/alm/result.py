@@ -25,6 +25,7 @@ _MOST_UNBINNED = 8 * BINS
 _BLOCK = 8192  # scenarios, whose terms stay in a processor's cache
 _FEWEST_AVERAGED = 8  # bins; a slope from fewer has the noise of their counts
 _LEAST_RANGE = 1e-3  # of the bins together, as a share of a step of the claims table
+_SLOPE_REACH = 4.0  # standard errors of a quantile, on either side, that give a share its slope
 
 # The search for a quantile
 _MOST_STEPS = 100
@@ -225,12 +226,17 @@ def wilkinson(total: Array, mean: Array, sd: Array, noise: Array) -> Array:
 
 def euler_parts(
     returns: Array, parts: ClaimsTable, outcomes: Outcomes, gross: Array, level: Array
-) -> Array:
+) -> tuple[Array, Array]:
     """E[L | R = q] and E[L | R < q] for each loss L, at the quantile q: (lines + assets) x 2.
 
     These are Euler's shares of the value at risk and of the tail value at risk. A line's second
     entry lacks its mean over `level`, which the caller adds: the table stops short of the far tail,
     so E[L; R < q] is taken as E L - E[L; R ≥ q].
+
+    Their Monte Carlo standard errors follow, by the delta method. Given a scenario, let the result
+    have the density f at q and the probability F below it, and let a and b be E[L | R = q] f and
+    E[L; R < q]. For the first share s, and its slope s' in q, the errors are those of the means of
+    (a - s f - s' F)/E f and of (b - s F)/level. The terms in F carry the error of q itself.
 
     Source: Tasche (2008).
 
@@ -247,19 +253,46 @@ def euler_parts(
         averaged = table.averaged(amounts, outcomes.interval(amounts))
         return jnp.where(rough, averaged.density, table.read(amounts).density)
 
-    def line_terms(part: ClaimsTable) -> Array:
-        """E[L | R = q] times the density at q, and -E[L; R ≥ q], from a table of E[L; S ≤ x]."""
-        amounts = outcomes.points - point
-        terms = jnp.stack([density_at(part, amounts), part.read(amounts).survival - 1])
-        return terms @ outcomes.masses
+    def densities(x: Array) -> tuple[Array, Array, Array]:
+        """At a result x: f by point, each line's a by point, and f by scenario."""
+        amounts = outcomes.points - x
+        of_lines = jax.vmap(density_at, (0, None))(parts, amounts)
+        by_scenario = density_at(outcomes.claims, gross - x)
+        return density_at(outcomes.claims, amounts), of_lines, by_scenario
 
-    density = outcomes.masses @ reading.density
-    by_line = jax.vmap(line_terms)(parts) / jnp.stack([density, level])[None]
+    def shares_from(by_point: Array, of_lines: Array, by_scenario: Array) -> Array:
+        by_line = of_lines @ outcomes.masses / (by_point @ outcomes.masses)
+        return jnp.append(by_line, -returns @ by_scenario / jnp.sum(by_scenario))
 
-    # A scenario's weight is its chance of giving a result at the quantile, or below it.
-    at_quantile = density_at(outcomes.claims, gross - point)
+    by_point, of_lines, by_scenario = densities(point)
+    at_quantile = shares_from(by_point, of_lines, by_scenario)
+    # A line's -E[L; R ≥ q] is from its table of E[L; S ≤ x].
+    tails = jax.vmap(lambda part: part.read(outcomes.points - point).survival - 1)(parts)
     below = outcomes.claims.read(gross - point).survival
-    weight_at = at_quantile / jnp.sum(at_quantile)
-    weight_below = below / jnp.sum(below)
-    by_asset = -returns @ jnp.stack([weight_at, weight_below], 1)
-    return jnp.vstack([by_line, by_asset])
+    in_tail = jnp.append(tails @ outcomes.masses / level, -returns @ below / jnp.sum(below))
+
+    density = outcomes.masses @ by_point
+    _, probability_error = outcomes._mean(reading.survival)
+    reach = jnp.maximum(_SLOPE_REACH * probability_error / density, outcomes.claims.step)
+    ends = point + jnp.stack([-reach, reach])
+    lower, upper = lax.map(lambda x: shares_from(*densities(x)), ends)
+    slopes = jnp.nan_to_num((upper - lower) / (2 * reach))  # no result may lie that far out
+
+    def line_errors(row: tuple[Array, ...]) -> Array:
+        a, b, share, slope = row
+        at = (a - share * by_point - slope * reading.survival) / density
+        beyond = (b - share * reading.survival) / level
+        return jnp.stack([outcomes._mean(at)[1], outcomes._mean(beyond)[1]])
+
+    def asset_errors(row: tuple[Array, ...]) -> Array:
+        gain, share, slope = row
+        at = ((-gain - share) * by_scenario - slope * below) / jnp.mean(by_scenario)
+        beyond = (-gain - share) * below / level
+        return jnp.stack([jnp.std(at), jnp.std(beyond)]) / len(gross) ** 0.5
+
+    lines, assets = slice(len(tails)), slice(len(tails), None)
+    errors = [
+        lax.map(line_errors, (of_lines, tails, at_quantile[lines], slopes[lines])),
+        lax.map(asset_errors, (returns, at_quantile[assets], slopes[assets])),
+    ]
+    return jnp.column_stack([at_quantile, in_tail]), jnp.vstack(errors)

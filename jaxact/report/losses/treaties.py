@@ -49,7 +49,7 @@ def _prices(study: AggregateStudy, found: Reinsured) -> list[dict[str, Any]]:
 
 def _side(found: Reinsured, side: str) -> dict[str, Any]:
     result = getattr(found, side)
-    figures = {"mean": found.mean[side], "sd": found.sd[side]}
+    figures = {"mean": found.mean[side], "sd": found.sd[side], "sd_error": found.sd_error[side]}
     figures |= {name: getattr(result, name) for name in ("cdf", "stop_loss", "var", "tvar")}
     infinite = [name for name, value in figures.items() if np.isinf(np.asarray(value)).any()]
     return {"method": result.method, **figures, "errors": result.errors, "infinite": infinite}
@@ -125,6 +125,9 @@ def tables(study: AggregateStudy, found: Reinsured) -> list[TextTable]:
         [label, *(amount(float(moments[side])) for side in SIDES), ""]
         for label, moments in (("Mean", found.mean), ("Standard deviation", found.sd))
     ]
+    sd_error = max(map(float, found.sd_error.values()))
+    if sd_error > 0:
+        rows[-1][-1] = number(sd_error, ".1e")
     levels = [f"{100 * level:.9g}%" for level in np.asarray(found.gross.levels)]
     amounts = [amount(total) for total in np.asarray(found.gross.at)]
     for name, form, labels in (

@@ -66,7 +66,8 @@ class Alm(eqx.Module, Plottable):
         insolvency_probability: that the capital ends below zero.
         errors: the lattice's for `technical_result`; Monte Carlo standard errors for `result`,
             `tail_mean` and `insolvency_probability`. They leave out the error of an approximate
-            method. With a dependence or a short rate, all are standard errors.
+            method. With a dependence or a short rate, all are standard errors, and there are also
+            `claims_sd`, `claims_skewness` and `investment_sd`; with a short rate, `interest_sd`.
         interest: with a short rate, the `mean` cost of the reserves' interest, and the `sd` of the
             bonds' return less that cost; the discounted `reserve`, the `reserve_duration` and
             `asset_duration`; and the `duration_gap`, the assets' less the reserve's for each unit
@@ -351,7 +352,7 @@ def _shares(
     returns: Array,
     level: Array,
 ) -> Array:
-    """The four columns of `risk_shares`, with a row for each line and then each asset."""
+    """The columns of `risk_shares`, with a row for each line and then each asset."""
     line_means, line_variances, _ = cumulants.T
     mean, covariance = company.market.moments(company.periods)
     expected = jnp.append(line_means, -company.values * mean)
@@ -361,10 +362,12 @@ def _shares(
     gross = company._income + company.values @ returns
     asset_returns = company.values[:, None] * returns
     parts = lattice.line_parts(company.lines, cumulants)
-    in_tail = euler_parts(asset_returns, parts, Outcomes.of(gross, table), gross, level)
+    in_tail, errors = euler_parts(asset_returns, parts, Outcomes.of(gross, table), gross, level)
     # A line's part below the quantile is its whole mean, less what the table holds above it.
     in_tail = in_tail.at[: len(line_means), 1].add(line_means / level)
-    return jnp.column_stack([expected, sd_shares, in_tail - expected[:, None]])
+    return jnp.column_stack(
+        [expected, sd_shares, in_tail - expected[:, None], errors, 0 * sd_shares]
+    )
 
 
 @takes_seed
@@ -383,8 +386,9 @@ def risk_shares(
     standard deviation. `var` and `tvar` add up to the capital at risk: the expected result plus the
     value at risk, or plus the tail value at risk. With a dependence or a short rate, `var_alone`
     and `tvar_alone` are each loss's own capital at risk. Their sums less those of `var` and `tvar`
-    are the benefit of diversification. As the claims are then drawn too, `var_error` and
-    `tvar_error` give the shares' Monte Carlo standard errors.
+    are the benefit of diversification. `var_error`, `tvar_error` and `sd_error` are the shares'
+    Monte Carlo standard errors; the last is zero unless a dependence or a short rate has the claims
+    drawn too.
 
     Source: Tasche (2008).
     """
@@ -396,11 +400,10 @@ def risk_shares(
     labels += [("interest", "reserves")] * (company.short_rate is not None)
     labels += [("asset", name) for name in company.asset_names]
     index = pd.MultiIndex.from_tuples(labels, names=["kind", "name"])
-    columns = ["expected", "sd", "var", "tvar"]
+    columns, errors = ["expected", "sd", "var", "tvar"], ["var_error", "tvar_error", "sd_error"]
     if company._is_joint:
-        more = ["var_alone", "tvar_alone", "var_error", "tvar_error"]
         found = joint.shares(company, FirstYear.of(company, key, scenarios, nodes), level)
-        return pd.DataFrame(found, index, columns + more)
+        return pd.DataFrame(found, index, [*columns, "var_alone", "tvar_alone", *errors])
     company = for_lattices(company)
     lattice, tables = climb(ladder(company.lines, nodes), company.lines)
     returns = scenarios_of(company, key, "exact", scenarios)
@@ -408,4 +411,4 @@ def risk_shares(
     shares = np.array(_shares(lattice, company, cumulants, tables.fine, returns, level))
     # Any run-off is the last line, and the reserve pays for its expected claims.
     shares[len(company.lines) - 1, 0] -= float(company.reserve)
-    return pd.DataFrame(shares, index, columns)
+    return pd.DataFrame(shares, index, columns + errors)

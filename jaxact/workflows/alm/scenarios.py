@@ -129,6 +129,10 @@ class FirstYear(NamedTuple):
         return of_market + company._is_bond * self.returns.mean(1)
 
 
+def _bonds_less_interest(company: Company, year: FirstYear, values: Any) -> Any:
+    return (values * company._is_bond) @ year.returns - year.interest
+
+
 def _interest(company: Company, year: FirstYear, values: Any) -> dict[str, Any]:
     """What the reserves cost in interest, the risk that the bonds leave, and the durations."""
     rate, bonds = company.short_rate, company.bonds
@@ -141,10 +145,9 @@ def _interest(company: Company, year: FirstYear, values: Any) -> dict[str, Any]:
     if company.reserve_payments is not None:
         flows = company.reserve_payments
         reserve, duration = on_host((flows.value(rate), flows.duration(rate)))
-    net = (values * company._is_bond) @ year.returns - year.interest
     return {
         "mean": year.interest.mean(),
-        "sd": net.std(),
+        "sd": _bonds_less_interest(company, year, values).std(),
         "reserve": reserve,
         "reserve_duration": duration,
         "asset_duration": of_assets,
@@ -166,6 +169,10 @@ def figures(company: Company, year: FirstYear, levels: Any, weights: Any) -> dic
         result, result_error = percentiles.percentiles(ordered, flat)
         tail_mean, tail_error = percentiles.means_below(ordered, flat)
         insolvency, error = percentiles.share_below(ordered, -company.capital)
+        sd_errors = {"investment_sd": percentiles.deviation_error(earned)}
+        if company.short_rate is not None:
+            net = _bonds_less_interest(company, year, values)
+            sd_errors["interest_sd"] = percentiles.deviation_error(net)
         return {
             "investment": {"mean": values @ mean_returns, "sd": earned.std()},
             "interest": company.short_rate and _interest(company, year, values),
@@ -177,6 +184,7 @@ def figures(company: Company, year: FirstYear, levels: Any, weights: Any) -> dic
                 "result": result_error.reshape(levels.shape),
                 "tail_mean": tail_error.reshape(levels.shape),
                 "insolvency_probability": error,
+                **sd_errors,
             },
         }
 
@@ -198,6 +206,10 @@ def figures(company: Company, year: FirstYear, levels: Any, weights: Any) -> dic
     skewness = (deviations * deviations * deviations).mean() / library.where(
         sd > 0, sd, np.nan
     ) ** 3
+    z = percentiles.standardised(claims)
+    effects_on_skewness = z * (z * z - 3 - 1.5 * skewness * z)
+    found["errors"]["claims_sd"] = percentiles.deviation_error(claims)
+    found["errors"]["claims_skewness"] = percentiles.mean_error(effects_on_skewness)
     capital = company.capital + found["result"]
     return found | {
         "claims": {"mean": year.claim_means.sum(), "sd": sd, "skewness": skewness},
@@ -247,7 +259,7 @@ def shares(company: Company, year: FirstYear, level: float) -> np.ndarray:
     weights = percentiles.rank_weights(level, len(total))
     worst_first = np.argsort(-total)[: weights.ranks.stop]
     at_percentile = weights.percentile(-total[worst_first][weights.ranks])
-    standard = (total - total.mean()) / (total.std() or 1.0)
+    standard = percentiles.standardised(total)
 
     def of_loss(row: int) -> list[Any]:
         loss, mean = losses[row], expected[row]
@@ -260,6 +272,8 @@ def shares(company: Company, year: FirstYear, level: float) -> np.ndarray:
         errors = _errors_of_shares(
             loss[worst_first], total[worst_first], weights, level, len(total)
         )
-        return [mean, np.mean(loss * standard), *at_risk, *errors]
+        sd = np.mean(loss * standard)
+        sd_error = percentiles.mean_error((loss - loss.mean() - sd * standard / 2) * standard)
+        return [mean, sd, *at_risk, *errors, sd_error]
 
     return np.array(chunks.in_threads(of_loss, range(len(losses))))

@@ -61,6 +61,8 @@ METHODS = ("fft", "simulation")
 SIDES = ("gross", "ceded", "net")
 _ROUNDING = 1e-11  # by which a simulated total may pass the limit that it equals
 
+Side = tuple[Aggregate, Array, Array]  # a total's figures, `sd` and `sd_error`
+
 
 class Reinsured(eqx.Module, Plottable):
     """The claims before and after a programme. Reinstatement premiums are no part of them.
@@ -69,6 +71,8 @@ class Reinsured(eqx.Module, Plottable):
         price: as from `price_treaty`.
         gross, ceded, net: each total's figures, and the method that gave them.
         mean, sd: by those three names.
+        sd_error: likewise, the Monte Carlo standard error of `sd`; zero unless that is simulated.
+            It is too small for claims with no fourth moment.
     """
 
     price: TreatyPrice
@@ -77,6 +81,7 @@ class Reinsured(eqx.Module, Plottable):
     net: Aggregate
     mean: dict[str, Array]
     sd: dict[str, Array]
+    sd_error: dict[str, Array]
 
     _repr_html_ = as_html
 
@@ -91,6 +96,8 @@ class Reinsured(eqx.Module, Plottable):
         for side in SIDES:
             moments = {"figure": ["mean", "sd"], "value": [self.mean[side], self.sd[side]]}
             own = pd.DataFrame(moments).astype({"value": float})
+            if getattr(self, side).method == "simulation":
+                own["error"] = [np.nan, float(self.sd_error[side])]
             frames[side] = pd.concat([own, getattr(self, side).summary()])
         frame = pd.concat(frames, names=["total"]).reset_index("total").reset_index(drop=True)
         return frame[["total", "figure", "argument", "value", "error"]]
@@ -206,25 +213,31 @@ def reinsure(
     ceded = on_host(price.expected_ceded).sum()
     means = {"gross": claims.mean, "ceded": as_float(ceded), "net": price.expected_net}
 
-    def checked(way: str, parts: list[Figures], variance: Array) -> tuple[Aggregate, Array]:
-        parts, variance = nan_with((claims, listed), (parts, variance))
-        return labelled(way, at, levels, parts), variance
+    def checked(way: str, parts: list[Figures], variance: Any, sd_error: Any) -> Side:
+        parts, variance, sd_error = nan_with((claims, listed), (parts, variance, sd_error))
+        return (
+            labelled(way, at, levels, parts),
+            as_float(on_host(variance) ** 0.5),
+            as_float(sd_error),
+        )
 
-    def figures(side: str) -> tuple[Aggregate, Array]:
+    def figures(side: str) -> Side:
         law, arguments = laws[side], (on_host(at).ravel(), on_host(levels).ravel())
         if law is None:
             parts = sample_figures(totals[side], means[side], *arguments)
             endless = on_host(_has_no_variance(claims, listed)[side])
-            variance = totals[side].var(ddof=1) + array_library(endless).where(endless, np.inf, 0.0)
-            return checked("simulation", parts, variance)
+            library = array_library(endless, totals)
+            variance = totals[side].var(ddof=1) + library.where(endless, np.inf, 0.0)
+            sd_error = library.where(endless, 0.0, percentiles.deviation_error(totals[side]))
+            return checked("simulation", parts, variance, sd_error)
         is_plain = law.then is None and law.total.recovery is None
         variance = on_host(_far_cumulants(law.total))[1] if is_plain else law.variance()
-        return checked("fft", lattice_figures(law, *arguments, nodes), variance)
+        return checked("fft", lattice_figures(law, *arguments, nodes), variance, 0.0)
 
     jobs = [partial(figures, side) for side in SIDES]
     is_abstract = is_traced(claims, listed, at, levels) or is_hidden(key)
     found = [job() for job in jobs] if is_abstract else side_by_side(jobs)
-    sds = {side: as_float(on_host(each[1]) ** 0.5) for side, each in zip(SIDES, found, strict=True)}
+    (gross, ceded, net), *moments = zip(*found, strict=True)
+    sds, sd_errors = (dict(zip(SIDES, each, strict=True)) for each in moments)
     price = of_one(price) if isinstance(treaties, Treaty) else price
-    (gross, _), (ceded, _), (net, _) = found
-    return Reinsured(price, gross, ceded, net, means, sds)
+    return Reinsured(price, gross, ceded, net, means, sds, sd_errors)

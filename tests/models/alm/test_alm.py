@@ -186,3 +186,12 @@ def test_the_reference_company(reference, key):
     assert np.all(
         np.abs(found.result - np.array(expected["result"])) < 3.5 * found.errors["result"] + 0.05e6
     )
+
+
+@pytest.mark.slow
+def test_the_errors_of_the_shares_are_their_spread_between_seeds(company):
+    found = [ja.risk_shares(company, key=seed, level=0.02, **SMALL) for seed in range(80)]
+    for name in ("sd", "var", "tvar"):
+        spread = np.std([each[name] for each in found], 0, ddof=1)
+        stated = np.mean([each[f"{name}_error"] for each in found], 0)
+        np.testing.assert_allclose(stated, spread, rtol=0.25, atol=1e-12)

@@ -117,10 +117,20 @@ def test_eulers_shares_add_up_and_are_the_slopes(joined, key):
 def test_the_errors_of_eulers_shares_are_their_spread_between_seeds(joined):
     options = SMALL | {"level": 0.02, "scenarios": 20_000}
     found = [ja.risk_shares(joined, key=seed, **options) for seed in range(100)]
-    for name in ("var", "tvar"):
+    for name in ("sd", "var", "tvar"):
         spread = np.std([each[name] for each in found], 0, ddof=1)
         stated = np.mean([each[f"{name}_error"] for each in found], 0)
         np.testing.assert_allclose(stated, spread, rtol=0.25)
+
+
+@slow
+def test_the_errors_of_simulated_moments_are_their_spread_between_seeds(joined):
+    options = SMALL | {"levels": 0.02, "scenarios": 20_000}
+    found = [ja.alm(joined, key=seed, **options) for seed in range(80)]
+    for part, name in (("claims", "sd"), ("claims", "skewness"), ("investment", "sd")):
+        spread = np.std([getattr(each, part)[name] for each in found], ddof=1)
+        stated = np.mean([each.errors[f"{part}_{name}"] for each in found])
+        assert stated == pytest.approx(spread, rel=0.25)
 
 
 @slow

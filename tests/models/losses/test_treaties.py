@@ -265,3 +265,15 @@ def priced(*treaties, claims=None):
 def test_bad_terms(make, cause):
     with pytest.raises(ja.InputError, match=cause):
         make()
+
+
+@slow
+def test_a_simulated_standard_deviation_has_the_error_that_its_cumulants_give():
+    """The variance of a sample's variance is (κ4 + 2 κ2²)/n, and here κj = 4 j!."""
+    claims = ja.AggregateClaims(ja.Poisson(4.0), ja.Exponential(1.0))
+    found = ja.reinsure(claims, ja.Treaty(share=0.25), method="simulation", key=0)
+    error = np.sqrt((96 + 2 * 8**2) / 100_000) / (2 * np.sqrt(8))
+    expected = {"gross": error, "ceded": 0.25 * error, "net": 0.75 * error}
+    assert found.sd_error == pytest.approx(expected, rel=0.05)
+    rows = found.to_frame().query("figure == 'sd'")
+    assert list(rows.error) == pytest.approx(list(expected.values()), rel=0.05)
