@@ -27,10 +27,6 @@ NAN_ADVICE = (
     "Check that it is defined for all likely parameters; "
     "a figure from a lattice is NaN where it needs more `nodes`"
 )
-NEW_SEGMENT = (
-    "these draws are of a new segment, which has no data of its own: any deaths, observed rates, "
-    "residuals and measures of fit that are shown are those of the pool's largest segment"
-)
 _STATE_BATCH = 50
 _STATE_STREAM = 1 << 31  # apart from the streams of the draws
 

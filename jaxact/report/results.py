@@ -11,10 +11,9 @@ import numpy as np
 from jaxact.data.files import PathLike
 from jaxact.display import inputs_of
 from jaxact.errors import InputError, require_choice
-from jaxact.inference.draws import NEW_SEGMENT, Draws
+from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit
 from jaxact.inference.overdispersion import caution
-from jaxact.inference.posterior import Posterior
 from jaxact.numerics.tracing import is_traced
 from jaxact.reading import Reading
 from jaxact.report import presentation
@@ -76,8 +75,6 @@ def _cautions(result: Any) -> list[str]:
         if isinstance(result, Draws):
             result._warn_if_failed()
     found = [getattr(result, "_doubt", ""), *(str(each.message) for each in caught)]
-    if isinstance(result, Draws) and result._is_new_segment and not isinstance(result, Posterior):
-        found.append(NEW_SEGMENT)  # a forecast, whose plots have a past
     if isinstance(fit, Fit):
         found += [fit._warning, caution(fit.model, np.asarray(fit.overdispersion)) or ""]
     for name, segment in _segments(result).items():
@@ -93,6 +90,8 @@ def _segments(result: Any) -> Mapping[Any, Any]:
 
 def _readings(result: Any) -> list[Reading]:
     """A file that several segments share is listed once."""
+    if isinstance(result, Draws) and result._is_new_segment:  # whose data is another segment's
+        return []
     holders = [result, *(getattr(result, name, None) for name in ("data", "triangle"))]
     found = list(next(filter(None, (getattr(each, "reading", None) for each in holders)), []))
     for segment in _segments(result).values():

@@ -6,8 +6,7 @@ from typing import Any
 from jaxact.data import examples, files
 from jaxact.data.mortality.mortality_data import Cohorts
 from jaxact.data.mortality.reader import read_mortality
-from jaxact.errors import FitWarning, InputError, require_choice, warn, warn_of_no_effect
-from jaxact.inference.draws import NEW_SEGMENT
+from jaxact.errors import InputError, require_choice, warn_of_no_effect
 from jaxact.inference.solve import LIKELIHOOD
 from jaxact.models.base import require_sampling_error
 from jaxact.numerics.keys import fold_in, key_of, two_keys
@@ -65,15 +64,13 @@ def mortality_study(
         require_horizon(horizon)
     if holdout is None and files.is_saved(request.data):
         fitted, source = request.saved()
-        if source is not None and source._is_new_segment:
-            if uncertainty:
-                raise InputError(
-                    f"{request.data}: a new segment has no data, so --uncertainty does not apply"
-                )
-            warn(NEW_SEGMENT, FitWarning)
+        if uncertainty and source is not None and source._is_new_segment:
+            raise InputError(
+                f"{request.data}: a new segment has no data, so --uncertainty does not apply"
+            )
         references = request.references(type(fitted.model), fitted.data)
         setting = setting_of(type(fitted.model), fitted.data, references, shock)
-        fitted, source = source_in(setting, fitted), source and source_in(setting, source)
+        source, fitted = source and source_in(setting, source), source_in(setting, fitted)
     else:
         model = request.model_class(forecasting=horizon is not None or holdout is not None)
         data = request.read()

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxact.data.mortality.mortality_data import Cohorts
+from jaxact.data.mortality.mortality_data import Cohorts, emptied
 from jaxact.data.mortality.reader import open_files, read_mortality
 from jaxact.data.tables.source import ReadOptions
 from jaxact.data.tables.table import Table
@@ -18,6 +18,7 @@ from jaxact.errors import DataWarning, InputError, about, require_choice, warn
 from jaxact.inference.bounds import derived
 from jaxact.inference.draws import Draws
 from jaxact.inference.fit import Fit, fit, refitted
+from jaxact.models.base import with_fields
 from jaxact.models.mortality.base import traits_of
 from jaxact.registry import MODEL_OF_CRITERION, MORTALITY_MODELS, RECOMMENDED_FORECASTER
 from jaxact.studies.base import flag, parse_range
@@ -225,7 +226,11 @@ class MortalityRequest:
 
 def _fit_of(draws: Draws) -> Fit:
     """The fit that they come from. For a posterior, the fit under its bounds and fixed values."""
-    if not draws._bayesian or draws._is_new_segment:
+    if draws._is_new_segment:  # whose data is another segment's
+        mode = fit_behind(draws)
+        unknown = np.full(mode.loglik.shape, np.nan)
+        return with_fields(mode, data=emptied(draws.data), loglik=unknown, deviance=unknown)
+    if not draws._bayesian:
         return fit_behind(draws)
     if draws._fitting is not None:
         return refitted(fit_behind(draws), draws.data)

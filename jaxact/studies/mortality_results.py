@@ -120,6 +120,11 @@ class MortalityStudy(Fitted):
         fullest_first = (self.forecast, self.uncertainty, self.fit)
         return next(part for part in fullest_first if part is not None)
 
+    @property
+    def has_data(self) -> bool:
+        """A new segment of a pool has only ages and years."""
+        return not (isinstance(self.source, Draws) and self.source._is_new_segment)
+
     @cached_property
     def life_expectancy(self) -> Estimate:
         """At the `headline_ages`, as `years` x ages."""

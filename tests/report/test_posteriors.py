@@ -1,11 +1,15 @@
 """What the reports of posteriors and pooled segments say that their figures are."""
 
+import json
+
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import jaxact as ja
+from jaxact.cli.main import app
 from jaxact.inference.prior_words import priors_in_words
 from jaxact.models.base import with_fields
 from jaxact.report import pooling
@@ -71,3 +75,37 @@ def test_pooled_laws_name_their_scales_and_a_new_segment_shows_no_data(key, tmp_
         "divergences": 0,
     }
     assert "size 362" in pooling.sampler_facts(PooledStudy("", "", pooled, {}))["Uncertainty"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxact.FitWarning")
+def test_a_new_segments_output_is_the_same_whatever_data_it_holds(key, tmp_path):
+    schemes = {
+        sex: ja.read_mortality("denmark", sex=sex, ages=(70, 89), years=(2008, 2012))
+        for sex in ("male", "female")
+    }
+    new = ja.pool(ja.Gompertz, schemes, key=key, method="laplace", draws=50).new(key)
+    thin = new.data.replace(deaths=new.data.deaths % 3, exposure=new.data.exposure / 500)
+
+    def output(source, folder):
+        folder.mkdir()
+        ja.save(source, folder / "new.nc")
+        ja.write_report(source, folder / "python")
+        ja.write_report(ja.forecast(source, 3, key=key), folder / "python_forecast")
+        found = {}
+        for name, *flags in (["fit"], ["forecast", "--horizon", "3"]):
+            line = [
+                "mortality",
+                name,
+                str(folder / "new.nc"),
+                "--json",
+                "--out",
+                str(folder / name),
+            ]
+            run = CliRunner().invoke(app, line + flags, catch_exceptions=False)
+            found[name] = json.loads(run.stdout)
+            assert found[name]["loglik"] is None
+        files = [*folder.glob("*/*.csv"), *folder.glob("*/*.html")]
+        return found | {path.relative_to(folder): hash(path.read_text()) for path in files}
+
+    assert output(new, tmp_path / "a") == output(with_fields(new, data=thin), tmp_path / "b")

@@ -277,6 +277,12 @@ class Cohorts(MortalityData):
         )
 
 
+def emptied(data: MortalityData) -> MortalityData:
+    """The same ages and years, with every cell missing."""
+    missing = np.full(data.deaths.shape, np.nan)
+    return with_fields(data, deaths=missing, exposure=missing, weights=None)
+
+
 def describe(data: Experience) -> str:
     """The ages and years that data covers."""
     ages = np.asarray(data.ages)

@@ -55,7 +55,7 @@ def record(study: MortalityStudy) -> dict[str, Any]:
     for name, value in fit.model._constants.items():
         result["parameters"][name] = study.where_ok(value)
     result["parameters"] |= study.deaths
-    result["overdispersion"] = fit.overdispersion
+    result["overdispersion"] = fit.overdispersion if study.has_data else None
     if np.ndim(fit.loglik):
         result["by_year"] = {
             "status": fit.status,
@@ -88,7 +88,9 @@ def record(study: MortalityStudy) -> dict[str, Any]:
     return result | backtest_and_dus.record(study)
 
 
-def _data_in_words(data: Any) -> str:
+def _data_in_words(study: MortalityStudy, data: Any) -> str:
+    if not study.has_data:
+        return f"none: a new segment, at {describe(data)}"
     deaths = np.asarray(data.deaths)
     observed = np.isfinite(deaths) & (np.asarray(data.exposure) > 0)
     if data.rates_only:
@@ -156,13 +158,13 @@ def _forecast_facts(future: Forecast, has_k: bool) -> dict[str, str]:
 
 def _facts(study: MortalityStudy) -> dict[str, str]:
     fit = study.fit
-    facts = {"Data": _data_in_words(fit.data)}
+    facts = {"Data": _data_in_words(study, fit.data)}
     if study.credit:
         facts["Source"] = study.credit
     likelihood = "likelihood" if study.deaths else f"{study.traits.likelihood} likelihood"
     facts["Criterion"] = likelihood if fit.criterion == "likelihood" else fit.criterion
     facts["Status"] = _statuses(study)
-    if np.asarray(fit.ok).all() and not fit.data.rates_only:
+    if study.has_data and np.asarray(fit.ok).all() and not fit.data.rates_only:
         facts |= _goodness_facts(study)
     if fit.data.rates_only:
         facts["Uncertainty"] = "unknown, as the rates have no exposure"
@@ -296,8 +298,7 @@ def forecast_summary(study: MortalityStudy) -> Summary:
     """Of a study that has a forecast and no fit."""
     future = study.forecast
     assert future
-    data = "none: a new segment" if future._is_new_segment else _data_in_words(future.data)
-    facts = {"Data": data} | uncertainty_facts(future)
+    facts = {"Data": _data_in_words(study, future.data)} | uncertainty_facts(future)
     facts |= _forecast_facts(future, "kt" in getattr(future.model, "base", future.model).parameters)
     return Summary("Mortality forecast", facts, *_of_life_expectancy(study))
 

@@ -29,15 +29,18 @@ def _fit(study: MortalityStudy) -> Plot:
     ages = np.asarray(central_ages(data.ages, data.widths))
     years = whole(data.years)
     observed = positive(cells["observed_rate"])
-    fitted = positive(np.where(np.isnan(cells["observed_rate"]), np.nan, cells["fitted_rate"]))
+    is_gap = np.isnan(cells["observed_rate"]) & study.has_data
+    fitted = positive(np.where(is_gap, np.nan, cells["fitted_rate"]))
     figure, (axis,) = panels(height=4.4)
     for colour, column in zip(COLOURS, thinned(len(years), _YEARS_SHOWN), strict=False):
         axis.plot(ages, observed[:, column], "o", color=colour, markersize=3, alpha=0.6)
         axis.plot(ages, fitted[:, column], color=colour, linewidth=1.4, label=str(years[column]))
     axis.set(yscale="log", xlabel="Age", ylabel="Deaths per person-year")
+    axis.legend(frameon=False)
+    if not study.has_data:
+        return Plot("Rates", "The model's rates for a new segment, which has no data.", figure)
     bottom, _ = axis.get_ylim()
     axis.set_ylim(bottom=max(bottom, np.nanmin(observed) / 10))
-    axis.legend(frameon=False)
     caption = (
         "Observed rates (points) and fitted rates (lines). A cell with no deaths has no point."
     )
@@ -114,10 +117,8 @@ def _fan(study: MortalityStudy, forecast: Forecast) -> Plot:
             axis.plot(test.years, positive(test.observed[row]), "x", color=colour, markersize=4)
     axis.set(yscale="log", xlabel="Year", ylabel="Deaths per person-year")
     axis.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), reverse=True)
-    caption = (
-        "Observed and fitted rates, "
-        f"then the forecast with its 50% and {forecast.level:.0%} intervals."
-    )
+    before = "Observed and fitted rates" if study.has_data else "The model's past rates"
+    caption = f"{before}, then the forecast with its 50% and {forecast.level:.0%} intervals."
     if study.backtest:
         caption += " Crosses are the rates that came; the bands leave out their Poisson noise."
     if study.dus:
@@ -139,7 +140,8 @@ def _life_expectancy(study: MortalityStudy) -> Plot:
             part[:, column] for part in (result.estimate, result.lower, result.upper)
         )
         band(axis, study.years, middle, lower, upper, label="Model")
-        axis.plot(past, observed[column], "o", color=ORANGE, markersize=3, label=label)
+        if study.has_data:
+            axis.plot(past, observed[column], "o", color=ORANGE, markersize=3, label=label)
         title = f"At age {ages[column]:g}"
         axis.set(xlabel=data.column_name.capitalize(), ylabel="Years", title=title)
     axes[0].legend(frameon=False)
@@ -188,7 +190,9 @@ def drawings(study: MortalityStudy) -> Drawings:
         found["coverage"] = partial(_coverage, study.backtest)
     if study.dus:
         found["ratio"] = partial(_ratio, study.dus)
-    found |= {"fit": partial(_fit, study), "residuals": partial(_residuals, study)}
+    found["fit"] = partial(_fit, study)
+    if study.has_data:
+        found["residuals"] = partial(_residuals, study)
     if any(value.ndim for value in study.estimates.values()):
         found["parameters"] = partial(_parameters, study)
     return found

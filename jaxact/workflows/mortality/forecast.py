@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.data.mortality.mortality_data import whole
+from jaxact.data.mortality.mortality_data import emptied, whole
 from jaxact.errors import (
     DataWarning,
     FitError,
@@ -251,8 +251,10 @@ def forecast_in(
     else:
         draws = source
     draws._warn_if_failed()
-    _warn_of_thin_ages(draws.data)
-    shocks = _shocks_in(setting, draws.model, shocks_known)
+    shocks: tuple[Shock, ...] = ()
+    if not draws._is_new_segment:  # whose data is another segment's, and gives only ages and years
+        _warn_of_thin_ages(draws.data)
+        shocks = _shocks_in(setting, draws.model, shocks_known)
     if traits.narrow:
         warn(traits.narrow, FitWarning)
 
@@ -268,7 +270,8 @@ def forecast_in(
         central, data = central_projection(draws.model, draws.data, years, group), draws.data
         rows = _draw_of_each_path(paths, len(draws), chunks.size_of(central))
         futures = simulated_paths(draws, rows, years, walk_key, group)
-    future = from_paths(futures, central, setting.shown(data), draws, level, setting.skipped)
+    shown = emptied(data) if draws._is_new_segment else setting.shown(data)
+    future = from_paths(futures, central, shown, draws, level, setting.skipped)
     fitting = draws._fitting if draws._bayesian else None  # for a report to name the priors
     return dataclasses.replace(
         future, shocks=shocks, references=setting.reference_years, _fitting=fitting
