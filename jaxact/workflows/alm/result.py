@@ -366,7 +366,7 @@ def _shares(
     # A line's part below the quantile is its whole mean, less what the table holds above it.
     in_tail = in_tail.at[: len(line_means), 1].add(line_means / level)
     return jnp.column_stack(
-        [expected, sd_shares, in_tail - expected[:, None], errors, 0 * sd_shares]
+        [expected, sd_shares, in_tail - expected[:, None], errors, jnp.zeros_like(sd_shares)]
     )
 
 
