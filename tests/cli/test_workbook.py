@@ -75,17 +75,16 @@ def test_a_book_on_one_basis_shows_one_premium_for_each_policy(jaxact):
 @pytest.mark.slow
 def test_reserves_from_python_have_the_warnings_and_the_reading_of_the_command(jaxact):
     rows = [
-        f"{line},{2010 + origin},{age + 1},{(90 + 7 * origin + origin * age**2) * (age + 1)}"
-        for line in ("fire", "motor")
+        f"{line},{2010 + origin},{age + 1},{(90 + 7 * origin + origin * age**2) * (age + first)}"
+        for line, first in (("fire", 1), ("motor", 0))
         for origin in range(5)
         for age in range(5 - origin)
     ]
-    rows[-1] = "motor,2014,1,0"
     Path("paid.csv").write_text("\n".join(["line,origin,development,paid", *rows]))
     command = "reserve fit paid.csv --by line --cumulative --model chain-ladder --correlation 0.5"
     told = jaxact(f"{command} --json --out command").json["warnings"]
     jaxact(f"{command} --out command.xlsx")
-    with pytest.warns(ja.DataWarning, match="segment motor"):
+    with pytest.warns(ja.FitWarning, match="segment motor: there is no factor"):
         reserves = ja.chain_ladder(ja.read_triangle("paid.csv", by="line", cumulative=True))
     results = {"one": reserves["motor"], "dict": reserves, "total": ja.total_reserve(reserves, 0.5)}
     for name, result in results.items():
