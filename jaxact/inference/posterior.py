@@ -283,7 +283,7 @@ def _judged(
     ]
     if thin:
         flaw = flaw_in_words(thin[0].mode, thin[0].data)
-        faults.append(f"it rests on the priors, for there are {flaw}")
+        faults.append(": ".join(filter(None, ["it rests on the priors", flaw])))
     if faults:
         warn(f"the {name} posterior may be unreliable: {'; '.join(faults)}", FitWarning)
 

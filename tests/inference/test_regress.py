@@ -250,6 +250,21 @@ def test_an_aliased_column_is_named(book):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("method", ["nuts", "svi"])
+def test_a_posterior_says_that_an_aliased_column_rests_on_its_prior(book, method, key):
+    with pytest.warns(ja.FitWarning, match="not identified"):
+        fit = tariff(book.assign(age=2.0 * (book.region == "south")))
+    with pytest.warns(ja.FitWarning, match="rests on the priors: in the formula.*tell 'age' from"):
+        posterior = ja.sample(fit, key=key, method=method, draws=500)
+    assert posterior.status == "not_identified"
+    # The data still gives the south's rate, which is its claims over its policies.
+    south = book[book.region == "south"]
+    log_rates = np.asarray(posterior.draws.mean) @ [1, 0, 1, 2]
+    expected = np.log(south.claims.sum() / south.policies.sum()), south.claims.sum() ** -0.5
+    assert (log_rates.mean(), log_rates.std()) == pytest.approx(expected, abs=0.015)
+
+
+@pytest.mark.slow
 def test_claims_that_vary_more_than_the_family_says_give_a_warning(book):
     heavy = np.random.default_rng(0).lognormal(0, 1.2, 20 * COUNT)
     with pytest.warns(ja.FitWarning, match="times too small. errors='pearson'"):
