@@ -220,3 +220,12 @@ def test_a_safety_fund_beside_the_available_funds(jaxact):
     )
     run = jaxact("stop-loss m.toml --json")
     assert (run.json["available"], "safety_fund has no effect" in run.stderr) == (9, True)
+
+
+@pytest.mark.slow
+def test_the_answer_for_a_fit_at_a_limit_quotes_no_parameter(jaxact):
+    sizes = 1000 * np.exp(np.random.default_rng(0).gamma(0.5, 0.5, 300))
+    np.savetxt("claims.csv", sizes, header="loss", comments="")
+    run = jaxact("losses fit claims.csv --column loss --family lomax --truncation 1000")
+    assert "is lomax, but it has gone to its Pareto limit" in run.stdout
+    assert "Fit the family pareto in its place" in run.stderr

@@ -148,10 +148,16 @@ class RegressionDiagnosis(Diagnosis):
                     "out a term or merge levels. For the powers of a number that lies far from "
                     "zero, as a year does, write poly(year, 2)"
                 )
-        found = self.ridge(model, data)
+        found = self._empty(model, data)
         return found if found or data.stacked else flaw_in_words(_typical(model, data), data.data)
 
     def ridge(self, model: Regression, data: RegressionData) -> str | None:
+        found = self._empty(model, data)
+        if found or data.stacked:
+            return found
+        return parts_of(model._template).diagnosis.ridge(_typical(model, data), data.data)
+
+    def _empty(self, model: Regression, data: RegressionData) -> str | None:
         counted, sizes = _row_information(model, data)
         for name, formula in data.formulas:
             codes = data.matrices[name].rows.codes

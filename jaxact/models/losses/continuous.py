@@ -5,7 +5,7 @@ Throughout, f is the density of a claim X and S(x) = P(X > x) its survival funct
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,7 @@ from jaxact.programs import program
 
 HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
 # As the bound of `finite_below`: a heavy tail has a generating function only for r ≤ 0.
+AT_LIMIT = 1e4  # a shape or a ratio from which a family cannot be told from its limit
 JUST_ABOVE_ZERO = 1e-300
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
@@ -109,6 +110,37 @@ class LossLayout(Layout):
         return with_fields(longer, amounts=pad(data.amounts, shapes.amounts, np.nan))
 
 
+class Limit(NamedTuple):
+    """A distribution that a family only tends to, and so a reason for a fit to have no maximum.
+
+    Attributes:
+        name, reason: what it is, and why a fit goes there.
+        lost: the parameters that have no value there.
+    """
+
+    name: str
+    reason: str
+    lost: str
+    remedy: str
+    subject: str = "it"
+
+    def __str__(self) -> str:
+        return (
+            f"{self.subject} has gone to its {self.name}, as {self.reason}. What it gives for "
+            f"{self.lost} means nothing. {self.remedy}"
+        )
+
+
+def pareto_limit(lost: str) -> Limit:
+    reason = "the claims fall off as a power from the truncation or the least claim on"
+    return Limit("Pareto limit", reason, lost, "Fit the family pareto in its place, or gpd")
+
+
+def heavy_limit(name: str, lost: str) -> Limit:
+    remedy = "Fit the family lomax, pareto or gpd in its place"
+    return Limit(name, "the claims' tail is too heavy for it", lost, remedy)
+
+
 class LossDiagnosis(Diagnosis):
     def of_data(self, model: "Family", data: Losses) -> Array:
         sizes = data._sizes()
@@ -120,11 +152,18 @@ class LossDiagnosis(Diagnosis):
 
     def cause(self, model: "Family", data: Losses) -> str | None:
         if self.of_data(model, data) == CONVERGED:
-            return None
+            return self.limit(model, data)
         return (
             "too few points: it needs as many uncensored claims as it has parameters, "
             "and not all of one size"
         )
+
+    def ridge(self, model: "Family", data: Losses) -> str | None:
+        return self.limit(model, data)
+
+    def limit(self, model: "Family", data: Losses) -> str | None:
+        found = model._limit(float(data._least_truncation()))
+        return None if found is None else str(found)
 
 
 class MeanCoordinates(Coordinates):
@@ -179,6 +218,13 @@ class Family(
     def survival(self, x: ArrayLike) -> Array:
         x = as_float(x)
         return nan_unless(~jnp.isnan(x), jnp.exp(self._log_survival(x)))
+
+    def _limit(self, truncation: float) -> Limit | None:
+        """The limit that these parameters have all but reached, for claims above `truncation`.
+
+        It is asked only of a concrete fit that did not converge to a maximum.
+        """
+        return None
 
     @staticmethod
     def response(data: Losses) -> Array:

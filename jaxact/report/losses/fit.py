@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxact.inference.estimate import Estimate
+from jaxact.inference.status import Status
+from jaxact.models.base import flaw_in_words
 from jaxact.models.losses.samples import Losses, Totals
 from jaxact.report.document import (
     Summary,
@@ -123,6 +125,11 @@ def _answer(study: LossStudy) -> str:
     found = study.parameters
     if not found:
         return f"The fit {status_in_words(study.status)}."
+    subject = "The best family by AIC" if len(study.fits) > 1 else "The fitted distribution"
+    if study.fit.status == Status.ON_BOUNDARY and not median_column(study):
+        cause = flaw_in_words(study.fit.model, study.fit.data)
+        if cause:
+            return f"{subject} is {study.family}, but {cause}."
 
     def interval_of(name: str) -> tuple[Any, ...]:
         (middle,) = median_figures(study, name) or [study.fit.model.parameters[name]]
@@ -133,7 +140,6 @@ def _answer(study: LossStudy) -> str:
         for name, value in study.fit.model.parameters.items()
         if not value.ndim
     ]
-    subject = "The best family by AIC" if len(study.fits) > 1 else "The fitted distribution"
     lead = ", with the posterior medians " if median_column(study) else ", with "
     return f"{subject} is {study.family}{lead * bool(parts)}{' and '.join(parts)}."
 

@@ -168,3 +168,41 @@ def test_statuses():
         assert ja.fit(ja.NegativeBinomial, [5, 5, 6, 5]).status == "on_boundary"
     with pytest.warns(ja.FitWarning, match="too few points"):
         assert ja.fit(ja.Lognormal, [3.0, 3.0, 3.0]).status == "not_identified"
+
+
+LEVELS = (np.arange(300) + 0.5) / 300
+LIGHT = stats.weibull_min.ppf(LEVELS, 2.0, scale=1000)
+POWER = 1000 * np.exp(stats.gamma.ppf(LEVELS, 0.8, scale=0.5))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "limit"),
+    [
+        (ja.Lomax, "exponential"),
+        (ja.ExponentialMixture, "exponential"),
+        (ja.Lomax, "pareto"),
+        (ja.Loglogistic, "pareto"),
+        (ja.Burr, "pareto"),
+        (ja.Lognormal, "pareto"),
+        (ja.Weibull, "pareto"),
+    ],
+)
+def test_a_fit_at_a_limit_names_the_family_whose_likelihood_it_has(family, limit):
+    if limit == "exponential":
+        losses, best = ja.Losses(LIGHT), stats.expon.logpdf(LIGHT, scale=LIGHT.mean())
+    else:
+        losses = ja.Losses(POWER, truncation=1000.0)
+        best = stats.pareto.logpdf(POWER, 1 / np.log(POWER / 1000).mean(), scale=1000)
+    with pytest.warns(ja.FitWarning, match=f"means nothing. Fit the family {limit} in its place"):
+        found = ja.fit(family, losses)
+    assert found.loglik == pytest.approx(best.sum(), abs=0.5)
+
+
+@pytest.mark.slow
+def test_a_limit_is_told_from_a_maximum_and_from_a_users_bound():
+    with pytest.warns(ja.FitWarning, match="limit at a shape of zero"):
+        assert ja.fit(ja.Gamma, ja.Losses(POWER, truncation=1000.0)).status != "converged"
+    for family, data in ((ja.Lomax, LIGHT), (ja.NegativeBinomial, [5, 5, 6, 5])):
+        with pytest.warns(ja.FitWarning, match="a parameter is at the edge of its range"):
+            ja.fit(family, data, bounds={"shape": (None, 5.0)})

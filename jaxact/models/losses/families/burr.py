@@ -15,12 +15,15 @@ from numpyro.distributions import constraints
 from jaxact.errors import InputError
 from jaxact.models.base import as_float, parameter
 from jaxact.models.losses.continuous import (
+    AT_LIMIT,
     JUST_ABOVE_ZERO,
+    Limit,
     LossDiagnosis,
     PositiveFamily,
     finite_below,
     log_prior,
     log_spread,
+    pareto_limit,
     shape_of_variation,
     typical,
     variation,
@@ -44,6 +47,7 @@ class BurrFamily(PositiveFamily):
     scale: eqx.AbstractVar[Array]
 
     _scale_parameter: ClassVar[str | None] = "scale"
+    _lost_to_pareto: ClassVar[str] = "scale"
 
     @property
     def _powers(self) -> tuple[Array, Array]:
@@ -52,6 +56,16 @@ class BurrFamily(PositiveFamily):
 
     def _score(self, x: Array) -> Array:
         return self._powers[1] * (positive_log(x) - jnp.log(self.scale))
+
+    def _limit(self, truncation: float) -> Limit | None:
+        alpha, gamma = self._powers
+        if alpha > AT_LIMIT:
+            reason = "the claims' tail is lighter than any power"
+            remedy = "Fit the family weibull in its place"
+            return Limit("Weibull limit", reason, "shape1 and scale", remedy)
+        if gamma > AT_LIMIT or (truncation / self.scale) ** gamma > AT_LIMIT:
+            return pareto_limit(self._lost_to_pareto)
+        return None
 
     def _log_density(self, x: Array) -> Array:
         alpha, gamma = self._powers
@@ -145,8 +159,8 @@ def _logistic_shape(data: Losses) -> Array:
 
 
 class BurrDiagnosis(LossDiagnosis):
-    def ridge(self, model: "Burr", data: Losses) -> str:
-        return (
+    def ridge(self, model: Any, data: Losses) -> str:
+        return self.limit(model, data) or (
             "the likelihood has no maximum. It rises towards the Weibull family as shape1 grows, "
             "or towards Pareto's as shape2 does; fit those"
         )
@@ -163,6 +177,8 @@ class Burr(BurrFamily, diagnosis=BurrDiagnosis()):
     shape1: Array = parameter(constraints.positive)
     shape2: Array = parameter(constraints.positive)
     scale: Array = parameter(constraints.positive)
+
+    _lost_to_pareto: ClassVar[str] = "each of shape1 and shape2"
 
     @classmethod
     def start(cls, data: Losses) -> Self:

@@ -11,9 +11,17 @@ from numpyro.distributions import constraints
 
 from jaxact.errors import InputError, require_count
 from jaxact.models.base import parameter, with_fields
-from jaxact.models.losses.continuous import Family, finite_below, log_prior, typical
+from jaxact.models.losses.continuous import (
+    AT_LIMIT,
+    Family,
+    Limit,
+    LossDiagnosis,
+    finite_below,
+    log_prior,
+    typical,
+)
 from jaxact.models.losses.samples import Losses
-from jaxact.models.parts import Coordinates
+from jaxact.models.parts import CONVERGED, ON_BOUNDARY, Coordinates
 from jaxact.models.validation import mark, mark_outside, require, require_positive
 from jaxact.numerics import samplers
 from jaxact.numerics.special import positive_log
@@ -34,7 +42,13 @@ class OrderedComponents(Coordinates):
         return model.replace(weights=model.weights[order], rates=model.rates[order])
 
 
-class ExponentialMixture(Family, coordinates=OrderedComponents()):
+class ComponentsDiagnosis(LossDiagnosis):
+    def of_estimate(self, model: "ExponentialMixture", data: Losses) -> Array:
+        """Two equal rates leave their weights free, which rounding can hide from the search."""
+        return jnp.where(model._least_gap < 1 / AT_LIMIT, ON_BOUNDARY, CONVERGED)
+
+
+class ExponentialMixture(Family, coordinates=OrderedComponents(), diagnosis=ComponentsDiagnosis()):
     """S(x) = Σ weights exp(-rates x). `fit` takes the option `components`, 2 by default.
 
     E X^k = k! Σ weights/rates^k, and E exp(rX) = Σ weights rates/(rates - r) below the least rate.
@@ -91,6 +105,20 @@ class ExponentialMixture(Family, coordinates=OrderedComponents()):
         """log(weights exp(-rates x)), with the components along a new last axis."""
         log_weights = jnp.expand_dims(jnp.log(self.weights), range(x.ndim))
         return log_weights - jnp.multiply.outer(x, self.rates)
+
+    @property
+    def _least_gap(self) -> Array:
+        """Between the logarithms of two rates."""
+        return jnp.min(jnp.diff(jnp.sort(jnp.log(self.rates))))
+
+    def _limit(self, truncation: float) -> Limit | None:
+        if not jnp.minimum(self._least_gap, jnp.min(self.weights)) < 1 / AT_LIMIT:
+            return None
+        reason = "two rates are equal or a weight is zero"
+        remedy = "Fit the family exponential in its place, or gamma or weibull"
+        if len(self.rates) > 2:
+            remedy = "Fit fewer components"
+        return Limit("limit with fewer components", reason, "the spare component", remedy)
 
     def _log_density(self, x: Array) -> Array:
         return logsumexp(self._terms(x) + jnp.expand_dims(jnp.log(self.rates), range(x.ndim)), -1)

@@ -9,21 +9,33 @@ from numpyro.distributions import constraints
 
 from jaxact.models.base import parameter
 from jaxact.models.losses.continuous import (
+    AT_LIMIT,
+    Limit,
+    LossDiagnosis,
     PositiveFamily,
     finite_below,
+    heavy_limit,
     log_prior,
     typical,
     upper_gamma,
 )
 from jaxact.models.losses.samples import Losses
+from jaxact.models.parts import CONVERGED, ON_BOUNDARY
 from jaxact.numerics import samplers
 from jaxact.numerics.special import positive_log
 
 _LEAST_TAIL = 1e-280  # below it, the incomplete gamma function is near underflow
 _LEAST_DRAW = 1e-290  # a small shape would otherwise give claims of exactly zero
+_ZERO_SHAPE = 1e-8
 
 
-class Gamma(PositiveFamily):
+class GammaDiagnosis(LossDiagnosis):
+    def of_estimate(self, model: "Gamma", data: Losses) -> Array:
+        """Above a truncation the likelihood levels off at a shape of zero, as if at a maximum."""
+        return jnp.where(model.shape < _ZERO_SHAPE, ON_BOUNDARY, CONVERGED)
+
+
+class Gamma(PositiveFamily, diagnosis=GammaDiagnosis()):
     """The gamma distribution, with mean shape/rate.
 
     f(x) = rate^shape x^(shape - 1) exp(-rate x)/Γ(shape), and E exp(rX) = (1 - r/rate)^-shape for r
@@ -49,6 +61,10 @@ class Gamma(PositiveFamily):
     @classmethod
     def priors(cls, data: Losses) -> dict[str, dist.Distribution]:
         return {"shape": log_prior(1.0, 3.0), "rate": log_prior(1 / typical(data))}
+
+    def _limit(self, truncation: float) -> Limit | None:
+        is_reached = truncation > 0 and self.shape < 1 / AT_LIMIT
+        return heavy_limit("limit at a shape of zero", "shape and the mean") if is_reached else None
 
     def _log_density(self, x: Array) -> Array:
         return (

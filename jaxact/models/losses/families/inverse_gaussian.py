@@ -12,10 +12,13 @@ from numpyro.distributions import constraints
 
 from jaxact.models.base import as_float, parameter
 from jaxact.models.losses.continuous import (
+    AT_LIMIT,
     HALF_LOG_TAU,
+    Limit,
     PositiveFamily,
     as_quantiles,
     finite_below,
+    heavy_limit,
     log_prior,
     typical,
     variation,
@@ -60,6 +63,10 @@ class InverseGaussian(PositiveFamily):
     @classmethod
     def priors(cls, data: Losses) -> dict[str, dist.Distribution]:
         return {"mean": log_prior(typical(data)), "shape": log_prior(typical(data))}
+
+    def _limit(self, truncation: float) -> Limit | None:
+        is_reached = self.mean > AT_LIMIT * self.shape
+        return heavy_limit("most skewed limit", "mean and shape") if is_reached else None
 
     def _log_density(self, x: Array) -> Array:
         log_factor = jnp.log(self.shape) / 2 - 1.5 * jnp.log(x) - HALF_LOG_TAU

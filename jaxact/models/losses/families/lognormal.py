@@ -15,15 +15,19 @@ from jaxact.models.losses.continuous import (
     HALF_LOG_TAU,
     JUST_ABOVE_ZERO,
     Family,
+    Limit,
     finite_below,
     log_prior,
     log_spread,
+    pareto_limit,
     typical,
 )
 from jaxact.models.losses.samples import Losses
 from jaxact.models.validation import mark_outside, require, require_positive
 from jaxact.numerics import samplers
 from jaxact.numerics.special import positive_log
+
+_POWER_FROM = 10.0  # standard deviations, beyond which the tail is all but a power
 
 
 class Lognormal(Family):
@@ -57,6 +61,10 @@ class Lognormal(Family):
 
     def _score(self, x: Array) -> Array:
         return (positive_log(x) - self.meanlog) / self.sdlog
+
+    def _limit(self, truncation: float) -> Limit | None:
+        is_power = truncation > jnp.exp(self.meanlog + _POWER_FROM * self.sdlog)
+        return pareto_limit("meanlog and sdlog") if is_power else None
 
     def _log_density(self, x: Array) -> Array:
         return -(self._score(x) ** 2) / 2 - positive_log(x) - jnp.log(self.sdlog) - HALF_LOG_TAU

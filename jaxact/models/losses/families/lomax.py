@@ -10,10 +10,13 @@ from numpyro.distributions import constraints
 
 from jaxact.models.base import parameter
 from jaxact.models.losses.continuous import (
+    AT_LIMIT,
     JUST_ABOVE_ZERO,
+    Limit,
     PositiveFamily,
     finite_below,
     log_prior,
+    pareto_limit,
     typical,
 )
 from jaxact.models.losses.samples import Losses
@@ -57,6 +60,13 @@ class Lomax(PositiveFamily):
     @classmethod
     def priors(cls, data: Losses) -> dict[str, dist.Distribution]:
         return {"shape": log_prior(2.0, 2.0), "scale": log_prior(typical(data))}
+
+    def _limit(self, truncation: float) -> Limit | None:
+        if self.shape > AT_LIMIT:
+            reason = "the claims' tail is no heavier than an exponential's"
+            remedy = "Fit the family exponential in its place, or gamma or weibull"
+            return Limit("exponential limit", reason, "shape and scale", remedy)
+        return pareto_limit("scale") if truncation > AT_LIMIT * self.scale else None
 
     def _log_density(self, x: Array) -> Array:
         return jnp.log(self.shape / self.scale) - (self.shape + 1) * jnp.log1p(x / self.scale)

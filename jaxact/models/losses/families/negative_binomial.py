@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from jaxact.models.base import as_float, parameter
-from jaxact.models.losses.continuous import log_prior
+from jaxact.models.losses.continuous import AT_LIMIT, log_prior
 from jaxact.models.losses.frequency import Frequency, claim_rate
 from jaxact.models.losses.samples import Counts
 from jaxact.models.parts import CONVERGED, NOT_IDENTIFIED, Diagnosis
@@ -44,11 +44,16 @@ class DispersionDiagnosis(Diagnosis):
 
     def cause(self, model: "NegativeBinomial", data: Counts) -> str | None:
         if self.of_data(model, data) == CONVERGED:
-            return (
-                "the counts vary no more than Poisson's, so the shape goes to infinity. "
-                "Use the Poisson family"
-            )
+            return self.ridge(model, data)
         return "too few points: it needs two or more counts, and a claim"
+
+    def ridge(self, model: "NegativeBinomial", data: Counts) -> str | None:
+        if not model.shape > AT_LIMIT * model.mean:
+            return None
+        return (
+            "the counts vary no more than Poisson's, so the shape goes to infinity, and its "
+            "estimate means nothing. Use the Poisson family"
+        )
 
 
 class NegativeBinomial(Frequency, diagnosis=DispersionDiagnosis()):

@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 
 from jaxact.errors import InputError
 from jaxact.models.base import as_float, build, constraints_of, parameter, setting, with_fields
-from jaxact.models.losses.continuous import Family, LossDiagnosis
+from jaxact.models.losses.continuous import AT_LIMIT, Family, Limit, LossDiagnosis
 from jaxact.models.losses.families.burr import Burr, Loglogistic
 from jaxact.models.losses.families.exponential import Exponential
 from jaxact.models.losses.families.gamma import Gamma
@@ -62,7 +62,7 @@ class SplicedDiagnosis(LossDiagnosis):
 
     def cause(self, model: Any, data: Losses) -> str | None:
         if self.of_data(model, data) == CONVERGED:
-            return None
+            return self.limit(model, data)
         below, above = map(float, self._sides(model, data))
         return (
             f"too few points: {above:g} claims lie above the threshold {model.threshold:g} and "
@@ -70,7 +70,8 @@ class SplicedDiagnosis(LossDiagnosis):
         )
 
     def ridge(self, model: Any, data: Losses) -> str:
-        return "the body or the tail has no likeliest parameters. Try another body or threshold"
+        unknown = "the body or the tail has no likeliest parameters. Try another body or threshold"
+        return self.limit(model, data) or unknown
 
 
 class Spliced(Family, diagnosis=SplicedDiagnosis()):
@@ -146,6 +147,14 @@ class Spliced(Family, diagnosis=SplicedDiagnosis()):
         """log P(low < X ≤ threshold) under the body, for a `low` below the threshold."""
         at_low = self._body._log_survival(low)
         return at_low + jnp.log(-jnp.expm1(self._body._log_survival(self.threshold) - at_low))
+
+    def _limit(self, truncation: float) -> Limit | None:
+        found = self._body._limit(truncation)
+        remedy = "Choose another body, as in exponential-gpd or weibull-gpd, or another threshold"
+        if found is None and self._body._scale > AT_LIMIT * self.threshold:
+            reason = "the claims do not thin out below the threshold"
+            found = Limit("limit of an infinite scale", reason, "the body", remedy)
+        return found and found._replace(subject="its body", remedy=remedy)
 
     def _log_density(self, x: Array) -> Array:
         log_weight = jnp.log1p(-self.tail_share) - self._log_body_mass(self.minimum)

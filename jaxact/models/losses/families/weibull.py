@@ -10,9 +10,11 @@ from numpyro.distributions import constraints
 
 from jaxact.models.base import parameter
 from jaxact.models.losses.continuous import (
+    Limit,
     PositiveFamily,
     log_prior,
     log_spread,
+    pareto_limit,
     shape_of_variation,
     typical,
     upper_gamma,
@@ -22,6 +24,8 @@ from jaxact.models.losses.samples import Losses
 # Bounds on the cumulative hazard (x/scale)^shape, which keep values and gradients finite.
 _MOST_LOG_HAZARD = 300.0
 _LEAST_HAZARD, _MOST_HAZARD = 1e-30, 1e4
+
+_POWER_BELOW = 0.05  # the shape at which a truncated tail is all but a power
 
 
 class Weibull(PositiveFamily):
@@ -50,6 +54,10 @@ class Weibull(PositiveFamily):
     @classmethod
     def priors(cls, data: Losses) -> dict[str, dist.Distribution]:
         return {"shape": log_prior(1.0, 2.0), "scale": log_prior(typical(data))}
+
+    def _limit(self, truncation: float) -> Limit | None:
+        is_power = truncation > 0 and self.shape < _POWER_BELOW
+        return pareto_limit("shape and scale") if is_power else None
 
     def _log_density(self, x: Array) -> Array:
         log_force = jnp.log(self.shape / self.scale) + (self.shape - 1) * jnp.log(x / self.scale)

@@ -15,6 +15,7 @@ from numpyro.distributions import constraints
 
 from jaxact.errors import InputError
 from jaxact.models.base import as_float, build, parameter, parts_of, setting
+from jaxact.models.losses.continuous import AT_LIMIT, Limit
 from jaxact.models.losses.families.binomial import Binomial
 from jaxact.models.losses.families.negative_binomial import NegativeBinomial
 from jaxact.models.losses.families.poisson import Poisson
@@ -63,9 +64,13 @@ class ZeroDiagnosis(Diagnosis):
 
     def cause(self, model: Any, data: Counts) -> str | None:
         if self.of_data(model, data) == CONVERGED:
-            return None
+            return self.ridge(model, data)
         unmet = [cause for cause, is_met in self._needs(model, data).items() if not is_met]
         return unmet[0] if unmet else parts_of(model._base).diagnosis.cause(model._base, data)
+
+    def ridge(self, model: Any, data: Counts) -> str | None:
+        limit = model._limit()
+        return None if limit is None else str(limit)
 
 
 class ZeroModified(Frequency, diagnosis=ZeroDiagnosis()):
@@ -82,6 +87,10 @@ class ZeroModified(Frequency, diagnosis=ZeroDiagnosis()):
         base = self._base_family(**self._base_fields)
         require(self, "p0", self.p0, lambda p: (p >= 0) & (p < 1), "at least 0 and below 1")
         mark(self, "p0", lambda p: (p >= 0) & (p <= 1) & has_no_nan(base))
+
+    def _limit(self) -> Limit | None:
+        """As for a family of claim sizes."""
+        return None
 
     @classmethod
     def _of(cls, base: Frequency, p0: ArrayLike) -> Self:
@@ -194,6 +203,17 @@ class ZeroModifiedNegativeBinomial(ZeroModified):
     p0: Array = parameter(constraints.unit_interval)
 
     _base_family: ClassVar[Any] = NegativeBinomial
+
+    def _limit(self) -> Limit | None:
+        if self.shape < 1 / AT_LIMIT:
+            reason = "the counts above zero vary too much for it"
+            remedy = "Fix the shape at a small value, such as 0.01, or fit negative-binomial"
+            return Limit("logarithmic limit", reason, "base_mean and shape", remedy)
+        if self.shape > AT_LIMIT * self.base_mean:
+            reason = "the counts above zero vary no more than Poisson's"
+            remedy = "Fit the family zero-modified-poisson in its place"
+            return Limit("Poisson limit", reason, "shape", remedy)
+        return None
 
 
 class ZeroModifiedBinomial(ZeroModified):
