@@ -171,9 +171,8 @@ def _facts(study: MortalityStudy) -> dict[str, str]:
     elif study.parameters:
         facts |= uncertainty_facts(study.uncertainty)
         medians = "life expectancies, and the estimates in the parameters' file or sheet"
-        facts |= point_facts(
-            study, "the likelihood, the fitted rates, and parameters not marked as medians", medians
-        )
+        at_point = "the likelihood, the fitted rates," if study.has_data else "the rates,"
+        facts |= point_facts(study, f"{at_point} and parameters not marked as medians", medians)
     if study.traits.can_be_negative and study.usable:
         facts |= _validity_facts(study)
     if study.forecast:
