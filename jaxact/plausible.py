@@ -16,6 +16,7 @@ _PER_CENT_FROM = {
     "trend": 0.5,
     "factor on mortality": 10.0,
     "escalation": 0.5,
+    "initial_share": 3.0,
     "rate of improvement": 0.15,
     "loading": 5.0,
     "reinstatement rate": 5.0,

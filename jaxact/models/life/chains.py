@@ -17,7 +17,7 @@ Matrix = dict[tuple[int, int], Array]
 ALIVE, DEAD = range(2)
 BOTH, FIRST_ALONE, SECOND_ALONE, NEITHER = range(4)
 _HALVINGS = 8  # of a step, after which a short series gives its matrix exponential
-_TERMS = 12
+_TERMS = 8
 
 
 class Chain(eqx.Module):
@@ -96,23 +96,31 @@ def _product(left: Array, right: Array) -> Array:
     )
 
 
-def _exponential_less_one(matrix: Array) -> Array:
-    """exp(A) - I, by a series for a small part of A and then exp(2A) - I = 2E + E²."""
-    small = matrix / 2**_HALVINGS
+def _exponential_less_one(matrix: Array, origins: list[int]) -> Array:
+    """exp(A) - I, by a series for a small part of A and then exp(2A) - I = 2E + E².
+
+    Only the rows of the `origins` are worked out. The others, of states that nobody leaves, are 0.
+    """
+    small = jnp.stack([matrix[state] for state in origins]) / 2**_HALVINGS
+
+    def product(left: Array, right: Array) -> Array:
+        terms = [left[:, state, None] * right[None, row] for row, state in enumerate(origins)]
+        return sum(terms[1:], terms[0])
 
     def add_term(count: Array, series: Array) -> Array:
-        return (small + _product(small, series)) / (_TERMS - count)
+        return (small + product(small, series)) / (_TERMS - count)
 
     series = lax.fori_loop(0, _TERMS, add_term, jnp.zeros_like(small))
-    return lax.fori_loop(0, _HALVINGS, lambda _, part: 2 * part + _product(part, part), series)
+    rows = lax.fori_loop(0, _HALVINGS, lambda _, part: 2 * part + product(part, part), series)
+    by_state = dict(zip(origins, rows, strict=True))
+    return jnp.stack([by_state.get(state, 0 * matrix[state]) for state in range(len(matrix))])
 
 
 class AtOnce(NamedTuple):
     """Moves of infinite force, which are made as soon as their state is entered.
 
     Attributes:
-        shares: for each move, the share of those in its state who make it so. Several such moves
-            from one state have equal shares.
+        shares: for each move, the share of those in its state who make it so.
         settled: J, as from x to x policies: the probability of where a run of such moves ends.
         visits: likewise, the probability that the run passes through each state.
     """
@@ -123,16 +131,31 @@ class AtOnce(NamedTuple):
     visits: Array
 
     @classmethod
-    def of(cls, chain: Chain, are_certain: Sequence[Array]) -> "AtOnce":
-        pairs = list(zip(chain.moves, are_certain, strict=True))
-        ways = {i: sum(1.0 * sure for move, sure in pairs if move[0] == i) for i, _ in chain.moves}
-        shares = [sure / jnp.maximum(ways[origin], 1) for (origin, _), sure in pairs]
+    def of(cls, chain: Chain, infinite: Sequence[Array], certain: Sequence[Any]) -> "AtOnce":
+        """All in a state make its first `infinite` move, or else share its `certain` ones."""
+        origins = [origin for origin, _ in chain.moves]
+        left: dict[int, Any] = dict.fromkeys(origins, 1.0)
+        shares, ways = [], dict.fromkeys(origins, 0.0)
+        for origin, is_infinite, is_certain in zip(origins, infinite, certain, strict=True):
+            shares.append(left[origin] * is_infinite)
+            left[origin] -= shares[-1]
+            ways[origin] += 1.0 * is_certain
+        for move, (origin, is_certain) in enumerate(zip(origins, certain, strict=True)):
+            shares[move] += left[origin] * is_certain / jnp.maximum(ways[origin], 1)
         change = _generator(chain, shares)
         stay = jnp.eye(len(change)).reshape(change.shape[:2] + (1,) * (change.ndim - 2))
         settled, visits = stay + change, stay
         for _ in range(len(ways) - 1):  # a run leaves each state at most once
             settled, visits = settled + _product(change, settled), visits + settled
         return cls(chain, shares, settled, visits)
+
+    def at_ends(self, amounts: Mapping[int, Array]) -> dict[int, Any]:
+        """From each state, the mean of amounts by the state in which its run ends."""
+        means: dict[int, Any] = {}
+        for i, j in self.chain.reachable:
+            if j in amounts:
+                means[i] = means.get(i, 0.0) + self.settled[i, j] * amounts[j]
+        return means
 
     def sums(self, amounts: Mapping[tuple[int, int], Array]) -> dict[int, Array]:
         """From each state, the mean total of amounts by move over its run."""
@@ -173,7 +196,8 @@ def of_any_chain(
     if at_once:
         whole, first, second = (_product(each, at_once.settled) for each in (whole, first, second))
     commutator = _product(first, second) - _product(second, first)
-    change = _exponential_less_one(whole + np.sqrt(3) / 12 * commutator)
+    origins = sorted({origin for origin, _ in chain.moves})
+    change = _exponential_less_one(whole + np.sqrt(3) / 12 * commutator, origins)
     if at_once:
         reach = at_once.settled + _product(at_once.settled, change)
         return {(i, j): reach[i, j] for i, j in chain.reachable}

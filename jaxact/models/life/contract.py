@@ -305,6 +305,9 @@ class Contract(eqx.Module):
         return [(name, value) for name, value in named if _is_array(value)]
 
     def _require_a_use_for_each_term(self) -> None:
+        initial_share = (self.expenses or {}).get("initial_share", 0.0)
+        if not is_traced(initial_share):
+            check_share("initial_share", initial_share)
         has_annuity = is_paid(self.annuity)
         if np.any(self._has("timing", "arrears")) and not has_annuity:
             raise InputError("timing applies to an annuity, and there is none")

@@ -166,11 +166,22 @@ def is_function(intensity: Any) -> bool:
     return callable(intensity) and not isinstance(intensity, Yearly)
 
 
+def is_infinite(intensity: Any, age: Array) -> Array:
+    """Whether a function says that a move is made at once at this age."""
+    if not is_function(intensity):
+        return jnp.array(False)
+    return intensity(age) + jnp.zeros_like(age) == jnp.inf
+
+
 def _of_function(function: Callable[[Array], Array], clock: Clock) -> YearsForce:
-    """By a Gauss-Legendre sum over each step, within which the function does not jump."""
+    """By a Gauss-Legendre sum over each step, within which the function does not jump.
+
+    An infinite force counts as none here, as its move is made at once.
+    """
 
     def force(t: Array) -> Array:
-        return function(clock.age + t) + jnp.zeros_like(t)
+        value = function(clock.age + t) + jnp.zeros_like(clock.age + t)
+        return jnp.where(value == jnp.inf, 0.0, value)
 
     def integral(start: Array, end: Array) -> Array:
         times = (start + (end - start) * (1 + node) / 2 for node in _NODES)

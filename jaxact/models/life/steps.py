@@ -292,21 +292,33 @@ class PolicyYear:
             reach = chains.of_any_chain(chain, hazards, early, late, self.at_once(step, on_high))
         return reach | {(state, state): jnp.ones(()) for state in CERTAIN}
 
+    def _are_infinite(self, t: Array) -> list[Array]:
+        """For each move. The two bases are infinite at the same ages."""
+        age = self.book.policies.age + t
+        return [intensities.is_infinite(force, age) for force in self.book.chain.low]
+
     def at_once(self, step: TimeStep, on_high: Any = None) -> chains.AtOnce | None:
-        """In `States` that are paid on dates, a move whose table has a q of 1 is made at once."""
-        chain = self.book.chain
+        """The moves of `States` that a step sees made at once, or None if it can have no such.
+
+        They are those of an infinite force; and with payments on dates, of a table's q of 1.
+        """
+        chain, length = self.book.chain, step.end - step.start
         high = chain.high or chain.low
-        if chain.lives or self.book.policies.periods is None:
-            return None
-        if not any(map(intensities.is_constant_in_cells, (*chain.low, *high))):
+        on_dates = self.book.policies.periods is not None
+        may_close = on_dates and any(map(intensities.is_constant_in_cells, (*chain.low, *high)))
+        if chain.lives or not (may_close or any(map(intensities.is_function, chain.low))):
             return None
 
         def are_certain(forces: Sequence[Any], hazards: Sequence[Array]) -> list[Array]:
             pairs = zip(forces, hazards, strict=True)
-            return [intensities.is_certain(*pair, step.end - step.start) for pair in pairs]
+            return [on_dates & intensities.is_certain(*pair, length) for pair in pairs]
 
         by_basis = are_certain(chain.low, step.low), are_certain(high, step.high or step.low)
-        return chains.AtOnce.of(chain, self._by_move(*by_basis, on_high))
+        infinite = [
+            is_infinite & (length > DATE_ROUNDING)
+            for is_infinite in self._are_infinite(step.start + length / 2)
+        ]
+        return chains.AtOnce.of(chain, infinite, self._by_move(*by_basis, on_high))
 
     def integral(
         self, step: TimeStep, integrand: Callable[[Node], Any], on_high: Any = None
@@ -364,7 +376,12 @@ class PolicyYear:
         return added(rates, lump_sums, first)
 
     def paid_at_start(self, step: TimeStep, weights: Weights) -> ByState:
-        return times(step.opens, self.due(pay.IN_ADVANCE, step.start, weights))
+        """A move whose force is infinite from that date is made before them."""
+        chain, amounts = self.book.chain, self.due(pay.IN_ADVANCE, step.start, weights)
+        if amounts and any(map(intensities.is_function, chain.low)):
+            infinite = self._are_infinite(step.start + DATE_ROUNDING)
+            amounts = chains.AtOnce.of(chain, infinite, [False] * len(infinite)).at_ends(amounts)
+        return times(step.opens, amounts)
 
     def paid_at_end(self, step: TimeStep, weights: Weights) -> dict[Any, Array]:
         """By state; and in an exact book, the death benefit by the states at the start and end."""

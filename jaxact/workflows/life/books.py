@@ -13,11 +13,9 @@ from jaxact.errors import InputError, PolicyError, require_choice, require_count
 from jaxact.inference import chunks
 from jaxact.models.base import with_fields
 from jaxact.models.life import thiele
-from jaxact.models.life.chains import Chain
 from jaxact.models.life.contract import Contract
 from jaxact.models.life.interest import as_curve
 from jaxact.models.life.labels import Labels
-from jaxact.models.life.payments import Policies
 from jaxact.models.life.spellings import CONTINUOUS
 from jaxact.models.life.states import States
 from jaxact.models.life.steps import Book
@@ -25,14 +23,13 @@ from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.padding import roomy
 from jaxact.numerics.tracing import is_traced, on_host
 from jaxact.programs import Effort, is_staged
-from jaxact.workflows.life import force_checks, forces, jumps, lacking
+from jaxact.workflows.life import force_checks, forces, jumps, lacking, step_sizes
 from jaxact.workflows.life.policies import alike, policies_of, rows_of
 
 MAX_POLICIES = 10_000_000
 _CHUNK = 1024  # policies
 _LARGE_CHUNK = 4096  # whose figures still stay in the processor's cache
 _LARGE = 50_000  # policies, from which the compiler's full effort repays
-_STEPS_FOR_ONE, _STEPS_FOR_MANY = 12, 2
 
 
 class Subbook(NamedTuple):
@@ -62,16 +59,6 @@ def among(rows: np.ndarray | None) -> Iterator[None]:
     except PolicyError as error:
         position = None if rows is None else int(rows[error.position or 0])
         raise PolicyError(error.cause, position) from None
-
-
-def _steps(policies: Policies, chain: Chain, asked: int | None, is_one: bool) -> int:
-    """Every date of payment is the end of a step."""
-    periods = 1 if policies.periods is None else int(np.max(policies.periods))
-    if chain.lives and policies.periods is not None:
-        return periods
-    needs_short_steps = is_one or not chain.lives or force_checks.may_be_steep(chain, policies)
-    usual = _STEPS_FOR_ONE if needs_short_steps else _STEPS_FOR_MANY
-    return periods * math.ceil((asked or usual) / periods)
 
 
 def _years_from(begin: Any, term: Any) -> int:
@@ -145,7 +132,7 @@ def groups_of(
         chain = forces.chain_of(pairs, policies, bool(uniform))
         begin = np.zeros(()) if policies.elapsed is None else policies.elapsed
         years = _years_from(begin, policies.term)
-        count = _steps(policies, chain, steps, rows is None)
+        count = step_sizes.in_a_year(policies, chain, curve, steps, rows is None)
         book = Book(policies, chain, curve, begin, years, count, state)
         with among(rows):
             is_allowed = force_checks.require_forces(book, pairs, level)

@@ -74,10 +74,10 @@ def level_premiums(book: Book) -> dict[str, Array]:
         return solution.reserves[0]
 
     has_two_bases = book.chain.high is not None
-    levels = methods.level_premiums(
-        *_on_each_basis(book, False), zero_point if has_two_bases else None
-    )
-    return {name: nan_unless(lacking.is_sound(book), level) for name, level in levels.items()}
+    low, high = _on_each_basis(book, False)
+    levels = methods.level_premiums(low, high, zero_point if has_two_bases else None)
+    exists = lacking.is_sound(book) & (low.unit > 0) & (high.unit > 0)  # after their expenses
+    return {name: nan_unless(exists, level) for name, level in levels.items()}
 
 
 def _valuation(book: Book, levels: dict[str, Any] | None) -> Valuation:

@@ -17,6 +17,7 @@ from jaxact.programs import Effort, program
 _STRETCHES = 128  # of a year of age, in each of which one jump is found
 _HALVINGS = 36  # of a stretch, which leave 1e-13 years
 _LEAST_SHARE, _LEAST_JUMP = 1e-6, 1e-12  # of the force, and a year: a smaller change is no jump
+_AS_IF_INFINITE = 1e6  # a force, whose differences are still numbers
 _DIGITS = 10  # to which two jumps at the same time of the year agree
 _MOST, _MOST_IF_TRACED = 52, 4  # times of the year, other than the birthday
 
@@ -27,7 +28,7 @@ def _jumps_of(function: Any, youngest: Array, oldest: Array) -> Array:
 
     Each stretch is halved again and again, to the half with the larger second difference.
     """
-    force = jax.vmap(lambda age: 1.0 * function(age))
+    force = jax.vmap(lambda age: jnp.minimum(function(age), _AS_IF_INFINITE))
 
     def halve(count: Array, start: Array) -> Array:
         half = 0.5 ** (count + 1) / _STRETCHES

@@ -95,5 +95,14 @@ def what_is_lacking(book: Book) -> str:
                     clock = Clock(book.age_for(source), begin, begin, policies.term, now)
                     cause = _lacking_cell(force.cells, clock, SECOND * is_second)
                     if cause:
-                        return cause
+                        is_at_valuation = begin > 0 and "before the start" in cause
+                        return cause + f" (that age is after the {begin:g} years in force)" * bool(
+                            is_at_valuation
+                        )
+    shares = [policies.expenses.get(name, 0.0) for name in ("initial_share", "renewal_share")]
+    if sum(shares) >= 1:
+        return (
+            f"the initial_share of {shares[0]:g} and the renewal_share of {shares[1]:g} take all "
+            "the premiums, so no level premium is enough. Write 0.5 for 50%"
+        )
     return "its value is not a number: check that each amount and force is finite to the term"

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxact.errors import DataWarning, InputError, warn
+from jaxact.errors import DataWarning, InputError, PolicyError, warn
 from jaxact.inference import chunks
 from jaxact.models.life.contract import Contract, is_paid
-from jaxact.models.life.labels import refuse
+from jaxact.models.life.labels import first_of, refuse
 from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.tracing import is_traced
 from jaxact.workflows.life import books, by_states, one_life
@@ -32,10 +32,16 @@ def require_premiums(contract: Contract, level: bool) -> None:
 
 
 def warn_of_unused_premium_term(contract: Contract, level: bool) -> None:
-    """It is most likely meant for a level premium that was not asked for."""
+    """With no premiums, it is most likely meant for a level one that was not asked for."""
     has_premiums = level or is_paid(contract.premium_rate)
     term = contract.premium_term
-    if not has_premiums and not is_traced(term) and np.any((term > 0) & (term < LAST_AGE)):
+    if is_traced(term, contract.term):
+        return
+    is_past = (term > np.ceil(contract.term)) & (term < LAST_AGE)
+    if has_premiums and np.shape(term) == contract.shape and np.any(is_past):
+        cause = "the premium_term is longer than the term, at which the premiums stop"
+        warn(str(PolicyError(cause, first_of(is_past))), DataWarning)
+    if not has_premiums and np.any((term > 0) & (term < LAST_AGE)):
         warn(
             "the premium_term is not used, as there are no premiums. Give a premium_rate, or ask "
             'for a level premium: level=True, or premium = "level" in a model file',
@@ -82,7 +88,8 @@ def value_contract(
             single ones. With `expenses` they are gross premiums.
         steps_per_year: for continuous payments, and in `States`. One contract has 12 by default. A
             portfolio of lives has 1 or 2, which gives about 8 digits below age 100; or 12 if that
-            is needed for the end of a table.
+            is needed for the end of a table. One in `States` has 12, or as few as 2 on one basis
+            of tables and numbers.
         second_mortality: the second life's basis, or a pair (low, high), if it is not the first's.
     """
     books.require_contract(contract, steps_per_year)

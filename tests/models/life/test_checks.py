@@ -150,3 +150,18 @@ def test_slips_in_states():
         ja.States({("well", "sick"): 0.1, ("Sick", "dead"): 0.1})
     with pytest.raises(ja.InputError, match=r"well -> sick: write .* with jax\.numpy"):
         ja.present_value(SICK, sickness(lambda age: np.exp(-age)), interest=0.03)
+
+
+def test_expenses_that_take_all_the_premiums_leave_no_level_one():
+    with pytest.warns(ja.DataWarning, match="initial_share 50 means 5,000%"):
+        contract = ja.Contract(
+            40, 20, endowment=1, frequency=1, expenses={"initial_share": [1, 50]}
+        )
+    with pytest.raises(ja.InputError, match=r"no level premium is enough.*policy 2"):
+        ja.value_contract(contract, ja.Gompertz(3e-5, 0.1), interest=0.03, level=True)
+
+
+def test_a_premium_term_past_the_term_is_pointed_out():
+    contract = ja.Contract(40, [20, 20], endowment=1, premium_term=[20, 40])
+    with pytest.raises(ja.DataWarning, match=r"longer than the term.*policy 2"):
+        ja.value_contract(contract, ja.Gompertz(3e-5, 0.1), interest=0.03, level=True)

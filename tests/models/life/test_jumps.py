@@ -103,3 +103,70 @@ def test_the_error_shows_a_kink():
     found = ja.value_contract(ja.Contract(60.3, 3, endowment={"a": 1}), states, interest=0.0)
     missed = abs(found.premium["zero_point"] - np.exp(-(0.78**2) / 2))
     assert found.error / 3 < missed < 3 * found.error
+
+
+def from_age(age):
+    return lambda x: jnp.where(x < age, 0.0, jnp.inf)
+
+
+def test_all_retire_at_an_exact_age_before_the_payments_in_advance():
+    ages, timing = [64, 64, 64.0001, 63.9999, 70], ["advance", "arrears", *["advance"] * 3]
+    terms = {"annuity": {"retired": 12}, "premium_rate": 2, "lump_sums": {"retired": 100}}
+    contract = ja.Contract(ages, 11, frequency=1, timing=timing, **terms)
+    found = ja.present_value(contract, ja.States({("active", "retired"): from_age(65)}), interest=0)
+    np.testing.assert_allclose(found, 100 + np.array([118, 118, 118, 104, 132]), rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_an_infinite_force_among_others_gives_a_deferred_annuity():
+    law, age = ja.Makeham(5e-4, 3e-5, 0.093), 66 + 2 / 12
+    forces = {("active", "retired"): from_age(age), ("active", "left"): from_age(age)}
+    states = ja.States(forces | {("active", "dead"): law, ("retired", "dead"): law})
+    contract = ja.Contract(60, 20, annuity={"retired": 12}, frequency=12)
+    found = ja.cash_flows(contract, states, interest=CURVE)
+
+    dates = np.arange(74, 240) / 12
+    alive = np.exp(-5e-4 * dates - 3e-5 / 0.093 * np.exp(0.093 * 60) * np.expm1(0.093 * dates))
+    paid, last = np.cumsum(np.exp(-DELTA * dates)), alive - np.append(alive[1:], 0)
+    assert found.present_value == pytest.approx(last @ paid, rel=1e-10)
+    variance = last @ paid**2 - (last @ paid) ** 2
+    assert found.standard_deviation**2 == pytest.approx(variance, rel=1e-9)
+    np.testing.assert_allclose(found.annuity, np.bincount(dates.astype(int), alive), atol=1e-10)
+
+    def continuous(start):
+        states = ja.States({("active", "retired"): from_age(age)})
+        return ja.present_value(ja.Contract(start, 9, annuity={"active": 1}), states, interest=0)
+
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(continuous))(60.3), [age - 60.3, -1])
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "cause"),
+    [
+        ({("a", "b"): from_age(65), ("b", "a"): 0.1}, None, "can be undone"),
+        ({("a", "b"): from_age(65)}, {("a", "b"): from_age(62)}, "infinite at age 62"),
+    ],
+)
+def test_infinite_forces_that_are_refused(low, high, cause):
+    contract = ja.Contract(60, 10, annuity={"b": 1})
+    with pytest.raises(ja.InputError, match=cause):
+        ja.value_contract(contract, ja.States(low), high and ja.States(high), interest=0.03)
+
+
+def test_a_table_that_retires_all_on_a_date_of_payment_says_in_which_order():
+    contract = ja.Contract(64, 11, annuity={"retired": 12}, frequency=1)
+    with pytest.raises(ja.DataWarning, match="at age 65 do so just after the payments"):
+        ja.present_value(contract, ja.States({("active", "retired"): closed_at(65)}), interest=0)
+
+
+@pytest.mark.slow
+def test_a_book_on_tables_takes_long_steps_and_loses_nothing():
+    forces = {("a", "r"): closed_at(65, 0.3), ("a", "d"): 0.02, ("r", "d"): closed_at(75, 0.6)}
+    terms = {"annuity": {"r": 12}, "lump_sums": {"r": 30, "d": 5}, "frequency": 1}
+    contract = ja.Contract([55.3, 60.77], 18, elapsed=[0.4, 3], **terms)
+    usual, fine = (
+        ja.cash_flows(contract, ja.States(forces), interest=CURVE, steps_per_year=steps)
+        for steps in (None, 24)
+    )
+    for name in ("present_value", "standard_deviation", "net"):
+        np.testing.assert_allclose(getattr(usual, name), getattr(fine, name), 1e-11, 1e-12)
