@@ -12,17 +12,17 @@ from jaxact.models.life.intensities import is_function
 from jaxact.models.life.steps import Book
 from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.tracing import array_library, is_traced, on_host, without_gradient
-from jaxact.programs import Effort, program
+from jaxact.programs import program
 
-_STRETCHES = 128  # of a year of age, in each of which one jump is found
-_HALVINGS = 36  # of a stretch, which leave 1e-13 years
+_STRETCHES = 384  # of a year of age, each shorter than a day, in which one jump is found
+_HALVINGS = 34  # of a stretch, which leave 2e-13 years
 _LEAST_SHARE, _LEAST_JUMP = 1e-6, 1e-12  # of the force, and a year: a smaller change is no jump
 _AS_IF_INFINITE = 1e6  # a force, whose differences are still numbers
 _DIGITS = 10  # to which two jumps at the same time of the year agree
 _MOST, _MOST_IF_TRACED = 52, 4  # times of the year, other than the birthday
 
 
-@program(effort=Effort.LEAST)
+@program
 def _jumps_of(function: Any, youngest: Array, oldest: Array) -> Array:
     """For each short stretch of age, how long after a birthday the function jumps in it, or 0.
 
@@ -36,11 +36,19 @@ def _jumps_of(function: Any, youngest: Array, oldest: Array) -> Array:
         bends = jnp.abs(jnp.diff(values, 2, 0))
         return jnp.where(bends[2] > bends[0], start + half, start)
 
-    ages = lax.fori_loop(0, _HALVINGS, halve, jnp.arange(LAST_AGE * _STRETCHES) / _STRETCHES)
-    before, after = force(ages), force(ages + 0.5**_HALVINGS / _STRETCHES)
-    is_jump = jnp.abs(after - before) > _LEAST_SHARE * jnp.abs(before) + _LEAST_JUMP
-    is_jump &= (ages > youngest) & (ages < oldest)
-    return jnp.where(is_jump, jnp.round(ages, _DIGITS) % 1, 0.0)
+    def in_year(age: Array) -> Array:
+        ages = lax.fori_loop(0, _HALVINGS, halve, age + jnp.arange(_STRETCHES) / _STRETCHES)
+        width = 0.5**_HALVINGS / _STRETCHES
+        before, after = force(ages - width), force(ages + 2 * width)
+        is_jump = jnp.abs(after - before) > _LEAST_SHARE * jnp.abs(before) + _LEAST_JUMP
+        is_jump &= (ages > youngest) & (ages < oldest)
+        return jnp.where(is_jump, jnp.round(ages, _DIGITS) % 1, 0.0)
+
+    def if_valued(age: Array) -> Array:
+        is_valued = (age + 1 > youngest) & (age < oldest)
+        return lax.cond(is_valued, in_year, lambda _: jnp.zeros(_STRETCHES), age)
+
+    return lax.map(if_valued, jnp.arange(LAST_AGE)).ravel()
 
 
 def after_birthdays(book: Book) -> tuple[Any, Any]:

@@ -98,6 +98,14 @@ def test_a_force_that_steps_each_month_and_one_that_steps_too_often():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("first", [62, 62.4, 62.5])
+def test_a_window_of_one_day(first):
+    states = ja.States({("a", "b"): lambda x: 30.0 * ((x >= first) & (x < first + 1 / 365))})
+    found = ja.present_value(ja.Contract(60.3, 3, endowment={"a": 1}), states, interest=0.0)
+    assert found == pytest.approx(np.exp(-30 / 365), rel=1e-9)
+
+
+@pytest.mark.slow
 def test_the_error_shows_a_kink():
     states = ja.States({("a", "b"): lambda x: jnp.maximum(x - 62.52, 0)})
     found = ja.value_contract(ja.Contract(60.3, 3, endowment={"a": 1}), states, interest=0.0)
