@@ -173,6 +173,15 @@ def _with_dispersions(density: Density, models: Any, key: Array) -> Any:
     return jax.lax.map(one, (models, jax.random.split(key, length_of(models))))
 
 
+def _typical(prior: Distribution) -> Array:
+    """About its median; for an improper prior, some value of its support."""
+    with jax.numpy_rank_promotion("allow"):
+        try:
+            return jnp.median(prior.sample(jax.random.key(0), (_PRIOR_DRAWS,)), 0)
+        except NotImplementedError:
+            return prior.support.feasible_like(jnp.zeros(prior.shape()))
+
+
 def inside_priors(model: Model, priors: dict[str, Distribution]) -> Model:
     """The model with a typical value of the prior for each entry outside the prior's support."""
     for name, prior in priors.items():
@@ -182,9 +191,7 @@ def inside_priors(model: Model, priors: dict[str, Distribution]) -> Model:
         value = getattr(model, name)
         too_low = value <= (-jnp.inf if lower is None else lower)
         too_high = value >= (jnp.inf if upper is None else upper)
-        with jax.numpy_rank_promotion("allow"):
-            typical = jnp.median(prior.sample(jax.random.key(0), (_PRIOR_DRAWS,)), 0)
-        model = model.replace(**{name: jnp.where(too_low | too_high, typical, value)})
+        model = model.replace(**{name: jnp.where(too_low | too_high, _typical(prior), value)})
     return model
 
 
