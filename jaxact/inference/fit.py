@@ -30,7 +30,7 @@ from jaxact.inference.estimate import Estimate, normal_estimate
 from jaxact.inference.first_call import effort_for, may_pad
 from jaxact.inference.fixed import FixedValues, normal_fixed
 from jaxact.inference.outside_values import with_current_values
-from jaxact.inference.overdispersion import ParameterCount, caution, overdispersion
+from jaxact.inference.overdispersion import ParameterCount, PearsonTest, caution, overdispersion
 from jaxact.inference.solve import LIKELIHOOD, Method, over_parts, solve
 from jaxact.inference.status import ADVICE, in_words, named
 from jaxact.inference.summary import parameter_table
@@ -133,8 +133,13 @@ class Fit(eqx.Module, Plottable, Generic[M]):
 
         Standard errors are too small by the root of this.
         """
-        ok, found = on_host((self.ok, self._per_fit(overdispersion)))
+        ok, found = on_host((self.ok, self._per_fit(overdispersion).ratio))
         return on_device(array_library(ok, found).where(ok, found, 1.0))
+
+    @property
+    def _pearson_test(self) -> PearsonTest:
+        """The test behind `overdispersion`, of a concrete fit."""
+        return self._per_fit(overdispersion).where(self.ok)
 
     @property
     def n_observations(self) -> Array:
@@ -331,10 +336,8 @@ def warn_if_overdispersed(
     model: Model, data: Any, ok: Any = True, effort: Effort = Effort.LEAST
 ) -> None:
     """For one concrete fit, or a posterior's mode."""
-    found = np.where(
-        ok, _per_fit(overdispersion, Method(type(model)), False, data, model, effort), 1.0
-    )
-    message = caution(model, found)
+    found = _per_fit(overdispersion, Method(type(model)), False, data, model, effort)
+    message = caution(model, [found.where(ok)])
     if message:
         warn(message, FitWarning)
 

@@ -76,7 +76,7 @@ def _cautions(result: Any) -> list[str]:
             result._warn_if_failed()
     found = [getattr(result, "_doubt", ""), *(str(each.message) for each in caught)]
     if isinstance(fit, Fit):
-        found += [fit._warning, caution(fit.model, np.asarray(fit.overdispersion)) or ""]
+        found += [fit._warning, caution(fit.model, [fit._pearson_test])]
     for name, segment in _segments(result).items():
         found += [f"segment {name}: {text}" for text in _cautions(segment)]
     return list(filter(None, found))

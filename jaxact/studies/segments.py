@@ -68,9 +68,7 @@ def fit_segments(
     fitted = {label: fits[row] for row, label in enumerate(good)}
     study = SegmentStudy(subject, name, found | fitted)
     _warn_of_statuses(study)
-    message = caution(
-        fits[0].model, np.concatenate([np.ravel(fit.overdispersion) for fit in fitted.values()])
-    )
+    message = caution(fits[0].model, [fit._pearson_test for fit in fitted.values()])
     if message:
         warn(message, FitWarning)
     return study

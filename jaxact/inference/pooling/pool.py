@@ -17,7 +17,7 @@ from jaxact.inference.diagnostics import posterior_status
 from jaxact.inference.fit import as_data
 from jaxact.inference.fixed import FixedValues
 from jaxact.inference.outside_values import with_current_values
-from jaxact.inference.overdispersion import caution, overdispersion
+from jaxact.inference.overdispersion import PearsonTest, caution, overdispersion
 from jaxact.inference.pooling.hierarchy import Hierarchy, PooledDraw
 from jaxact.inference.pooling.pooled import Pooled, PooledPart
 from jaxact.inference.pooling.preparation import prepare
@@ -192,7 +192,7 @@ def _templates(method: Method, stacks: list[padding.Stack], fits: list[Any]) -> 
 
 
 @program(effort=Effort.LEAST)
-def _overdispersions(data: Any, models: Model) -> Array:
+def _overdispersions(data: Any, models: Model) -> PearsonTest:
     return jax.vmap(overdispersion)(data, models)
 
 
@@ -306,7 +306,7 @@ def pool(
             for stack, own in zip(stacks, fits, strict=True):
                 if stack.weights is None:
                     excess = _overdispersions(stack.data, own["model"])
-                    dispersions.append(np.where(own["status_code"] < NOT_IDENTIFIED, excess, 1.0))
+                    dispersions.append(excess.where(own["status_code"] < NOT_IDENTIFIED))
     return _judged(setup, members, found, is_split, route, key, dispersions, priors)
 
 
@@ -317,7 +317,7 @@ def _judged(
     is_split: bool,
     route: NutsRoute | NormalRoute,
     key: Array,
-    dispersions: list[np.ndarray],
+    dispersions: list[PearsonTest],
     priors: Mapping[str, Distribution] | None,
 ) -> Pooled:
     """The result with its diagnostics and status. It warns of any fault."""
@@ -332,7 +332,7 @@ def _judged(
     if faults:
         name = method.model.__name__
         warn(f"the pooled {name} posterior may be unreliable: {'; '.join(faults)}", FitWarning)
-    message = caution(parts[0].start, np.concatenate([np.ones(0), *dispersions]))
+    message = caution(parts[0].start, dispersions)
     if message:
         warn(message, FitWarning)
     status = posterior_status(unusable, False)

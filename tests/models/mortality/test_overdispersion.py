@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxact as ja
+from jaxact.inference.overdispersion import PearsonTest, caution, overdispersion
 
 REJECTED = "rejects the Poisson"
 
@@ -43,6 +44,38 @@ def test_poisson_deaths_seldom_raise_the_warning(one_year):
             for _ in range(100)
         ]
         assert np.sum(ja.fit_batch(ja.Gompertz, samples).overdispersion > 1) <= 1
+
+
+@pytest.mark.parametrize(
+    ("scores", "count", "expected"),
+    [
+        ([3.6], 1, "Poisson distribution:"),
+        ([3.9], 60, None),
+        ([4.6], 60, "in 1 of 60 fits"),
+        ([4.6], 1000, None),
+        ([3.9] * 15, 60, "in 15 of 60 fits"),
+    ],
+)
+def test_the_warning_for_many_fits_allows_for_their_number(scores, count, expected):
+    every = np.append(scores, np.zeros(count - len(scores)))
+    adjusted = stats.false_discovery_control(stats.norm.sf(every))
+    assert (adjusted.min() < stats.norm.sf(3.5)) == bool(expected)
+    tests = [PearsonTest(np.where(every > 3.5, 2.0, 1.0), every)]
+    message = caution(ja.Gompertz(beta=1e-5, gamma=0.1), tests)
+    assert expected in message if expected else not message
+
+
+@pytest.mark.slow
+def test_batches_of_thin_poisson_segments_seldom_warn():
+    model, ages = ja.Gompertz(beta=2e-5, gamma=0.1), np.arange(40, 91)
+    data = ja.MortalityData(np.ones(51), np.full(51, 100.0), ages, 2020)
+    means = np.asarray(model.rates(data) * data.exposure)
+    deaths = np.random.default_rng(0).poisson(means, (1000 * 60, *means.shape)).astype(float)
+    test = jax.jit(jax.vmap(lambda own: overdispersion(data.replace(deaths=own), model)))
+    ratios, scores = (np.reshape(each, (1000, 60)) for each in test(deaths))
+    assert np.mean(np.any(ratios > 1, 1)) > 0.03
+    batches = zip(ratios, scores, strict=True)
+    assert np.mean([bool(caution(model, [PearsonTest(*batch)])) for batch in batches]) < 0.01
 
 
 def test_quasi_poisson_scales_the_errors_by_pearsons_statistic(noisy):
