@@ -90,7 +90,7 @@ def _figure(value: float) -> str:
 
 
 def _headline_table(study: PooledStudy, found: Headline) -> TextTable:
-    rows = [[str(name), *map(_figure, own)] for name, own in found.figures.items()]
+    rows = [[str(name), *map(_figure, own)] for name, own in islice(found.figures.items(), _ROWS)]
     title = found.name[0].upper() + found.name[1:]
     title += f" (the first {_ROWS})" * (len(study.pooled) > _ROWS)
     return TextTable(title, ["segment", "pooled", *interval_header(study.level)[1:]], rows)
@@ -102,7 +102,7 @@ def _headline_answer(study: PooledStudy, found: Headline) -> str:
         f"{with_interval(found.figures[name], level=study.level)} for {name}"
         for name in (ordered[0], ordered[-1])
     )
-    among = f"the first {_ROWS}" if len(study.pooled) > _ROWS else "the"
+    among = f"all {len(study.pooled):,}" if len(study.pooled) > _ROWS else "the"
     return f"Over {among} segments, {found.name} runs from {least} to {most}."
 
 
@@ -128,8 +128,7 @@ def summary(study: PooledStudy) -> Summary:
     tables = [_parameter_table(study, label) for label in shown_parameters(study)]
     tables.append(population_table(study, last_of_each.values()))
     title = f"Pooled {study.model_name}: {study.subject}"
-    first = {name: study.pooled[name] for name in islice(study.pooled, _ROWS)}
-    found = headline(first, study.level)
+    found = headline(study.pooled, study.level)
     if found:
         tables.insert(0, _headline_table(study, found))
         return Summary(title, facts, tables, _headline_answer(study, found))

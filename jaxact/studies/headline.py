@@ -10,6 +10,7 @@ import numpy as np
 from jaxact.data.mortality.mortality_data import whole
 from jaxact.errors import FitWarning
 from jaxact.inference.draws import Draws
+from jaxact.inference.pooling.pooled import Pooled
 from jaxact.models.losses.samples import Losses
 from jaxact.programs import bind
 from jaxact.registry import MORTALITY_MODELS, SIZE_FAMILIES
@@ -36,12 +37,20 @@ def _mean_claims(sources: Mapping[Any, Draws], level: float) -> Headline:
     return Headline("the mean claim", figures)
 
 
+def _datasets(sources: Mapping[Any, Draws]) -> list[Any]:
+    """A pool makes a segment's draws whenever it is asked for them, and its data needs none."""
+    if isinstance(sources, Pooled):
+        return list(sources._members.values())
+    return [source.data for source in sources.values()]
+
+
 def _life_expectancies(sources: Mapping[Any, Draws], level: float) -> Headline | None:
     """In the last year, at 65 or else at the youngest age that all have."""
     from jaxact.workflows.mortality.life_tables import life_expectancy_by_year
 
-    ages = reduce(np.intersect1d, (whole(source.data.ages) for source in sources.values()))
-    years = {whole(source.data.years)[-1] for source in sources.values()}
+    datasets = _datasets(sources)
+    ages = reduce(np.intersect1d, (whole(data.ages) for data in datasets))
+    years = {whole(data.years)[-1] for data in datasets}
     if not len(ages) or len(years) > 1:
         return None
     age, year = _AGE if ages[0] <= _AGE <= ages[-1] else ages[0], years.pop()
@@ -50,7 +59,7 @@ def _life_expectancies(sources: Mapping[Any, Draws], level: float) -> Headline |
         found = life_expectancy_by_year(source, np.array([age]), level)
         parts = (found.estimate, found.lower, found.upper)
         figures[name] = tuple(float(part[-1, 0]) for part in parts)
-    is_period = next(iter(sources.values())).data.column_name == "year"
+    is_period = datasets[0].column_name == "year"
     when = f" in {year}" if is_period else f" for those born in {year}"
     return Headline(f"life expectancy at age {age:g}{when * bool(year)}", figures)
 
