@@ -326,3 +326,14 @@ def test_a_posterior_stands_for_a_fit_that_is_not_identified(jaxact, monkeypatch
         assert "the likelihood alone does not identify" in str(each["warnings"])
     assert again["parameters"] == found["parameters"]
     assert not Path("out/fit.json").exists()
+
+
+@pytest.mark.slow
+def test_a_backtest_differs_from_pythons_only_by_monte_carlo_error(jaxact):
+    command = jaxact(f"mortality backtest {SMALL} --model lee-carter --holdout 2 --json").json
+    data = ja.read_mortality("denmark", sex="male", ages=(70, 79), years=(2001, 2012))
+    python = ja.backtest(ja.LeeCarter, data, 2, key=0)
+    np.testing.assert_allclose(command["loglik"], python.fit.loglik, rtol=1e-10)
+    gaps = [np.array(command[end]) - getattr(python, end) for end in ("lower", "upper")]
+    in_errors = np.array(gaps) / (np.sqrt(2) * python.monte_carlo_error)
+    assert np.sqrt(np.mean(in_errors**2)) < 1.5
