@@ -36,6 +36,10 @@ def compare(posteriors: Mapping[str, Posterior]) -> "pd.DataFrame":
         raise InputError("compare takes a dict of results of sample(), by name")
     first = next(iter(posteriors))
     for name, posterior in posteriors.items():
+        if posterior._is_new_segment:
+            raise InputError(
+                f"{name!r} is a new segment of a pool, and has no data to be scored on"
+            )
         if not _same_response(posterior, posteriors[first]):
             raise InputError(f"{name!r} was fitted to other data than {first!r}")
     scores = {

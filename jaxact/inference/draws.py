@@ -129,6 +129,12 @@ class Draws(eqx.Module, Plottable, Generic[M]):
         self._warn_if_failed()
         count = len(self) if draws is None else draws
         require_count("draws", count)
+        if self._is_new_segment:
+            warn(
+                "a new segment has no data, so its responses are simulated at the size and "
+                "exposure of the pool's largest segment. For another exposure, use its `draws`",
+                FitWarning,
+            )
         return self._map(bind(_response, key, self.data), np.arange(count) * len(self) // count)
 
     @property

@@ -94,6 +94,7 @@ class Posterior(Draws[M]):
         """An `InferenceData` with ArviZ 0.x, a `DataTree` with 1.x.
 
         Observations lie along one axis, without the gaps. A key adds posterior predictive draws.
+        A pool's new segment has no observations, and so no log-likelihood.
         """
         from jaxact.inference import arviz_adapter
 
@@ -104,13 +105,19 @@ class Posterior(Draws[M]):
             axes = {"y": {"observation": None}}
             return _dataset({"y": np.asarray(values)[:, seen]}, self.chains, axes)
 
-        if log_likelihood:
+        if log_likelihood and self._is_new_segment:
+            warn(
+                "a new segment has no data, so its log-likelihood and observed data are left out. "
+                "Pass log_likelihood=False",
+                FitWarning,
+            )
+        elif log_likelihood:
             pointwise = self._map(bind(_log_likelihood, self.data))
             groups["log_likelihood"] = by_observation(pointwise)
         if predictive_key is not None:
             groups["posterior_predictive"] = by_observation(self.predictive(predictive_key))
         response = self.model.response(self.data)
-        if getattr(response, "shape", None) == seen.shape:
+        if getattr(response, "shape", None) == seen.shape and not self._is_new_segment:
             import xarray as xr
 
             groups["observed_data"] = xr.Dataset({"y": ("observation", np.asarray(response)[seen])})

@@ -6,6 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from scipy import stats
 from typer.testing import CliRunner
 
 import jaxact as ja
@@ -84,7 +85,16 @@ def test_a_new_segments_output_is_the_same_whatever_data_it_holds(key, tmp_path)
         sex: ja.read_mortality("denmark", sex=sex, ages=(70, 89), years=(2008, 2012))
         for sex in ("male", "female")
     }
-    new = ja.pool(ja.Gompertz, schemes, key=key, method="laplace", draws=50).new(key)
+    pooled = ja.pool(ja.Gompertz, schemes, key=key, method="laplace", draws=50)
+    new = pooled.new(key)
+    # Each year has a population of its own, from which the segment is a normal draw.
+    centres = np.stack([part.draws.centre_values["gamma"] for part in pooled._parts], 1)
+    spreads = np.stack([part.draws.spreads["gamma"] for part in pooled._parts], 1)
+    deviations = (np.asarray(new.draws.gamma) - centres) / spreads
+    assert stats.kstest(deviations.ravel(), "norm").pvalue > 0.001
+    np.testing.assert_allclose(np.corrcoef(deviations.T), np.eye(5), atol=0.25)
+    with pytest.warns(ja.FitWarning, match="anew in each year"):
+        ja.forecast(new, 3, key=key)
     thin = new.data.replace(deaths=new.data.deaths % 3, exposure=new.data.exposure / 500)
 
     def output(source, folder):
@@ -109,3 +119,27 @@ def test_a_new_segments_output_is_the_same_whatever_data_it_holds(key, tmp_path)
         return found | {path.relative_to(folder): hash(path.read_text()) for path in files}
 
     assert output(new, tmp_path / "a") == output(with_fields(new, data=thin), tmp_path / "b")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxact.FitWarning")
+def test_a_pools_range_covers_all_segments_and_a_new_one_borrows_no_data(key, tmp_path):
+    means = [*np.linspace(900, 1100, 28), 300, 3000]
+    claims = {f"s{n}": np.linspace(0.1, 1.9, 200) * mean for n, mean in enumerate(means)}
+    pooled = ja.pool(ja.Exponential, claims, key=key, method="laplace", draws=50)
+    shown = pooling.summary(PooledStudy("", "", pooled, {}))
+    least, most = (np.median(1 / pooled[name].draws.rate) for name in ("s28", "s29"))
+    assert shown.answer.startswith(f"Over all 30 segments, the mean claim runs from {least:.4g} ")
+    assert f"for s28 to {most:,.0f} " in shown.answer
+    assert len(shown.tables[0].rows) == 25
+
+    ja.save(pooled.new(key), tmp_path / "new.nc")
+    for new in (pooled.new(key), ja.load(tmp_path / "new.nc")):
+        with pytest.warns(ja.FitWarning, match="of the pool's largest segment"):
+            new.predictive(key, 2)
+        with pytest.warns(ja.FitWarning, match="observed data are left out"):
+            converted = new.to_arviz()
+        assert hasattr(converted, "posterior")
+        assert not any(hasattr(converted, name) for name in ("observed_data", "log_likelihood"))
+        with pytest.raises(ja.InputError, match="new segment"):
+            ja.compare({"new": new})

@@ -180,6 +180,10 @@ class Pooled(Mapping[Any, Posterior[M]], Plottable, Generic[M]):
 
         What is not pooled, and the `data` from which a table takes its ages, are those of the
         largest segment. Parameters in closed form, such as numbers of claims, are NaN.
+
+        A law of several years is pooled in each year apart, so the segment's deviation from the
+        centre is drawn anew in each year. Figures of one year hold; one across years does not
+        allow for a segment that stays high or low.
         """
         estimation = self._method.estimation
         if estimation.hidden:

@@ -55,6 +55,11 @@ _USUAL_VALUES = 30_000_000  # in all the paths
 _USUAL_PATHS = (1000, 4000)  # the fewest and the most
 _PARAMETER_DRAWS = 500
 _HIGHEST_RATE = 1e100  # whose square is still finite
+_YEARS_APART = (
+    "a law is pooled in each year apart, so a new segment deviates from the population anew in "
+    "each year. Its forecast takes those deviations for doubt about the trend, and not for a level "
+    "that lasts: do not rely on its intervals. Forecast the pool's own segments to see their range"
+)
 
 
 class Forecast(Draws):
@@ -255,6 +260,8 @@ def forecast_in(
     if not draws._is_new_segment:  # whose data is another segment's, and gives only ages and years
         _warn_of_thin_ages(draws.data)
         shocks = _shocks_in(setting, draws.model, shocks_known)
+    elif traits.trend == "smoothing":
+        warn(_YEARS_APART, FitWarning)
     if traits.narrow:
         warn(traits.narrow, FitWarning)
 
