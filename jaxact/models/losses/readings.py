@@ -28,6 +28,8 @@ _RANGE_SHARE = 7 / 16
 _SCOUT_NODES = 2048
 _SCOUT_ROUNDS = 3
 _SCOUT_HEADROOM = 0.2
+# The least range of a lattice of so many nodes, in typical claims.
+_LEAST_RANGE, _LEAST_RANGE_NODES = 1e-9, 2048
 # What rounding may take from a position, in steps, and from a cumulative probability.
 _POSITION_ROUNDING = 1e-7
 _LEVEL_ROUNDING = 1e-11
@@ -158,8 +160,12 @@ def _step(claims: AggregateClaims, left: Array, top: Array, nodes: int) -> Array
     """The step at which the lattice's lower half holds the margin, the range and some spare nodes.
 
     The range has a floor, so that the step is positive and is not lost in rounding beside `left`.
+    A claim's areas are differences, whose rounding reaches the transform in proportion to
+    √nodes/step. The floor grows with the nodes so as to hold that level, or the transform would
+    overflow.
     """
-    least = 1e-9 * sum(severity._scale for _, severity in claims.groups)
+    growth = max(nodes / _LEAST_RANGE_NODES, 1) ** 1.5
+    least = _LEAST_RANGE * growth * sum(severity._scale for _, severity in claims.groups)
     if claims._signed:
         least += 1e-3 * jnp.abs(left)
     extent = jnp.maximum(top - left, least + 1e-6 * jnp.abs(left))
@@ -261,12 +267,16 @@ def at_point(claims: AggregateClaims, plan: Plan, span: Array, x: Array) -> tupl
 def limited_means(claims: AggregateClaims, plan: Plan, x: Array, from_zero: bool) -> Array:
     """E min(S, x) at two steps, for claims that are not negative. Their ceiling lies on a node."""
     left = jnp.zeros(()) if from_zero else _left(claims, plan)
-    step = _aligned(claims, _step(claims, left, x, plan.nodes))
+    # Up to the left end no lattice is read. One of no width would put NaN into the gradient.
+    is_below = x <= left
+    top = jnp.where(is_below, left + sum(severity._scale for _, severity in claims.groups), x)
+    step = _aligned(claims, _step(claims, left, top, plan.nodes))
     grids = _two_lattices(claims, plan, step, left)
     means = jnp.stack([x - grid.shortfall(x) for grid in grids])
     # The difference loses its digits at an amount that S never reaches.
     is_never_reached = (grids[0].cdf(x) > 1 - _LEVEL_ROUNDING) & jnp.isfinite(claims.mean)
-    return jnp.where(x < left, x, jnp.where(is_never_reached, claims.mean, means))
+    means = jnp.where(is_never_reached, claims.mean, means)
+    return jnp.where(is_below, x * lax.stop_gradient(1 - _no_claim(claims)), means)
 
 
 def _tail_value(claims: AggregateClaims, level: Array, var: Array, shortfall: Array) -> Array:

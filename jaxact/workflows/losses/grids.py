@@ -114,11 +114,10 @@ def _refine_plain(
             remedy = "Use more nodes, or leave their number out"
         else:
             remedy = "That is this method's limit: compare with simulation"
-        warn(
-            f"the grid of {plan.nodes:,} nodes is too coarse: "
-            f"its estimated relative error is {worst:.1g}. {remedy}",
-            FitWarning,
-        )
+        fault = f"is too coarse: its estimated relative error is {worst:.1g}"
+        if np.isnan(np.asarray(values)).any():
+            fault = "gives NaN: it stops short of the figure, or its arithmetic has overflowed"
+        warn(f"the grid of {plan.nodes:,} nodes {fault}. {remedy}", FitWarning)
     return found
 
 

@@ -126,11 +126,13 @@ def _layer_figures(
 def _stop_loss_figures(plan: _PricePlan, inputs: tuple[AggregateClaims, Any], _: Array) -> Graded:
     """The means of broken lines of a total S: slope E S - Σ bend E min(S, knot)."""
     total, (ceded, net) = inputs[0], of_total(inputs[1])
-    limited, mean = _limited_means(total, plan.nodes, net.knots), total.mean
+    # The first knot is zero, and so is its limited mean.
+    limited, mean = _limited_means(total, plan.nodes, net.knots[1:]), total.mean
 
     def of_line(line: Any) -> Array:
         slope = line.pieces.slopes[-1]
-        finite = slope * jnp.where(jnp.isinf(mean), 0.0, mean) - line.plus(net, 0.0).bends @ limited
+        bends = line.plus(net, 0.0).bends[1:]
+        finite = slope * jnp.where(jnp.isinf(mean), 0.0, mean) - bends @ limited
         return jnp.where(jnp.isinf(mean) & (slope > 0), jnp.inf, finite)
 
     return _graded(jnp.stack([*map(of_line, ceded), of_line(net)]), _ROUNDING * jnp.max(limited))
