@@ -76,6 +76,14 @@ class AggregateStudy(Computed):
 
     @property
     def status(self) -> Status:
+        """A figure that is NaN is a failure."""
+        found = self.reinsured
+        totals = (found.gross, found.ceded, found.net) if found else (self.result,)
+        figures: list[Any] = [(each.cdf, each.stop_loss, each.var, each.tvar) for each in totals]
+        if found:
+            figures += [found.mean, found.sd, [getattr(found.price, name) for name in PRICES]]
+        if any(np.isnan(np.asarray(figure)).any() for figure in jax.tree.leaves(figures)):
+            return Status.NOT_CONVERGED
         return self.best.status if self.best else Status.CONVERGED
 
 

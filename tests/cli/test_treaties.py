@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxact as ja
+from jaxact.models.base import with_fields
 from jaxact.studies.aggregate import PRICES, price_interval
 
 slow = pytest.mark.slow
@@ -126,6 +127,18 @@ def test_an_end_of_a_prices_interval_has_its_error_and_counts_failed_draws_as_be
         found = price_interval(dict.fromkeys(PRICES, draws), dict.fromkeys(PRICES, errors))
     assert found.ends["upper"]["premium"][0] == ends["upper"]["premium"][0]
     assert found.ends["lower"]["premium"][0] == pytest.approx(stats.norm.ppf(0.03), abs=0.01)
+
+
+@slow
+def test_a_price_that_is_nan_is_a_failure(jaxact, monkeypatch):
+    def spoilt(*arguments, **options):
+        found = ja.reinsure(*arguments, **options)
+        return with_fields(found, price=with_fields(found.price, premium=np.array([np.nan])))
+
+    monkeypatch.setattr("jaxact.studies.aggregate.reinsure", spoilt)
+    size = 'severity = { family = "exponential", mean = 5 }\n'
+    Path("m.toml").write_text(COUNT + size + "treaty = { attachment = 10, share = 0.5 }")
+    assert jaxact("aggregate m.toml --json", 3).json["status"] == "not_converged"
 
 
 @slow
