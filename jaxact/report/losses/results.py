@@ -17,7 +17,7 @@ from jaxact.registry import REGISTRIES_BY_AREA
 from jaxact.report.document import Drawings, Plot, amount, status_in_words
 from jaxact.report.losses import fit_plots
 from jaxact.report.losses.fit import data_in_words
-from jaxact.report.losses.treaties import terms_in_words
+from jaxact.report.losses.treaties import risk_in_words, terms_in_words
 from jaxact.report.plots import BLUE, INK, continuous, logarithmic, panels
 from jaxact.report.presentation import Presentation, of_study
 from jaxact.report.tables import dots, of_table, require_single
@@ -163,7 +163,7 @@ def _of_programme(found: Programme) -> Presentation:
     terms = list(map(terms_in_words, found.treaties))
     answer = (
         f"The cheapest programme is {'; '.join(terms)}. It costs {amount(found.cost)}, and "
-        f"leaves a risk of {amount(found.risk)}."
+        f"leaves {risk_in_words(found)}."
     )
     shares = [float(each.share) for each in found.treaties]
     drawings = {"shares": lambda: dots("Shares ceded", "Of each treaty.", terms, shares)}

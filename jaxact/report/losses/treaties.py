@@ -7,9 +7,8 @@ import numpy as np
 from jaxact.models.losses.treaty import TERMS, Treaty
 from jaxact.report.document import TextTable, amount, number, with_interval
 from jaxact.studies.aggregate import INTERVAL, PRICES, AggregateStudy, with_total
+from jaxact.workflows.losses.programme import MEASURE_NAMES, Programme
 from jaxact.workflows.losses.reinsure import SIDES, Reinsured
-
-_MEASURES = {"var": "VaR", "tvar": "TVaR"}
 
 
 def terms_in_words(treaty: Treaty) -> str:
@@ -31,6 +30,13 @@ def terms_in_words(treaty: Treaty) -> str:
         rates = ", ".join(f"{rate:.0%}" for rate in np.asarray(treaty.reinstatements))
         text += f", reinstated at {rates}" if rates else ", not reinstated"
     return text
+
+
+def risk_in_words(best: Programme) -> str:
+    """With its measure and level, where the programme has them."""
+    if best.measure is None or best.level is None:
+        return f"a risk of {amount(best.risk)}"
+    return f"a net {MEASURE_NAMES[best.measure]} at {100 * best.level:g}% of {amount(best.risk)}"
 
 
 def _prices(study: AggregateStudy, found: Reinsured) -> list[dict[str, Any]]:
@@ -95,10 +101,8 @@ def facts(study: AggregateStudy, found: Reinsured) -> dict[str, str]:
     if any(treaty.reinstatements is not None for treaty in study.treaties.values()):
         lines["Net claims"] = "leave out the reinstatement premiums"
     if study.best and study.file and study.file.optimise:
-        wish = study.file.optimise
         lines["Optimised"] = (
-            f"a net {_MEASURES[wish.measure]} at {100 * wish.level:g}% of "
-            f"{amount(study.best.risk)} within {amount(wish.limit)}, "
+            f"{risk_in_words(study.best)} within {amount(study.file.optimise.limit)}, "
             f"for a loading of {amount(study.best.cost)}"
         )
     return lines

@@ -12,28 +12,30 @@ from jaxact.display import Plottable, as_html
 from jaxact.errors import FitError, FitWarning, InputError, require_choice, warn
 from jaxact.inference.status import Status
 from jaxact.models.losses.compound import AggregateClaims
-from jaxact.models.losses.treaty import TERMS, Treaty, as_treaties
+from jaxact.models.losses.joint import TreatyTotal
+from jaxact.models.losses.treaty import TERMS, Treaty, as_treaties, split
 from jaxact.numerics.keys import takes_seed
+from jaxact.numerics.tracing import on_host
 from jaxact.plausible import check_share
 from jaxact.workflows.losses.aggregate import require_arguments
-from jaxact.workflows.losses.reinsure import (
-    lattice_figures,
-    on_lattices,
-    sample_figures,
-    simulated_totals,
-)
-from jaxact.workflows.losses.treaty_prices import priced, require_claims, simulation
+from jaxact.workflows.losses.reinsure import lattice_figures, on_lattices, sample_figures
+from jaxact.workflows.losses.treaty_prices import lines_of_total, priced, require_claims, simulation
+from jaxact.workflows.losses.treaty_totals import OnLattices
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 MEASURES = ("var", "tvar")
+MEASURE_NAMES = {"var": "VaR", "tvar": "TVaR"}
 TermBounds = Mapping[str, Sequence[float]]
 _MARGIN = 2.0  # errors by which the limit is tightened
 _TOLERANCE = 1e-6  # of the cost and of the risk, as shares of them
 _MOST_STEPS = 60
+_MOST_ROUNDS = 5  # of SLSQP, each from where the last one ended
 _BISECTIONS = 8
+_TRIM = 0.01  # of a bound's range: the cut in a term that shows whether it has cover to spare
+_FALL = 4.0  # a cost that falls by this factor has outgrown the tolerance that it began with
 _ROUNDING = 1e-9  # of a bound's range
 
 
@@ -46,6 +48,7 @@ class Programme(NamedTuple):
         risk, risk_error: the net VaR or TVaR. A simulated one is of paths that the search has not
             seen.
         binding: whether the limit holds the cost up.
+        measure, level: those of the risk: "var" or "tvar", and its probability.
     """
 
     treaties: list[Treaty]
@@ -54,6 +57,8 @@ class Programme(NamedTuple):
     risk_error: float
     binding: bool
     status: Status
+    measure: str | None = None
+    level: float | None = None
 
     def to_frame(self) -> "pd.DataFrame":
         """A row of terms for each treaty."""
@@ -121,6 +126,40 @@ def _require_room(treaties: Sequence[Treaty], place: int, name: str) -> None:
         )
 
 
+def _var_branches(var: Array, treaties: Sequence[Treaty], can_fall: bool) -> Array:
+    """Smooth functions of the terms, the greatest of which is what `treaties` leave of a VaR.
+
+    A stop-loss leaves min(v, max(v - share (v - D), v - share A)) of an amount v. The cheapest
+    terms lie on the kink where those two meet, so each must be a constraint of its own. The outer
+    minimum has no slope in D. It is left out unless v `can_fall` to the limit without this treaty.
+    """
+    branches = var[None]
+    for treaty in treaties:
+        deductible = treaty.aggregate_deductible
+        paid = [branches if deductible is None else branches - deductible]
+        if treaty.aggregate_limit is not None:
+            paid.append(jnp.full_like(branches, treaty.aggregate_limit))
+        if can_fall or len(treaties) > 1:
+            paid = [jnp.maximum(each, 0.0) for each in paid]
+        branches = jnp.concatenate([branches - treaty.share * each for each in paid])
+    return branches
+
+
+class _Figures(NamedTuple):
+    """Those of one programme.
+
+    Attributes:
+        risk, error: of the net claims.
+        inner, inner_error: for a VaR, that of the claims before any stop-loss; else the same again.
+    """
+
+    cost: Any
+    risk: Any
+    error: Any
+    inner: Any
+    inner_error: Any
+
+
 class _TermSearch:
     """The cost and the risk at a point of the unit cube, with their gradients."""
 
@@ -134,7 +173,10 @@ class _TermSearch:
     ) -> None:
         self.claims, self.own, self.terms, self.loadings = claims, treaties, terms, loadings
         self.settings = settings
-        self._seen: dict[bytes, Any] = {}
+        is_var = settings["measure"] == "var"
+        self._inner_count = len(split(treaties)[0] if is_var else treaties)
+        self._seen: dict[bytes, _Figures] = {}
+        self._slopes: dict[bytes, np.ndarray] = {}
 
     def treaties(self, point: Any) -> list[Treaty]:
         treaties = list(self.own)
@@ -143,65 +185,108 @@ class _TermSearch:
             treaties[term.place] = treaties[term.place].replace(**{term.name: value})
         return treaties
 
-    def figures(self, point: Any, key: Any) -> tuple[Array, Array]:
-        """The cost and the risk; and the risk's error."""
+    def figures(self, point: Any, key: Any) -> _Figures:
+        """A stop-loss never lowers a larger total below a smaller, so it maps VaR to VaR."""
         treaties, settings = tuple(self.treaties(point)), self.settings
         simulate = simulation(self.claims, treaties, key, settings["paths"], False)
         price = priced(self.claims, treaties, simulate)
-        law, arguments = (
-            on_lattices(self.claims, treaties)["net"],
-            (np.zeros(0), settings["levels"]),
-        )
+        inner_treaties = treaties[: self._inner_count]
+        law = OnLattices(TreatyTotal(self.claims))
+        if inner_treaties:
+            law = on_lattices(self.claims, inner_treaties)["net"]
+        arguments = (np.zeros(0), settings["levels"])
         if law is None:
-            net = simulated_totals(simulate)["net"]
+            gross, ceded = on_host(simulate())
+            net = gross - ceded[: self._inner_count].sum(0)
             _, (values, errors) = sample_figures(net, price.expected_net, *arguments)
         else:
             _, (values, errors) = lattice_figures(law, *arguments, None)
         column = MEASURES.index(settings["measure"])
-        return jnp.stack([self.loadings @ price.expected_ceded, values[0, column]]), errors[
-            0, column
-        ]
+        inner, inner_error = values[0, column], errors[0, column]
+        risk, error = inner, inner_error
+        if self._inner_count < len(treaties):
+            net_line = lines_of_total(treaties[self._inner_count :])[1]
+            risk = net_line(inner)
+            error = net_line(inner + inner_error) - risk
+        return _Figures(self.loadings @ price.expected_ceded, risk, error, inner, inner_error)
 
-    def at(self, point: np.ndarray) -> tuple[np.ndarray, float]:
+    def _require_numbers(self, point: np.ndarray, named: Mapping[str, Any]) -> None:
+        for name, value in named.items():
+            if np.isnan(value).any():
+                terms = ", ".join(
+                    f"the {term.name} of treaty {term.place + 1} at {term.value(coordinate):,.6g}"
+                    for term, coordinate in zip(self.terms, point, strict=True)
+                )
+                raise FitError(
+                    f"the search for the best programme has stopped: the {name} is NaN with "
+                    f"{terms}. Try reinsure on those terms, or bounds that leave them out"
+                )
+
+    def checked(self, point: np.ndarray, key: Any) -> _Figures:
+        """The figures as numbers, of which none is NaN."""
+        found = _Figures(*map(float, self.figures(point, key)))
+        risk_name = f"net {MEASURE_NAMES[self.settings['measure']]}"
+        self._require_numbers(point, {"cost": found.cost, risk_name: found.risk})
+        return found
+
+    def at(self, point: np.ndarray) -> _Figures:
         if point.tobytes() not in self._seen:
-            values, error = self.figures(np.clip(point, 0, 1), self.settings["key"])
-            self._seen[point.tobytes()] = np.asarray(values), float(error)
+            self._seen[point.tobytes()] = self.checked(np.clip(point, 0, 1), self.settings["key"])
         return self._seen[point.tobytes()]
 
     def slopes(self, point: np.ndarray) -> np.ndarray:
-        name = b"slopes" + point.tobytes()
-        if name not in self._seen:
+        """Of the cost and of the inner risk, as 2 x terms."""
+        if point.tobytes() not in self._slopes:
 
             def values(inside: Array) -> Array:
-                return self.figures(inside, self.settings["key"])[0]
+                found = self.figures(inside, self.settings["key"])
+                return jnp.stack([found.cost, found.inner])
 
             inside = np.clip(point, _ROUNDING, 1 - _ROUNDING)
             moves = np.eye(len(point))
-            self._seen[name] = np.stack(
-                [jax.jvp(values, (inside,), (move,))[1] for move in moves], 1
-            )
-        return self._seen[name]
+            slopes = np.stack([jax.jvp(values, (inside,), (move,))[1] for move in moves], 1)
+            self._require_numbers(inside, {"cost's slope": slopes[0], "risk's slope": slopes[1]})
+            self._slopes[point.tobytes()] = slopes
+        return self._slopes[point.tobytes()]
 
-    def first_within(self, limit: float) -> np.ndarray:
-        """A point just within the limit, on the way from the least cover to the most."""
-        low, high = 0.0, 1.0
+    def _branches(self, point: Any, inner: Any) -> Any:
+        if self._inner_count == len(self.own):
+            return inner[None]
+        can_fall = any(term.place < self._inner_count for term in self.terms)
+        return _var_branches(inner, self.treaties(point)[self._inner_count :], can_fall)
+
+    def risks(self, point: np.ndarray, margin: float) -> np.ndarray:
+        """All must be within the limit. The `margin` is added to the inner risk."""
+        inner = np.float64(self.at(point).inner + margin)
+        return np.asarray(self._branches(np.clip(point, 0, 1), inner))
+
+    def risk_slopes(self, point: np.ndarray, margin: float) -> np.ndarray:
+        """As risks x terms."""
+        at = (np.clip(point, _ROUNDING, 1 - _ROUNDING), np.float64(self.at(point).inner + margin))
+        moves = zip(np.eye(len(point)), self.slopes(point)[1], strict=True)
+        return np.stack([jax.jvp(self._branches, at, move)[1] for move in moves], 1)
+
+    def first_within(
+        self, outside: np.ndarray, within: np.ndarray, limit: float, margin: float = 0.0
+    ) -> np.ndarray:
+        """A point just within the limit, on the line between these two."""
         for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            is_within = self.at(np.full(len(self.terms), middle))[0][1] <= limit
-            low, high = (low, middle) if is_within else (middle, high)
-        return np.full(len(self.terms), high)
+            middle = (outside + within) / 2
+            is_within = self.risks(middle, margin).max() <= limit
+            outside, within = (outside, middle) if is_within else (middle, within)
+        return within
 
-    def cheapest(self, start: np.ndarray, limit: float) -> tuple[np.ndarray, bool]:
+    def _descended(self, start: np.ndarray, limit: float, margin: float) -> tuple[np.ndarray, bool]:
         from scipy.optimize import minimize
 
-        unit = max(self.at(start)[0][0], 1e-300)
+        unit = max(self.at(start).cost, 1e-300)
         within_limit = {
             "type": "ineq",
-            "fun": lambda point: 1 - self.at(point)[0][1] / limit,
-            "jac": lambda point: -self.slopes(point)[1] / limit,
+            "fun": lambda point: 1 - self.risks(point, margin) / limit,
+            "jac": lambda point: -self.risk_slopes(point, margin) / limit,
         }
         found = minimize(
-            lambda point: self.at(point)[0][0] / unit,
+            lambda point: self.at(point).cost / unit,
             start,
             jac=lambda point: self.slopes(point)[0] / unit,
             method="SLSQP",
@@ -211,28 +296,67 @@ class _TermSearch:
         )
         return np.clip(found.x, 0, 1), bool(found.success)
 
+    def _trimmed(self, point: np.ndarray, limit: float, margin: float) -> np.ndarray:
+        """With each term cut back as far as the limit allows, if that is cheaper.
+
+        Cover far out in the tail costs next to nothing at the margin, so no slope leads back.
+        """
+        limit = max(limit, self.risks(point, margin).max()) * (1 + _TOLERANCE)
+        for move in np.eye(len(point)):
+            less = point - _TRIM * move
+            if less.min() >= 0 and self.risks(less, margin).max() <= limit:
+                least = self.first_within(point * (1 - move), less, limit, margin)
+                if self.at(least).cost < self.at(point).cost * (1 - 100 * _TOLERANCE):
+                    point = least
+        return point
+
+    def cheapest(self, start: np.ndarray, limit: float, margin: float) -> tuple[np.ndarray, bool]:
+        """The point, and whether the search converged."""
+        for _ in range(_MOST_ROUNDS):
+            end, solved = self._descended(start, limit, margin)
+            if not solved:
+                end = self.cheapest_seen(limit, margin, start)
+            point = self._trimmed(end, limit, margin)
+            cost, first_cost = self.at(point).cost, self.at(start).cost
+            if solved and point is end and _FALL * cost >= first_cost:
+                return point, True
+            if not solved and cost >= first_cost:
+                break
+            start = point
+        return point, False
+
+    def cheapest_seen(self, limit: float, margin: float, otherwise: np.ndarray) -> np.ndarray:
+        """Of the points tried that are within the limit."""
+        points = [np.clip(np.frombuffer(name), 0, 1) for name in self._seen]
+        within = [point for point in points if self.risks(point, margin).max() <= limit]
+        return min(within, key=lambda point: self.at(point).cost, default=otherwise)
+
 
 def _best(search: _TermSearch, limit: float, measure: str) -> tuple[np.ndarray, bool, bool]:
     """The best point, whether the limit binds there, and whether the search converged."""
     least, most = np.zeros(len(search.terms)), np.ones(len(search.terms))
-    (cost, risk), _ = search.at(most)
-    if not np.isfinite(cost):
+    covered = search.at(most)
+    if np.isinf(covered.cost):
         raise InputError("the expected ceded claims are infinite; give each claim a limit")
-    if not risk <= limit:
+    if covered.risk > limit:
         raise FitError(
             f"no programme meets the limit: with the most cover that the bounds allow, the net "
-            f"{'TVaR' if measure == 'tvar' else 'VaR'} is {risk:,.6g}, above {limit:,.6g}"
+            f"{MEASURE_NAMES[measure]} is {covered.risk:,.6g}, above {limit:,.6g}"
         )
-    (_, bare_risk), bare_error = search.at(least)
-    if bare_risk + _MARGIN * bare_error <= limit:
+    bare = search.at(least)
+    if bare.risk + _MARGIN * bare.error <= limit:
         return least, False, True
-    start = search.first_within(limit)
-    tighter = max(
-        limit - _MARGIN * search.at(start)[1] - _TOLERANCE * limit * 20, (limit + risk) / 2
-    )
-    point, solved = search.cheapest(start, tighter)
-    (cost, risk), _ = search.at(point)
-    return (point, True, solved) if risk <= limit else (start, True, False)
+    start = search.first_within(least, most, limit)
+    # The limit is tightened, but only so far that the most cover still meets it.
+    room = (limit - covered.risk) / 2
+    tighter = limit - min(20 * _TOLERANCE * limit, room)
+    margin = _MARGIN * search.at(start).inner_error
+    if search.risks(most, margin).max() > limit - room:
+        margin = min(margin, room - (limit - tighter))
+    point, solved = search.cheapest(start, tighter, margin)
+    if search.at(point).risk <= limit:
+        return point, True, solved
+    return search.cheapest_seen(limit, 0.0, start), True, False
 
 
 @takes_seed
@@ -283,8 +407,7 @@ def optimise_programme(
             "cheaper one may; try narrower bounds, or the measure tvar, which is smoother",
             FitWarning,
         )
-    (cost, risk), error = search.figures(point, check_key)
+    cost, risk, error, *_ = search.checked(point, check_key)
     status = Status.CONVERGED if solved else Status.NOT_CONVERGED
-    return Programme(
-        search.treaties(point), float(cost), float(risk), float(error), binding, status
-    )
+    best = search.treaties(point)
+    return Programme(best, cost, risk, error, binding, status, measure, float(level))

@@ -6,9 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxact as ja
+from jaxact.models.losses import readings
+from jaxact.report.losses.treaties import risk_in_words
+from jaxact.workflows.losses import grids, programme
 
 slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
 YEARS = 1_000_000
@@ -277,3 +280,98 @@ def test_a_simulated_standard_deviation_has_the_error_that_its_cumulants_give():
     assert found.sd_error == pytest.approx(expected, rel=0.05)
     rows = found.to_frame().query("figure == 'sd'")
     assert list(rows.error) == pytest.approx(list(expected.values()), rel=0.05)
+
+
+def gamma_book(shape):
+    """Poisson(100) claims of mean 100; their stop-loss premium, survival and VaR at 99.5%."""
+    counts, scale = np.arange(1, 400), 100 / shape
+    weights = stats.poisson.pmf(counts, 100)
+
+    def survival(x):
+        return weights @ stats.gamma.sf(x, shape * counts, scale=scale)
+
+    def premium(x):
+        above = 100 * counts * stats.gamma.sf(x, shape * counts + 1, scale=scale)
+        return weights @ above - x * survival(x)
+
+    size = ja.Exponential(0.01) if shape == 1 else ja.Gamma(shape, 1 / scale)
+    claims = ja.AggregateClaims(ja.Poisson(100.0), size)
+    return claims, premium, survival, optimize.brentq(lambda x: survival(x) - 0.005, 1e4, 3e4)
+
+
+@slow
+@pytest.mark.usefixtures("optimised")
+def test_a_stop_loss_that_needs_a_fine_lattice_is_the_gamma_series():
+    for shape in (0.5, 2.0):
+        claims, premium, *_ = gamma_book(shape)
+        for deductible in (12_000.0, 0.0):
+            treaty = ja.Treaty(aggregate_deductible=deductible, aggregate_limit=14_000 - deductible)
+            expected = premium(deductible) - premium(14_000)
+            np.testing.assert_allclose(ja.price_treaty(claims, treaty).premium, expected, rtol=1e-5)
+
+
+@slow
+@pytest.mark.usefixtures("optimised")
+def test_a_fine_lattice_at_next_to_no_amount_does_not_overflow():
+    """The total is above such an amount unless there is no claim."""
+    plan, amounts = readings.Plan("fft", 2**17), np.array([0.0, 1e-9, 1e-6])
+    limited_means = jax.jit(lambda claims, x: readings.limited_means(claims, plan, x, False))
+    for count in (2.0, 100.0):
+        claims = ja.AggregateClaims(ja.Poisson(count), ja.Gamma(2.0, 0.02))
+        found = [limited_means(claims, x)[0] for x in amounts]
+        np.testing.assert_allclose(found, -np.expm1(-count) * amounts, rtol=1e-3)
+
+
+def cheapest_stop_loss(claims, limit, deductibles, limits, **options):
+    treaty = ja.Treaty(aggregate_deductible=11_000.0, aggregate_limit=4000.0)
+    bounds = {"aggregate_deductible": deductibles, "aggregate_limit": limits}
+    return ja.optimise_programme(claims, treaty, limit, bounds=bounds, loading=0.4, **options)
+
+
+@slow
+@pytest.mark.usefixtures("optimised")
+def test_the_cheapest_stop_loss_covers_from_the_limit_to_the_gross_var():
+    claims, premium, _, var = gamma_book(1.0)
+    for limit, *bounds in ((12_000, (8000, 20_000), (100, 10_000)), (13_000, (0, 1e5), (1, 1e6))):
+        best = cheapest_stop_loss(claims, limit, *bounds)
+        (treaty,) = best.treaties
+        assert (best.status, best.measure, best.level) == ("converged", "var", 0.995)
+        assert best.risk <= limit
+        found = [treaty.aggregate_deductible, treaty.aggregate_limit, best.cost]
+        expected = [limit, var - limit, 0.4 * (premium(limit) - premium(var))]
+        np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+@slow
+@pytest.mark.usefixtures("optimised")
+def test_the_cheapest_stop_loss_under_a_tvar_covers_all_above_the_limit():
+    claims, premium, *_ = gamma_book(1.0)
+    best = cheapest_stop_loss(claims, 13_000, (0, 1e5), (1, 1e6), measure="tvar")
+    assert best.status == "converged"
+    found = [best.treaties[0].aggregate_deductible, best.cost]
+    np.testing.assert_allclose(found, [13_000, 0.4 * premium(13_000)], rtol=1e-3)
+
+
+@slow
+@pytest.mark.usefixtures("optimised")
+def test_a_search_stops_at_the_first_figure_that_is_nan(monkeypatch):
+    nothing = np.full((1, 2), np.nan)
+    monkeypatch.setattr(programme, "lattice_figures", lambda *_: (None, (nothing, nothing)))
+    cause = "the net VaR is NaN with the aggregate_deductible of treaty 1 at 8,000"
+    with pytest.raises(ja.FitError, match=cause):
+        cheapest_stop_loss(gamma_book(1.0)[0], 12_000, (8000, 20_000), (100, 10_000))
+
+
+def test_a_grid_that_gives_nan_says_so():
+    def overflowing(plan, inputs, x):
+        return grids.graded(x * np.nan, x * np.nan, 0.0, x)
+
+    ladder = grids.GridSizes((8,), (8,), 1e-5).ladder(lambda nodes: readings.Plan("fft", nodes))
+    with pytest.warns(ja.FitWarning, match="the grid of 256 nodes gives NaN"):
+        grids.refine(overflowing, (ladder,), 0, (), jnp.ones(()))
+
+
+def test_the_report_of_a_programme_names_its_measure_and_level():
+    figures = ([ja.Treaty(**LAYER)], 3.0, 200.0, 0.1, True, ja.Status.CONVERGED)
+    assert risk_in_words(ja.Programme(*figures, "tvar", 0.99)) == "a net TVaR at 99% of 200"
+    assert risk_in_words(ja.Programme(*figures)) == "a risk of 200"
