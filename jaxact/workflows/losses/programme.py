@@ -126,12 +126,13 @@ def _require_room(treaties: Sequence[Treaty], place: int, name: str) -> None:
         )
 
 
-def _var_branches(var: Array, treaties: Sequence[Treaty], can_fall: bool) -> Array:
+def _var_branches(var: Array, treaties: Sequence[Treaty], may_idle: bool) -> Array:
     """Smooth functions of the terms, the greatest of which is what `treaties` leave of a VaR.
 
     A stop-loss leaves min(v, max(v - share (v - D), v - share A)) of an amount v. The cheapest
     terms lie on the kink where those two meet, so each must be a constraint of its own. The outer
-    minimum has no slope in D. It is left out unless v `can_fall` to the limit without this treaty.
+    minimum has no slope in D. Unless a stop-loss `may_idle` at v it is left out, which can only
+    overstate the risk.
     """
     branches = var[None]
     for treaty in treaties:
@@ -139,7 +140,7 @@ def _var_branches(var: Array, treaties: Sequence[Treaty], can_fall: bool) -> Arr
         paid = [branches if deductible is None else branches - deductible]
         if treaty.aggregate_limit is not None:
             paid.append(jnp.full_like(branches, treaty.aggregate_limit))
-        if can_fall or len(treaties) > 1:
+        if may_idle:
             paid = [jnp.maximum(each, 0.0) for each in paid]
         branches = jnp.concatenate([branches - treaty.share * each for each in paid])
     return branches
@@ -175,6 +176,7 @@ class _TermSearch:
         self.settings = settings
         is_var = settings["measure"] == "var"
         self._inner_count = len(split(treaties)[0] if is_var else treaties)
+        self.may_idle = False  # as for `_var_branches`
         self._seen: dict[bytes, _Figures] = {}
         self._slopes: dict[bytes, np.ndarray] = {}
 
@@ -249,11 +251,24 @@ class _TermSearch:
             self._slopes[point.tobytes()] = slopes
         return self._slopes[point.tobytes()]
 
+    def regimes(self) -> tuple[bool, ...]:
+        """The values of `may_idle` to search under.
+
+        Where other treaties could meet a VaR limit alone, that is a local optimum of its own.
+        """
+        if self._inner_count == len(self.own):
+            return (False,)
+        if all(term.place != self._inner_count for term in self.terms):
+            return (True,)
+        is_alone = (
+            len(self.own) == self._inner_count + 1 and self.terms[0].place == self._inner_count
+        )
+        return (False,) if is_alone else (False, True)
+
     def _branches(self, point: Any, inner: Any) -> Any:
         if self._inner_count == len(self.own):
             return inner[None]
-        can_fall = any(term.place < self._inner_count for term in self.terms)
-        return _var_branches(inner, self.treaties(point)[self._inner_count :], can_fall)
+        return _var_branches(inner, self.treaties(point)[self._inner_count :], self.may_idle)
 
     def risks(self, point: np.ndarray, margin: float) -> np.ndarray:
         """All must be within the limit. The `margin` is added to the inner risk."""
@@ -346,17 +361,28 @@ def _best(search: _TermSearch, limit: float, measure: str) -> tuple[np.ndarray, 
     bare = search.at(least)
     if bare.risk + _MARGIN * bare.error <= limit:
         return least, False, True
+    found = []
+    for may_idle in search.regimes():
+        search.may_idle = may_idle
+        if search.risks(most, 0.0).max() <= limit * (1 + _ROUNDING):
+            found.append(_local_best(search, limit))
+    point, solved = min(found, key=lambda one: search.at(one[0]).cost, default=(most, False))
+    return point, True, solved
+
+
+def _local_best(search: _TermSearch, limit: float) -> tuple[np.ndarray, bool]:
+    least, most = np.zeros(len(search.terms)), np.ones(len(search.terms))
     start = search.first_within(least, most, limit)
     # The limit is tightened, but only so far that the most cover still meets it.
-    room = (limit - covered.risk) / 2
+    room = max(limit - search.risks(most, 0.0).max(), 0.0) / 2
     tighter = limit - min(20 * _TOLERANCE * limit, room)
     margin = _MARGIN * search.at(start).inner_error
     if search.risks(most, margin).max() > limit - room:
         margin = min(margin, room - (limit - tighter))
     point, solved = search.cheapest(start, tighter, margin)
     if search.at(point).risk <= limit:
-        return point, True, solved
-    return search.cheapest_seen(limit, 0.0, start), True, False
+        return point, solved
+    return search.cheapest_seen(limit, 0.0, start), False
 
 
 @takes_seed

@@ -375,3 +375,19 @@ def test_the_report_of_a_programme_names_its_measure_and_level():
     figures = ([ja.Treaty(**LAYER)], 3.0, 200.0, 0.1, True, ja.Status.CONVERGED)
     assert risk_in_words(ja.Programme(*figures, "tvar", 0.99)) == "a net TVaR at 99% of 200"
     assert risk_in_words(ja.Programme(*figures)) == "a risk of 200"
+
+
+@slow
+@exhaustive
+@pytest.mark.usefixtures("optimised")
+def test_a_stop_loss_is_not_left_idle_after_a_quota_share_that_could_do_alone():
+    claims, premium, _, var = gamma_book(1.0)
+    treaties = [ja.Treaty(share=0.1), ja.Treaty(aggregate_deductible=11_000, aggregate_limit=4000)]
+    of_stop_loss = {"aggregate_deductible": (5000, 30_000), "aggregate_limit": (10, 30_000)}
+    bounds = [{"share": (0, 0.6)}, of_stop_loss]
+    best = ja.optimise_programme(claims, treaties, 11_000, bounds=bounds, loading=[0.15, 0.9])
+    least = min(
+        0.15 * (1 - kept) * 10_000 + 0.9 * kept * (premium(11_000 / kept) - premium(var))
+        for kept in np.linspace(0.8, 1, 201)
+    )
+    assert (best.status, best.cost) == ("converged", pytest.approx(least, rel=1e-3))
