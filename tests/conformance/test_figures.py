@@ -49,7 +49,10 @@ NOT_FIGURES = {
 
 
 class Case(NamedTuple):
-    """`build` gives the function. A `heavy` one is compiled once, under all transforms together."""
+    """`build` gives the function. A `heavy` one is compiled once, under all transforms together.
+
+    `finer` holds the function's options for the differences, where those need more digits.
+    """
 
     build: Callable
     covers: tuple[str, ...]
@@ -57,20 +60,24 @@ class Case(NamedTuple):
     heavy: bool
     rtol: float
     step: float
+    finer: dict
 
 
 CASES: dict[str, Case] = {}
 
 
-def add(name, build, covers="", *, slow=True, heavy=False, rtol=1e-9, step=1e-5):
-    CASES[name] = Case(build, tuple(covers.split()), slow, heavy, rtol, step)
+def add(name, build, covers="", *, slow=True, heavy=False, rtol=1e-9, step=1e-5, finer=None):
+    CASES[name] = Case(build, tuple(covers.split()), slow, heavy, rtol, step, finer or {})
 
 
 def case(covers="", **options):
     """For a function of factors near 1."""
 
     def register(function):
-        add(function.__name__, lambda: lambda p: function(*jnp.exp(p)), covers, **options)
+        def of_moves(p, **finer):
+            return function(*jnp.exp(p), **finer)
+
+        add(function.__name__, lambda: of_moves, covers, **options)
         return function
 
     return register
@@ -187,9 +194,11 @@ def treaty_price(*factors):
     return price.premium, price.expected_ceded, price.expected_net
 
 
-@case("reinsure", **LATTICE)
-def net_claims_under_reinstatements(*factors):
-    found = ja.reinsure(*reinstated(*factors[:5]), levels=[0.9, 0.995], nodes=2**14)
+# As the terms move, the joint law's nodes slide past the atoms, and its figures ripple by about
+# 1e-6 of themselves. A short difference takes in the ripple's slope, so these are longer and finer.
+@case("reinsure", **LATTICE | {"step": 1e-3, "finer": {"nodes": 2**15}})
+def net_claims_under_reinstatements(*factors, nodes=2**14):
+    found = ja.reinsure(*reinstated(*factors[:5]), levels=[0.9, 0.995], nodes=nodes)
     return found.net.var, found.net.tvar, found.ceded.tvar
 
 
@@ -435,21 +444,21 @@ def marked(name):
 def test_a_traced_figure_is_the_plain_one_and_has_its_slope(name, position, request):
     if name == "ruin_on_dates":
         request.getfixturevalue("optimised")
-    build, _, _, heavy, rtol, step = CASES[name]
+    build, _, _, heavy, rtol, step, finer = CASES[name]
     function = build()
 
-    def figures(p):
-        return ravel_pytree(function(p))[0]
+    def figures(p, **options):
+        return ravel_pytree(function(p, **options))[0]
 
     rng = np.random.default_rng(zlib.crc32(name.encode()))
     points = rng.uniform(-0.02, 0.02, (2, MOVES))
     directions = rng.choice([-1, 1], (2, MOVES)) * rng.uniform(0.5, 1, (2, MOVES))
 
-    def plain(t):
-        return np.stack([figures(p) for p in points + t * directions])
+    def plain(t, **options):
+        return np.stack([figures(p, **options) for p in points + t * directions])
 
     values = plain(0.0)
-    slopes = (plain(step) - plain(-step)) / (2 * step)
+    slopes = (plain(step, **finer) - plain(-step, **finer)) / (2 * step)
     assert np.isfinite(values).all()
 
     def assert_slopes(found):
