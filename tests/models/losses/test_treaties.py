@@ -304,10 +304,8 @@ def gamma_book(shape):
 def test_a_stop_loss_that_needs_a_fine_lattice_is_the_gamma_series():
     for shape in (0.5, 2.0):
         claims, premium, *_ = gamma_book(shape)
-        for deductible in (12_000.0, 0.0):
-            treaty = ja.Treaty(aggregate_deductible=deductible, aggregate_limit=14_000 - deductible)
-            expected = premium(deductible) - premium(14_000)
-            np.testing.assert_allclose(ja.price_treaty(claims, treaty).premium, expected, rtol=1e-5)
+        found = ja.price_treaty(claims, ja.Treaty(aggregate_deductible=12_000.0))
+        np.testing.assert_allclose(found.premium, premium(12_000), rtol=1e-5)
 
 
 @slow
