@@ -32,8 +32,9 @@ if TYPE_CHECKING:
 class CashFlows(eqx.Module, Plottable):
     """What contracts are expected to pay and receive in each year from the valuation, undiscounted.
 
-    A payment in advance on an anniversary of the valuation belongs to the year that then begins,
-    and any other to the year that then ends.
+    On an anniversary of the valuation, a payment in advance belongs to the year that then begins,
+    as does the lump sum of a move that all make at that age. Any other belongs to the year that
+    then ends.
 
     Attributes:
         annuity, lump_sums, endowment, expenses, premiums: by year, for all policies together. The

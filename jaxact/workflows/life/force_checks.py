@@ -11,7 +11,7 @@ import numpy as np
 from jaxact.errors import DataWarning, about, warn
 from jaxact.models.life import basis
 from jaxact.models.life.contract import ARROW, DATE_ROUNDING
-from jaxact.models.life.intensities import Tabled
+from jaxact.models.life.intensities import Tabled, is_function
 from jaxact.models.life.steps import Book
 from jaxact.models.mortality.basis import Basis
 from jaxact.models.mortality.cells import AGES, CERTAIN_DEATH, Cells
@@ -93,6 +93,27 @@ def _warn_of_a_move_on_a_date(force: Any, book: Book, move: int, life: AgesOfLif
         )
 
 
+def _warn_of_a_move_at_the_term(force: Any, book: Book, move: int) -> None:
+    """Of a lump sum that is missed, as the term ends at the age from which all make its move."""
+    policies = book.policies
+    origin, target = (book.chain.names[state] for state in book.chain.moves[move])
+    if not is_function(force) or not {target, origin + ARROW + target} & {
+        *(policies.lump_sums or ())
+    }:
+        return
+    if is_traced(policies.age, policies.term):
+        return
+    ends = np.unique(policies.age + policies.term)
+    before, after = (rates_at(force, ends + side * DATE_ROUNDING)[:, 0] for side in (-1, 1))
+    if not is_traced(after) and np.any((after == np.inf) & (before < np.inf)):
+        age = ends[np.argmax((after == np.inf) & (before < np.inf))]
+        warn(
+            f"the term ends at age {age:g}, just before all move to {target!r}, so that move's "
+            f"lump sum is not paid then. Give it also as an endowment in {origin!r}",
+            DataWarning,
+        )
+
+
 def _require_source(book: Book, source: int, given: tuple[Any, Any], from_start: bool) -> Any:
     """One life, or one move. A table's ages are checked cell by cell, as policies are valued."""
     chain, life = book.chain, ages_of_life(book, source, from_start)
@@ -108,6 +129,7 @@ def _require_source(book: Book, source: int, given: tuple[Any, Any], from_start:
         if not chain.lives:
             passes &= require_short_steps(force, book, source, life)
             _warn_of_a_move_on_a_date(force, book, source, life)
+            _warn_of_a_move_at_the_term(force, book, source)
     if all(isinstance(each, Basis) for each in given):
         return passes & _require_ordered_bases(*given, life)
     return passes if given[1] is None else passes & _require_ordered(forces[0], forces[1], life)

@@ -161,6 +161,12 @@ def test_infinite_forces_that_are_refused(low, high, cause):
         ja.value_contract(contract, ja.States(low), high and ja.States(high), interest=0.03)
 
 
+def test_a_term_that_ends_as_all_retire_says_that_their_lump_sum_is_missed():
+    contract = ja.Contract(60, [6, 5], lump_sums={"retired": 3000})
+    with pytest.raises(ja.DataWarning, match="ends at age 65, just before all move"):
+        ja.present_value(contract, ja.States({("active", "retired"): from_age(65)}), interest=0)
+
+
 def test_a_table_that_retires_all_on_a_date_of_payment_says_in_which_order():
     contract = ja.Contract(64, 11, annuity={"retired": 12}, frequency=1)
     with pytest.raises(ja.DataWarning, match="at age 65 do so just after the payments"):
