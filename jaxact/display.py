@@ -68,8 +68,8 @@ _INPUTS: dict[int, dict[str, Any]] = {}
 
 
 def _anchor(result: Any) -> Any:
-    """A tuple can have no weak reference, so its first array stands for it."""
-    return result[0] if isinstance(result, tuple) else result
+    """A tuple or a list can have no weak reference, so its first member stands for it."""
+    return _anchor(result[0]) if isinstance(result, tuple | list) and result else result
 
 
 def keeps_inputs(function: Function) -> Function:

@@ -143,7 +143,7 @@ def test_a_posterior_stands_where_the_likelihood_alone_fails(jaxact, monkeypatch
     light_tailed = np.exp(8 + np.linspace(-1.5, 1.5, 25))
     pd.DataFrame({"amount": light_tailed}).to_csv("thin.csv", index=False)
     line = "losses fit thin.csv --family lomax"
-    assert "with NUTS" in jaxact(f"{line} --json", 3).stdout
+    assert "exponential limit" in jaxact(f"{line} --json", 3).stdout
     found = jaxact(f"{line} --uncertainty nuts --json --out out").json
     assert found["status"] == "converged"
     assert "the likelihood alone does not identify" in str(found["warnings"])

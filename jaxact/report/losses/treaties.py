@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxact.display import inputs_of
 from jaxact.models.losses.treaty import TERMS, Treaty
 from jaxact.report.document import TextTable, amount, number, with_interval
 from jaxact.studies.aggregate import INTERVAL, PRICES, AggregateStudy, with_total
-from jaxact.workflows.losses.programme import MEASURE_NAMES, Programme
+from jaxact.workflows.losses.programme import Programme
 from jaxact.workflows.losses.reinsure import SIDES, Reinsured
+from jaxact.workflows.losses.term_search import MEASURE_NAMES
 
 
 def terms_in_words(treaty: Treaty) -> str:
@@ -33,10 +35,12 @@ def terms_in_words(treaty: Treaty) -> str:
 
 
 def risk_in_words(best: Programme) -> str:
-    """With its measure and level, where the programme has them."""
-    if best.measure is None or best.level is None:
+    """With its measure and level, where the call that gave the programme is known."""
+    asked = inputs_of(best)
+    if not asked:
         return f"a risk of {amount(best.risk)}"
-    return f"a net {MEASURE_NAMES[best.measure]} at {100 * best.level:g}% of {amount(best.risk)}"
+    measure = MEASURE_NAMES[asked["measure"]]
+    return f"a net {measure} at {100 * asked['level']:g}% of {amount(best.risk)}"
 
 
 def _prices(study: AggregateStudy, found: Reinsured) -> list[dict[str, Any]]:

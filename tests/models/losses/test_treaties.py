@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import jaxact as ja
 from jaxact.models.losses import readings
 from jaxact.report.losses.treaties import risk_in_words
-from jaxact.workflows.losses import grids, programme
+from jaxact.workflows.losses import grids, term_search
 
 slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
 YEARS = 1_000_000
@@ -333,7 +333,8 @@ def test_the_cheapest_stop_loss_covers_from_the_limit_to_the_gross_var():
     for limit, *bounds in ((12_000, (8000, 20_000), (100, 10_000)), (13_000, (0, 1e5), (1, 1e6))):
         best = cheapest_stop_loss(claims, limit, *bounds)
         (treaty,) = best.treaties
-        assert (best.status, best.measure, best.level) == ("converged", "var", 0.995)
+        assert (best.status, len(best)) == ("converged", 6)
+        assert risk_in_words(best).startswith("a net VaR at 99.5% of")
         assert best.risk <= limit
         found = [treaty.aggregate_deductible, treaty.aggregate_limit, best.cost]
         expected = [limit, var - limit, 0.4 * (premium(limit) - premium(var))]
@@ -354,7 +355,7 @@ def test_the_cheapest_stop_loss_under_a_tvar_covers_all_above_the_limit():
 @pytest.mark.usefixtures("optimised")
 def test_a_search_stops_at_the_first_figure_that_is_nan(monkeypatch):
     nothing = np.full((1, 2), np.nan)
-    monkeypatch.setattr(programme, "lattice_figures", lambda *_: (None, (nothing, nothing)))
+    monkeypatch.setattr(term_search, "lattice_figures", lambda *_: (None, (nothing, nothing)))
     cause = "the net VaR is NaN with the aggregate_deductible of treaty 1 at 8,000"
     with pytest.raises(ja.FitError, match=cause):
         cheapest_stop_loss(gamma_book(1.0)[0], 12_000, (8000, 20_000), (100, 10_000))
@@ -369,9 +370,8 @@ def test_a_grid_that_gives_nan_says_so():
         grids.refine(overflowing, (ladder,), 0, (), jnp.ones(()))
 
 
-def test_the_report_of_a_programme_names_its_measure_and_level():
+def test_a_programme_made_by_hand_claims_no_measure():
     figures = ([ja.Treaty(**LAYER)], 3.0, 200.0, 0.1, True, ja.Status.CONVERGED)
-    assert risk_in_words(ja.Programme(*figures, "tvar", 0.99)) == "a net TVaR at 99% of 200"
     assert risk_in_words(ja.Programme(*figures)) == "a risk of 200"
 
 
