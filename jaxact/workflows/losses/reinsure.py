@@ -81,7 +81,7 @@ class Reinsured(eqx.Module, Plottable):
     net: Aggregate
     mean: dict[str, Array]
     sd: dict[str, Array]
-    sd_error: dict[str, Array]
+    sd_error: dict[str, Array] = eqx.field(default_factory=dict)
 
     _repr_html_ = as_html
 
@@ -97,7 +97,7 @@ class Reinsured(eqx.Module, Plottable):
             moments = {"figure": ["mean", "sd"], "value": [self.mean[side], self.sd[side]]}
             own = pd.DataFrame(moments).astype({"value": float})
             if getattr(self, side).method == "simulation":
-                own["error"] = [np.nan, float(self.sd_error[side])]
+                own["error"] = [np.nan, float(self.sd_error.get(side, np.nan))]
             frames[side] = pd.concat([own, getattr(self, side).summary()])
         frame = pd.concat(frames, names=["total"]).reset_index("total").reset_index(drop=True)
         return frame[["total", "figure", "argument", "value", "error"]]

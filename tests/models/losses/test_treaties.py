@@ -370,6 +370,10 @@ def test_a_grid_that_gives_nan_says_so():
         grids.refine(overflowing, (ladder,), 0, (), jnp.ones(()))
 
 
+def test_reinsured_is_still_made_from_its_first_six_fields():
+    assert ja.Reinsured(None, None, None, None, {}, {}).sd_error == {}
+
+
 def test_a_programme_made_by_hand_claims_no_measure():
     figures = ([ja.Treaty(**LAYER)], 3.0, 200.0, 0.1, True, ja.Status.CONVERGED)
     assert risk_in_words(ja.Programme(*figures)) == "a risk of 200"
