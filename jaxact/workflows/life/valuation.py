@@ -35,12 +35,13 @@ def warn_of_unused_premium_term(contract: Contract, level: bool) -> None:
     """With no premiums, it is most likely meant for a level one that was not asked for."""
     has_premiums = level or is_paid(contract.premium_rate)
     term = contract.premium_term
-    if is_traced(term, contract.term):
+    if is_traced(term):
         return
-    is_past = (term > np.ceil(contract.term)) & (term < LAST_AGE)
-    if has_premiums and np.shape(term) == contract.shape and np.any(is_past):
-        cause = "the premium_term is longer than the term, at which the premiums stop"
-        warn(str(PolicyError(cause, first_of(is_past))), DataWarning)
+    if has_premiums and np.shape(term) == contract.shape and not is_traced(contract.term):
+        is_past = (term > np.ceil(contract.term)) & (term < LAST_AGE)
+        if np.any(is_past):
+            cause = "the premium_term is longer than the term, at which the premiums stop"
+            warn(str(PolicyError(cause, first_of(is_past))), DataWarning)
     if not has_premiums and np.any((term > 0) & (term < LAST_AGE)):
         warn(
             "the premium_term is not used, as there are no premiums. Give a premium_rate, or ask "
