@@ -89,11 +89,11 @@ def _generator(chain: Chain, forces: Sequence[Array]) -> Array:
     return jnp.tensordot(pattern, jnp.stack(jnp.broadcast_arrays(*forces)), 1)
 
 
-def _product(left: Array, right: Array) -> Array:
-    return (
-        sum(left[:, k, None] * right[None, k] for k in range(1, len(left)))
-        + left[:, 0, None] * right[None, 0]
-    )
+def _product(left: Array, right: Array, states: Sequence[int] = ()) -> Array:
+    """If `states` are given, `right` holds their rows alone, and its others are 0."""
+    rows = enumerate(states or range(len(right)))
+    terms = [left[:, state, None] * right[None, row] for row, state in rows]
+    return sum(terms[1:], terms[0])
 
 
 def _exponential_less_one(matrix: Array, origins: list[int]) -> Array:
@@ -103,15 +103,13 @@ def _exponential_less_one(matrix: Array, origins: list[int]) -> Array:
     """
     small = jnp.stack([matrix[state] for state in origins]) / 2**_HALVINGS
 
-    def product(left: Array, right: Array) -> Array:
-        terms = [left[:, state, None] * right[None, row] for row, state in enumerate(origins)]
-        return sum(terms[1:], terms[0])
-
     def add_term(count: Array, series: Array) -> Array:
-        return (small + product(small, series)) / (_TERMS - count)
+        return (small + _product(small, series, origins)) / (_TERMS - count)
 
     series = lax.fori_loop(0, _TERMS, add_term, jnp.zeros_like(small))
-    rows = lax.fori_loop(0, _HALVINGS, lambda _, part: 2 * part + product(part, part), series)
+    rows = lax.fori_loop(
+        0, _HALVINGS, lambda _, part: 2 * part + _product(part, part, origins), series
+    )
     by_state = dict(zip(origins, rows, strict=True))
     return jnp.stack([by_state.get(state, 0 * matrix[state]) for state in range(len(matrix))])
 
@@ -148,14 +146,6 @@ class AtOnce(NamedTuple):
         for _ in range(len(ways) - 1):  # a run leaves each state at most once
             settled, visits = settled + _product(change, settled), visits + settled
         return cls(chain, shares, settled, visits)
-
-    def at_ends(self, amounts: Mapping[int, Array]) -> dict[int, Any]:
-        """From each state, the mean of amounts by the state in which its run ends."""
-        means: dict[int, Any] = {}
-        for i, j in self.chain.reachable:
-            if j in amounts:
-                means[i] = means.get(i, 0.0) + self.settled[i, j] * amounts[j]
-        return means
 
     def sums(self, amounts: Mapping[tuple[int, int], Array]) -> dict[int, Array]:
         """From each state, the mean total of amounts by move over its run."""

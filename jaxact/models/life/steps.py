@@ -380,7 +380,9 @@ class PolicyYear:
         chain, amounts = self.book.chain, self.due(pay.IN_ADVANCE, step.start, weights)
         if amounts and any(map(intensities.is_function, chain.low)):
             infinite = self._are_infinite(step.start + DATE_ROUNDING)
-            amounts = chains.AtOnce.of(chain, infinite, [False] * len(infinite)).at_ends(amounts)
+            settled = chains.AtOnce.of(chain, infinite, [False] * len(infinite)).settled
+            reach = {pair: settled[pair] for pair in chain.reachable}
+            amounts = expected(reach, amounts, self.book.states)
         return times(step.opens, amounts)
 
     def paid_at_end(self, step: TimeStep, weights: Weights) -> dict[Any, Array]:

@@ -66,7 +66,8 @@ def _lacking_cell(cells: Cells, clock: Clock, whose: str) -> str | None:
     if not ages.size:
         return f"{whose or 'the '}mortality table has no rates for the years of the policy"
     if age < ages[0]:
-        return f"{whose}age {age} is before the start of the mortality table, at {ages[0]}"
+        when = f" (that age is after the {clock.begin:g} years in force)" if clock.begin > 0 else ""
+        return f"{whose}age {age} is before the start of the mortality table, at {ages[0]}{when}"
     if age > ages[-1]:
         return (
             f"the term runs past the end of {whose or 'the '}mortality table at {ages[-1] + 1}. "
@@ -95,10 +96,7 @@ def what_is_lacking(book: Book) -> str:
                     clock = Clock(book.age_for(source), begin, begin, policies.term, now)
                     cause = _lacking_cell(force.cells, clock, SECOND * is_second)
                     if cause:
-                        is_at_valuation = begin > 0 and "before the start" in cause
-                        return cause + f" (that age is after the {begin:g} years in force)" * bool(
-                            is_at_valuation
-                        )
+                        return cause
     shares = [policies.expenses.get(name, 0.0) for name in ("initial_share", "renewal_share")]
     if sum(shares) >= 1:
         return (
