@@ -16,8 +16,6 @@ Matrix = dict[tuple[int, int], Array]
 
 ALIVE, DEAD = range(2)
 BOTH, FIRST_ALONE, SECOND_ALONE, NEITHER = range(4)
-_HALVINGS = 8  # of a step, after which a short series gives its matrix exponential
-_TERMS = 8
 
 
 class Chain(eqx.Module):
@@ -80,7 +78,7 @@ def of_independent_lives(hazards: Sequence[Array]) -> Matrix:
     }
 
 
-def _generator(chain: Chain, forces: Sequence[Array]) -> Array:
+def generator(chain: Chain, forces: Sequence[Array]) -> Array:
     """Q, as from x to x policies: the forces, with minus each row's sum on the diagonal."""
     size = len(chain.names)
     pattern = np.zeros((size, size, len(chain.moves)))
@@ -89,29 +87,15 @@ def _generator(chain: Chain, forces: Sequence[Array]) -> Array:
     return jnp.tensordot(pattern, jnp.stack(jnp.broadcast_arrays(*forces)), 1)
 
 
-def _product(left: Array, right: Array, states: Sequence[int] = ()) -> Array:
+def identity_like(matrix: Array) -> Array:
+    return jnp.eye(len(matrix)).reshape(matrix.shape[:2] + (1,) * (matrix.ndim - 2))
+
+
+def product(left: Array, right: Array, states: Sequence[int] = ()) -> Array:
     """If `states` are given, `right` holds their rows alone, and its others are 0."""
     rows = enumerate(states or range(len(right)))
     terms = [left[:, state, None] * right[None, row] for row, state in rows]
     return sum(terms[1:], terms[0])
-
-
-def _exponential_less_one(matrix: Array, origins: list[int]) -> Array:
-    """exp(A) - I, by a series for a small part of A and then exp(2A) - I = 2E + E².
-
-    Only the rows of the `origins` are worked out. The others, of states that nobody leaves, are 0.
-    """
-    small = jnp.stack([matrix[state] for state in origins]) / 2**_HALVINGS
-
-    def add_term(count: Array, series: Array) -> Array:
-        return (small + _product(small, series, origins)) / (_TERMS - count)
-
-    series = lax.fori_loop(0, _TERMS, add_term, jnp.zeros_like(small))
-    rows = lax.fori_loop(
-        0, _HALVINGS, lambda _, part: 2 * part + _product(part, part, origins), series
-    )
-    by_state = dict(zip(origins, rows, strict=True))
-    return jnp.stack([by_state.get(state, 0 * matrix[state]) for state in range(len(matrix))])
 
 
 class AtOnce(NamedTuple):
@@ -140,11 +124,11 @@ class AtOnce(NamedTuple):
             ways[origin] += 1.0 * is_certain
         for move, (origin, is_certain) in enumerate(zip(origins, certain, strict=True)):
             shares[move] += left[origin] * is_certain / jnp.maximum(ways[origin], 1)
-        change = _generator(chain, shares)
-        stay = jnp.eye(len(change)).reshape(change.shape[:2] + (1,) * (change.ndim - 2))
+        change = generator(chain, shares)
+        stay = identity_like(change)
         settled, visits = stay + change, stay
         for _ in range(len(ways) - 1):  # a run leaves each state at most once
-            settled, visits = settled + _product(change, settled), visits + settled
+            settled, visits = settled + product(change, settled), visits + settled
         return cls(chain, shares, settled, visits)
 
     def sums(self, amounts: Mapping[tuple[int, int], Array]) -> dict[int, Array]:
@@ -162,33 +146,3 @@ class AtOnce(NamedTuple):
         return {
             move: amounts.get(move, 0.0) + onward.get(move[1], 0.0) for move in self.chain.moves
         }
-
-
-def of_any_chain(
-    chain: Chain,
-    hazards: Sequence[Array],
-    early: Sequence[Array],
-    late: Sequence[Array],
-    at_once: AtOnce | None = None,
-) -> Matrix:
-    """The solution of Kolmogorov's equations P' = P Q over a short step of length h.
-
-    It is Magnus's exp(∫Q + √3/12 [h Q₁, h Q₂]), which is exact for constant forces and otherwise of
-    the fourth order. `hazards` are each move's ∫μ, and `early` and `late` its h μ at the two
-    Gauss-Legendre points. Where some moves are made `at_once`, Q J stands for Q, and the solution
-    starts from J.
-
-    Source: Blanes, Casas, Oteo and Ros (2009).
-    """
-    count = len(chain.moves)
-    alike = jnp.broadcast_arrays(*hazards, *early, *late, *(at_once.shares if at_once else ()))
-    whole, first, second = (_generator(chain, alike[k * count : (k + 1) * count]) for k in range(3))
-    if at_once:
-        whole, first, second = (_product(each, at_once.settled) for each in (whole, first, second))
-    commutator = _product(first, second) - _product(second, first)
-    origins = sorted({origin for origin, _ in chain.moves})
-    change = _exponential_less_one(whole + np.sqrt(3) / 12 * commutator, origins)
-    if at_once:
-        reach = at_once.settled + _product(at_once.settled, change)
-        return {(i, j): reach[i, j] for i, j in chain.reachable}
-    return {(i, j): change[i, j] + (i == j) for i, j in chain.reachable}

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxact.models.life import payments as pay
+from jaxact.models.life.book import Book, Knots, knots_of
 from jaxact.models.life.contract import DATE_ROUNDING
 from jaxact.models.life.markov import at_term
+from jaxact.models.life.passage import Passage
 from jaxact.models.life.payments import CERTAIN, Weights
-from jaxact.models.life.steps import Book, ByState, Knots, PolicyYear, TimeStep, expected, knots_of
+from jaxact.models.life.steps import ByState, PolicyYear, TimeStep, expected
 
 FLOWS = ("annuity", "lump_sums", "endowment", "expenses", "premiums")
 _NOBODY = 1e-16  # the share of the policies that is still in force when the projection stops
@@ -45,13 +47,13 @@ def _year_forward(
 
     def step_forward(carried: Any, step: TimeStep) -> tuple[Any, None]:
         occupied, flows, earlier = carried
-        reach = year.reach(step)
+        passage = Passage(year, step)
+        reach = passage.reach
         starts_earlier = step.start < anniversary - DATE_ROUNDING
         ends_earlier = step.end < anniversary + DATE_ROUNDING
         for name in flows:
             at_start = _mean(occupied, year.paid_at_start(step, weights[name]))
-            if not book.is_exact:
-                at_start += _mean(occupied, year.paid_within(step, reach, weights[name], False))
+            at_start += _mean(occupied, passage.paid(weights[name], False))
             at_end = _mean(
                 occupied, expected(reach, year.paid_at_end(step, weights[name]), book.states)
             )
@@ -79,7 +81,8 @@ def project(book: Book, counts: Array, level: Any = None) -> Flows:
     """
     knots, weights = knots_of(book), _weights(level)
     counts = jnp.broadcast_to(counts, book.shape)
-    occupied = {state: counts * (state == book.state) for state in book.states}
+    own = 0 if book.state is None else book.state
+    occupied = {state: counts * (state == own) for state in book.states}
 
     @jax.checkpoint
     def run(occupied: ByState, count: Array) -> Any:

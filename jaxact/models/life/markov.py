@@ -20,22 +20,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxact.models.life import payments as pay
+from jaxact.models.life.book import Book, Knots, knots_of
 from jaxact.models.life.contract import DATE_ROUNDING
 from jaxact.models.life.methods import ZERO_POINTS_KEPT
+from jaxact.models.life.passage import ByMove, Node, Passage
 from jaxact.models.life.payments import CERTAIN, Weights
-from jaxact.models.life.steps import (
-    INSIDE,
-    Book,
-    ByState,
-    Knots,
-    Node,
-    PolicyYear,
-    TimeStep,
-    added,
-    expected,
-    knots_of,
-    times,
-)
+from jaxact.models.life.steps import INSIDE, ByState, PolicyYear, TimeStep, added, expected, times
 from jaxact.numerics.special import ratio
 
 _ROUNDING = 1e-10  # of the reserves: a sum at risk below it has no sign
@@ -67,11 +57,7 @@ def _back(
     year: PolicyYear, step: TimeStep, later: dict[Any, Array], weights: Weights, on_high: Any = None
 ) -> ByState:
     """The reserves just after a step's start, from what is due and reserved at its end."""
-    reach = year.reach(step, on_high)
-    reserves = times(step.discount, expected(reach, later, year.book.states))
-    if year.book.is_exact:
-        return reserves
-    return added(reserves, year.paid_within(step, reach, weights, True, on_high))
+    return Passage(year, step, on_high).reserves(later, weights)
 
 
 def _at_risk(
@@ -85,11 +71,12 @@ def _at_risk(
     ]
 
 
-def _variances_back(
+def _with_variances(
     year: PolicyYear, step: TimeStep, later: dict[Any, Array], variances: ByState, weights: Weights
-) -> ByState:
-    """The variance that is left at the end of a step, plus what arises within it."""
-    states, reach = year.book.states, year.reach(step)
+) -> Reserves:
+    """The variance is what is left at the end of a step, plus what arises within it."""
+    states, passage = year.book.states, Passage(year, step, weights=weights)
+    reserves, reach = passage.reserves(later, weights), passage.reach
     squared_discount = step.discount**2
     if year.book.is_exact:
         means = expected(reach, later, states)
@@ -98,22 +85,23 @@ def _variances_back(
             for i, j in reach
             if i in states and i not in CERTAIN
         }
-        return times(squared_discount, expected(reach, variances | squares, states))
+        return Reserves(
+            reserves, times(squared_discount, expected(reach, variances | squares, states))
+        )
 
-    at_once = year.at_once(step)
-
-    def squares_at_risk(rest: TimeStep, t: Array) -> dict[tuple[int, int], Array]:
-        at_risk = _at_risk(year, t, _back(year, rest, later, weights), weights)
+    def squares_at_risk(t: Array, reserves: ByState) -> ByMove:
+        at_risk = _at_risk(year, t, reserves, weights)
         return {move: risk**2 for move, risk in zip(year.book.chain.moves, at_risk, strict=True)}
 
-    def hattendorff(node: Node) -> ByState:
-        squares = squares_at_risk(year.between(node.time, step.end), node.time)
-        squares = at_once.with_onward(squares) if at_once else squares
-        return times(node.discount**2, expected(node.reach, year.leaving(node, squares), states))
+    def hattendorff(node: Node, reserves: ByState) -> ByState:
+        rates = passage.on_moving(node.forces, squares_at_risk(node.time, reserves))
+        return times(node.discount**2, expected(node.reach, rates, states))
 
     left = times(squared_discount, expected(reach, variances, states))
-    first = at_once.sums(squares_at_risk(step, step.start + INSIDE)) if at_once else {}
-    return added(left, year.integral(step, hattendorff), first)
+    within = passage.integral(hattendorff, passage.reserves_at_nodes(later))
+    at_once = passage.at_once
+    first = at_once.sums(squares_at_risk(step.start + INSIDE, reserves)) if at_once else {}
+    return Reserves(reserves, added(left, within, first))
 
 
 def _signs(at_risk: list[Array], reserves: dict[Any, Array], counts: Array) -> list[Array]:
@@ -233,8 +221,7 @@ def _year_back(
         if solution.signs is not None:
             solution = _zero_point_step(year, step, later, solution, weights)
         elif solution.variances is not None:
-            variances = _variances_back(year, step, later, solution.variances, weights)
-            solution = Reserves(_back(year, step, later, weights), variances)
+            solution = _with_variances(year, step, later, solution.variances, weights)
         else:
             solution = Reserves(_back(year, step, later, weights))
         reserves = added(solution.reserves, year.paid_at_start(step, weights))

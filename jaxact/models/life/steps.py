@@ -1,112 +1,25 @@
-"""A policy year in steps, each with its discount, its probabilities and its expected payments.
+"""A policy year in steps, each with its discount, its forces and the payments at its ends.
 
 Where lives are paid on dates, a step is the period from one date to the next, and is exact.
-Otherwise steps also end wherever a force may jump, and their integrals are Gauss-Legendre sums.
+Otherwise steps also end wherever a force may jump.
 """
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxact.models.life import chains, intensities
 from jaxact.models.life import payments as pay
-from jaxact.models.life.chains import Chain, Matrix
+from jaxact.models.life.book import Book, Knots
+from jaxact.models.life.chains import Matrix
 from jaxact.models.life.contract import DATE_ROUNDING
-from jaxact.models.life.interest import YieldCurve
-from jaxact.models.life.payments import CERTAIN, Policies, Weights
-from jaxact.models.life.thiele import LEAST_DEATHS
-from jaxact.numerics.special import ratio
+from jaxact.models.life.payments import Weights
 
 ByState = dict[int, Array]
 INSIDE = 1e-11  # years: an amount that jumps at the end of a step is read just before it
-_NODES_FOR_LIVES, _NODES_FOR_STATES = 3, 5
-_MAGNUS_POINTS = (0.5 - np.sqrt(3) / 6, 0.5 + np.sqrt(3) / 6)
-
-
-class Book(eqx.Module):
-    """Like policies, with their chain and the interest.
-
-    Attributes:
-        begin: the time since each policy's start from which, and as at which, it is valued.
-        years: the policy years to step through, from the one that holds `begin`.
-        steps: in a year. For lives that are paid on dates, the highest frequency.
-        state: the one in which the policies are at `begin`.
-        jumps: the times after each birthday, in years, at which a force's function may jump.
-    """
-
-    policies: Policies
-    chain: Chain
-    curve: YieldCurve
-    begin: Any
-    years: int = eqx.field(static=True)
-    steps: int = eqx.field(static=True)
-    state: int = eqx.field(static=True)
-    jumps: Any = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        leaves = jax.tree.leaves(self.policies, callable)
-        return max((np.shape(leaf) for leaf in leaves if not callable(leaf)), key=len)
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether every payment falls at the end of a step, so that there is no integral."""
-        return self.chain.lives > 0 and self.policies.periods is not None
-
-    @property
-    def states(self) -> list[int]:
-        """Those that can have a value. The state in which all the lives are dead has none."""
-        own = list(range(len(self.chain.names) - bool(self.chain.lives)))
-        return [*own, *pay.certain_states(self.policies)]
-
-    def age_for(self, source: int) -> Array:
-        is_second = self.chain.lives == 2 and source == 1
-        return self.policies.second_age if is_second else self.policies.age
-
-
-class Knots(NamedTuple):
-    """The ends of the steps as shares of a policy year, and which of them are dates of payment."""
-
-    shares: Array
-    are_dates: Array
-
-
-def knots_of(book: Book) -> Knots:
-    policies = book.policies
-    counts = jnp.arange(book.steps + 1.0)
-    if book.is_exact:  # a policy with fewer periods than the most has empty steps at the end
-        shares = jax.vmap(lambda count: jnp.minimum(count / policies.periods, 1.0))(counts)
-        return Knots(shares, jnp.ones(len(counts), bool))
-
-    periods = 1.0 if policies.periods is None else policies.periods
-    are_dates = jax.vmap(lambda count: count * periods % book.steps == 0)(counts)
-    jumps = {"valuation": book.begin % 1} if policies.elapsed is not None else {}
-    for forces in filter(None, (book.chain.low, book.chain.high)):
-        for source, force in enumerate(forces):
-            age, now = book.age_for(source), _now(policies)
-            for name, share in intensities.jumps_in_year(force, age, now).items():
-                is_second = name == "birthday" and age is policies.second_age
-                jumps["second birthday" if is_second else name] = share
-    for place, after in enumerate(() if book.jumps is None else book.jumps):
-        jumps[f"function {place}"] = intensities.birthday_in_year(policies.age - after)
-    if not jumps:
-        return Knots(counts / book.steps, are_dates)
-    shape = jnp.broadcast_shapes(are_dates.shape[1:], *map(jnp.shape, jumps.values()))
-    widen = jax.vmap(lambda value: jnp.broadcast_to(value, shape))
-    further = jnp.stack([jnp.broadcast_to(share, shape) for share in jumps.values()])
-    shares = jnp.concatenate([widen(counts / book.steps), further])
-    are_dates = jnp.concatenate([widen(are_dates), jnp.zeros(further.shape, bool)])
-    order = jnp.argsort(shares, 0, stable=True)
-    return Knots(jnp.take_along_axis(shares, order, 0), jnp.take_along_axis(are_dates, order, 0))
-
-
-def _now(policies: Policies) -> Any:
-    return 0.0 if policies.elapsed is None else policies.elapsed
 
 
 class TimeStep(NamedTuple):
@@ -134,15 +47,6 @@ class _Knot(NamedTuple):
     is_date: Array
     time: Array
     levels: Any
-
-
-class Node(NamedTuple):
-    """A time in a step: the discount and probabilities from its start, and each move's force."""
-
-    time: Array
-    discount: Array
-    reach: Matrix
-    forces: list[Array]
 
 
 def expected(reach: Matrix, amounts: dict[Any, Array], states: Sequence[int]) -> ByState:
@@ -193,7 +97,7 @@ class PolicyYear:
             intensities.in_year(
                 force,
                 intensities.Clock(
-                    book.age_for(source), self.number, book.begin, policies.term, _now(policies)
+                    book.age_for(source), self.number, book.begin, policies.term, book.now
                 ),
             )
             for source, force in enumerate(forces)
@@ -262,6 +166,14 @@ class PolicyYear:
         changes = self._changes(self._levels(start), self._levels(end), end >= start)
         return TimeStep(start, end, jnp.array(False), jnp.array(False), *changes)
 
+    def cut(self, times: Array) -> TimeStep:
+        """Likewise the parts between all these times, along the first axis."""
+        levels = jax.vmap(self._levels)(times)
+        earlier, later = ([level[ends] for level in levels] for ends in (slice(-1), slice(1, None)))
+        changes = jax.vmap(self._changes, (0, 0, None))(earlier, later, True)
+        never = jnp.zeros(len(times) - 1, bool)
+        return TimeStep(times[:-1], times[1:], never, never, *changes)
+
     def _by_move(self, low: Sequence[Array], high: Sequence[Array], on_high: Any) -> list[Array]:
         sources = self.book.chain.sources
         if on_high is None:
@@ -274,23 +186,9 @@ class PolicyYear:
         low, high = ([each.force(t) for each in basis] for basis in (self._low, self._high))
         return self._by_move(low, high, on_high)
 
-    def reach(self, step: TimeStep, on_high: Any = None) -> Matrix:
-        """The probability of each state at the end of a step, from each at its start."""
-        chain = self.book.chain
-        if chain.lives and on_high is None:
-            reach = chains.of_independent_lives(step.low)
-        elif self.book.is_exact:
-            bases = zip(step.low, step.high, on_high, strict=True)
-            reach = chains.of_independent_lives([high if up else low for low, high, up in bases])
-        else:
-            length = step.end - step.start
-            early, late = (
-                [length * force for force in self.forces(step.start + length * point, on_high)]
-                for point in _MAGNUS_POINTS
-            )
-            hazards = self._by_move(step.low, step.high, on_high)
-            reach = chains.of_any_chain(chain, hazards, early, late, self.at_once(step, on_high))
-        return reach | {(state, state): jnp.ones(()) for state in CERTAIN}
+    def hazards(self, step: TimeStep, on_high: Any = None) -> list[Array]:
+        """The integrated force of each move."""
+        return self._by_move(step.low, step.high, on_high)
 
     def _are_infinite(self, t: Array) -> list[Array]:
         """For each move. The two bases are infinite at the same ages."""
@@ -319,61 +217,6 @@ class PolicyYear:
             for is_infinite in self._are_infinite(step.start + length / 2)
         ]
         return chains.AtOnce.of(chain, infinite, self._by_move(*by_basis, on_high))
-
-    def integral(
-        self, step: TimeStep, integrand: Callable[[Node], Any], on_high: Any = None
-    ) -> Any:
-        """Of a pytree over a step."""
-        order = _NODES_FOR_LIVES if self.book.chain.lives else _NODES_FOR_STATES
-        nodes, weights = np.polynomial.legendre.leggauss(order)
-        length = step.end - step.start
-
-        def weighted(node: Any, weight: Any) -> Any:
-            t = step.start + length * (1 + node) / 2
-            part = self.between(step.start, t)
-            at = Node(t, part.discount, self.reach(part, on_high), self.forces(t, on_high))
-            # A step after the term has no length, and its year may have no rates.
-            return jax.tree.map(lambda value: weight / 2 * length * value, integrand(at))
-
-        return jax.tree.map(lambda values: jnp.sum(values, 0), jax.vmap(weighted)(nodes, weights))
-
-    def leaving(self, node: Node, amounts: dict[tuple[int, int], Any]) -> ByState:
-        """By state, the sum over its moves of the force times an amount."""
-        pairs = zip(self.book.chain.moves, node.forces, strict=True)
-        return added(
-            *({move[0]: force * amounts[move]} for move, force in pairs if move in amounts)
-        )
-
-    def paid_within(
-        self, step: TimeStep, reach: Matrix, weights: Weights, discounted: bool, on_high: Any = None
-    ) -> ByState:
-        """From each state, the mean of a step's continuous payments and its lump sums.
-
-        That is ∫ v Σ P(i, j) (b(j) + Σ μ(j, k) b(j, k)) dt, with v the discount from its start.
-        """
-        book = self.book
-        holds = pay.in_force(book.policies) if book.chain.lives else {}
-        ends = {(i, j): holds[i] - holds.get(j, 0.0) for i, j in book.chain.moves if holds}
-        at_once = self.at_once(step, on_high)
-
-        def integrand(node: Node) -> list[ByState]:
-            worth = node.discount if discounted else 1.0
-            rates = self.due(pay.THROUGHOUT, node.time, weights)
-            by_move = self.due(pay.ON_MOVING, node.time, weights)
-            lump_sums = self.leaving(node, at_once.with_onward(by_move) if at_once else by_move)
-            by_state = (times(worth, rates), times(worth, lump_sums), self.leaving(node, ends))
-            return [expected(node.reach, amounts, book.states) for amounts in by_state]
-
-        rates, lump_sums, claims = self.integral(step, integrand, on_high)
-        # Scaling to the exact probability of a claim keeps the sum right where μ is very large.
-        lasting = expected(reach, holds, book.states)
-        for state in lump_sums.keys() & claims.keys():
-            scale = ratio(holds[state] - lasting[state], claims[state])
-            lump_sums[state] *= jnp.where(claims[state] > LEAST_DEATHS, scale, 1.0)
-        first = (
-            at_once.sums(self.due(pay.ON_MOVING, step.start + INSIDE, weights)) if at_once else {}
-        )
-        return added(rates, lump_sums, first)
 
     def paid_at_start(self, step: TimeStep, weights: Weights) -> ByState:
         """A move whose force is infinite from that date is made before them."""

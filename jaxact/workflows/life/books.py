@@ -13,12 +13,12 @@ from jaxact.errors import InputError, PolicyError, require_choice, require_count
 from jaxact.inference import chunks
 from jaxact.models.base import with_fields
 from jaxact.models.life import thiele
+from jaxact.models.life.book import Book
 from jaxact.models.life.contract import Contract
 from jaxact.models.life.interest import as_curve
 from jaxact.models.life.labels import Labels
 from jaxact.models.life.spellings import CONTINUOUS
 from jaxact.models.life.states import States
-from jaxact.models.life.steps import Book
 from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.padding import roomy
 from jaxact.numerics.tracing import is_traced, on_host
@@ -69,9 +69,9 @@ def _years_from(begin: Any, term: Any) -> int:
     return thiele.years_for(longest)
 
 
-def _states_at_valuation(contract: Contract, states: States | None) -> np.ndarray:
+def _states_at_valuation(contract: Contract, states: States | None) -> np.ndarray | None:
     if contract.state is None or states is None:
-        return np.zeros((), int)
+        return None
 
     def place(name: Any) -> int:
         if name in (None, ""):
@@ -109,7 +109,7 @@ def groups_of(
     steps: int | None,
     level: bool = False,
 ) -> list[Subbook]:
-    """Policies differ in their program by their lives, bases, state and manner of payment."""
+    """Policies differ in their program by their lives, bases and manner of payment."""
     curve = as_curve(interest)
     first_lives, second_lives = forces.choices(contract, low, high, second)
     states = first_lives.states
@@ -120,11 +120,11 @@ def groups_of(
         contract._has("fractional", "uniform"),
         first_lives.codes,
         second_lives.codes,
-        _states_at_valuation(contract, states),
     ]
+    begins_in = _states_at_valuation(contract, states)
     groups = []
     for rows, shared in _alike_rows(contract.shape, traits):
-        _, on_two_lives, uniform, first_code, second_code, state = shared
+        _, on_two_lives, uniform, first_code, second_code = shared
         policies = alike(everything, rows, bool(on_two_lives))
         pairs = [first_lives.pairs[first_code]]
         if on_two_lives:
@@ -133,7 +133,7 @@ def groups_of(
         begin = np.zeros(()) if policies.elapsed is None else policies.elapsed
         years = _years_from(begin, policies.term)
         count = step_sizes.in_a_year(policies, chain, curve, steps, rows is None)
-        book = Book(policies, chain, curve, begin, years, count, state)
+        book = Book(policies, chain, curve, begin, years, count, rows_of(begins_in, rows))
         with among(rows):
             is_allowed = force_checks.require_forces(book, pairs, level)
         found, are_all = jumps.after_birthdays(book)
@@ -142,8 +142,8 @@ def groups_of(
 
 
 def with_rows(book: Book, rows: Any) -> Book:
-    policies, begin = rows_of((book.policies, book.begin), rows)
-    return with_fields(book, policies=policies, begin=begin)
+    by_policy = {"policies": book.policies, "begin": book.begin, "state": book.state}
+    return with_fields(book, **rows_of(by_policy, rows))
 
 
 def in_chunks(job: Any, book: Book, figures: Any) -> tuple[Any, Any]:

@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxact.models.base import with_fields
 from jaxact.models.life import markov, methods
+from jaxact.models.life.book import Book
 from jaxact.models.life.chains import Chain
 from jaxact.models.life.contract import ARROW, Contract
 from jaxact.models.life.markov import Path, Reserves
 from jaxact.models.life.payments import net_outgo
-from jaxact.models.life.steps import Book
 from jaxact.models.life.thiele import Values
 from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.tracing import nan_unless, on_device
@@ -50,7 +50,7 @@ def _parts(book: Book, with_path: bool) -> Values:
         weights = {name: weight * other for name, weight in net_outgo().items()}
         weights |= dict.fromkeys(_SURVIVAL, survival) | {"level": unit, "level_expenses": -unit}
         solution, path = markov.solve(book, weights, with_path=with_path)
-        return _through_time(book, solution, path, weights)[book.state]
+        return book.in_own_state(_through_time(book, solution, path, weights))
 
     survival, other, unit = jax.vmap(value)(jnp.eye(3))
     return Values(survival, other, 0 * other, unit)
@@ -67,7 +67,7 @@ def level_premiums(book: Book) -> dict[str, Array]:
     policies = book.policies
     if policies.elapsed is not None:
         book = dataclasses.replace(book, begin=jnp.zeros(()), years=int(LAST_AGE))
-    book = dataclasses.replace(book, state=0)
+    book = dataclasses.replace(book, state=None)
 
     def zero_point(level: Array) -> Array:
         solution, _ = markov.solve(book, net_outgo(level), switching=True)
@@ -85,11 +85,12 @@ def _valuation(book: Book, levels: dict[str, Any] | None) -> Valuation:
     weights = net_outgo(levels and levels["zero_point"])
     solution, path = markov.solve(book, weights, switching=has_two_bases, with_path=is_one)
     by_state = _through_time(book, solution, path, weights)
-    reserve = dict.fromkeys(methods.NAMES, by_state[book.state])
+    zero_point = book.in_own_state(by_state)
+    reserve = dict.fromkeys(methods.NAMES, zero_point)
     if has_two_bases:
         low, high = _on_each_basis(book, is_one)
         no_levels = dict.fromkeys(methods.NAMES, 0.0)
-        reserve = methods.reserves(low, high, by_state[book.state], levels or no_levels)
+        reserve = methods.reserves(low, high, zero_point, levels or no_levels)
     zero_points = solution.zero_points
     if zero_points is None:
         zero_points = jnp.full((methods.ZERO_POINTS_KEPT, *book.shape), jnp.nan)
@@ -132,7 +133,8 @@ def _level_premiums(book: Book, figures: dict[str, Array], _is_real: Array) -> t
 @program
 def _present_values(book: Book, figures: dict[str, Array], _is_real: Array) -> tuple[Array, None]:
     solution, _ = markov.solve(book, net_outgo())
-    return nan_unless(figures["fits"] & lacking.is_sound(book), solution.reserves[book.state]), None
+    values = book.in_own_state(solution.reserves)
+    return nan_unless(figures["fits"] & lacking.is_sound(book), values), None
 
 
 def value(contract: Contract, groups: list[books.Subbook], level: bool) -> Valuation:

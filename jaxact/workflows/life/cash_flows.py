@@ -11,10 +11,10 @@ from jax import Array
 from jaxact.display import Plottable, as_html
 from jaxact.errors import InputError
 from jaxact.models.life import flows, markov
+from jaxact.models.life.book import Book
 from jaxact.models.life.contract import Contract
 from jaxact.models.life.labels import refuse
 from jaxact.models.life.payments import net_outgo
-from jaxact.models.life.steps import Book
 from jaxact.numerics.special import root
 from jaxact.numerics.tracing import array_library, is_traced, nan_unless, on_device
 from jaxact.programs import program
@@ -82,8 +82,8 @@ def _projected(book: Book, figures: dict[str, Array], is_real: Array, level: Any
     solution, _ = markov.solve(book, net_outgo(level), variance=True)
     assert solution.variances is not None
     valid = figures["fits"] & lacking.is_sound(book)
-    value = nan_unless(valid, solution.reserves[book.state])
-    variance = nan_unless(valid, solution.variances[book.state])
+    value = nan_unless(valid, book.in_own_state(solution.reserves))
+    variance = nan_unless(valid, book.in_own_state(solution.variances))
     by_year = flows.project(book, figures["counts"] * is_real, level)
     is_known = jnp.all(~jnp.isnan(value))
     return (value, variance), {name: nan_unless(is_known, flow) for name, flow in by_year.items()}

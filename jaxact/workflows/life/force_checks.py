@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxact.errors import DataWarning, about, warn
 from jaxact.models.life import basis
+from jaxact.models.life.book import Book
 from jaxact.models.life.contract import ARROW, DATE_ROUNDING
 from jaxact.models.life.intensities import Tabled, is_function
-from jaxact.models.life.steps import Book
 from jaxact.models.mortality.basis import Basis
 from jaxact.models.mortality.cells import AGES, CERTAIN_DEATH, Cells
 from jaxact.numerics.tracing import array_library, is_traced, on_host

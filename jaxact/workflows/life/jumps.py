@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxact.errors import DataWarning, warn
+from jaxact.models.life.book import Book
 from jaxact.models.life.intensities import is_function
-from jaxact.models.life.steps import Book
 from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.tracing import array_library, is_traced, on_host, without_gradient
 from jaxact.programs import program

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 
 from jaxact.models.base import with_fields
+from jaxact.models.life.book import Book
 from jaxact.models.life.payments import Policies
-from jaxact.models.life.steps import Book
 from jaxact.numerics.tracing import is_traced
 from jaxact.workflows.life import books, stand_ins
 from jaxact.workflows.life.policies import rows_of

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxact.errors import InputError
 from jaxact.models.life import basis
+from jaxact.models.life.book import Book
 from jaxact.models.life.contract import Yearly
 from jaxact.models.life.intensities import Tabled, is_constant_in_cells
 from jaxact.models.life.payments import Policies
-from jaxact.models.life.steps import Book
 from jaxact.models.mortality.basis import LAST_AGE, Basis
 from jaxact.models.mortality.cells import CERTAIN_DEATH
 from jaxact.numerics.tracing import array_library, on_host

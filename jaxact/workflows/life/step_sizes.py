@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxact.models.life import basis
+from jaxact.models.life.book import Book
 from jaxact.models.life.chains import Chain
 from jaxact.models.life.intensities import Tabled, is_constant_in_cells
 from jaxact.models.life.interest import YieldCurve
 from jaxact.models.life.payments import Policies
-from jaxact.models.life.steps import Book
 from jaxact.models.mortality.cells import AGES, CERTAIN_DEATH
 from jaxact.numerics.tracing import array_library, is_traced
 from jaxact.workflows.life.sampled import (
