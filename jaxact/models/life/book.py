@@ -23,7 +23,7 @@ class Book(eqx.Module):
         years: the policy years to step through, from the one that holds `begin`.
         steps: in a year. For lives that are paid on dates, the highest frequency.
         state: the one in which each policy is at `begin`. Without it, all are in the first.
-        jumps: the times after each birthday, in years, at which a force's function may jump.
+        jumps: the times after each birthday, in years, at which a force's function jumps or kinks.
     """
 
     policies: Policies
@@ -60,7 +60,7 @@ class Book(eqx.Module):
         """For each policy, the figure of its `state`."""
         if self.state is None:
             return by_state[0]
-        return sum(jnp.where(self.state == state, each, 0.0) for state, each in by_state.items())
+        return jnp.select([self.state == state for state in by_state], list(by_state.values()))
 
     def age_for(self, source: int) -> Array:
         is_second = self.chain.lives == 2 and source == 1

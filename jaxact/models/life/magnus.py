@@ -57,7 +57,8 @@ def _series(matrix: Array, origins: list[int]) -> Array:
 
     def three_terms(after: int) -> Array:
         powers = enumerate((first, second, third), after + 1)
-        return sum(power / math.factorial(degree) for degree, power in powers)
+        terms = [power / math.factorial(degree) for degree, power in powers]
+        return sum(terms[1:], terms[0])
 
     series = three_terms(_TERMS - 3)
     for after in range(_TERMS - 6, -1, -3):

@@ -113,7 +113,8 @@ class Passage:
         shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(figures)))
         widen = functools.partial(jnp.broadcast_to, shape=shape)
         by_state = [jnp.stack([widen(b.get(i, 0.0)) for i in self.book.states]) for b in paid if b]
-        return magnus.AtPoints(*jax.tree.map(widen, figures[:3]), tuple(by_state) or None)
+        early, late = jax.tree.map(widen, (early, late))
+        return magnus.AtPoints(early, late, widen(interest), tuple(by_state) or None)
 
     @functools.cached_property
     def _over_parts(self) -> tuple[Array, Array | None]:
@@ -145,7 +146,7 @@ class Passage:
         """Of a pytree that depends on the `Node`, and on any further figures `by_node`."""
         length = self.step.end - self.step.start
 
-        def weighted(size: Array, *arguments: Any) -> Any:
+        def weighted(size: Any, *arguments: Any) -> Any:
             return jax.tree.map(lambda value: size / 2 * length * value, integrand(*arguments))
 
         terms = jax.vmap(weighted)(self._sizes, self.nodes, *by_node)

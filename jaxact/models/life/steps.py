@@ -106,6 +106,14 @@ class PolicyYear:
     def due(self, when: int, t: Array, weights: Weights) -> dict[Any, Array]:
         return pay.due(self.payments, when, t, weights)
 
+    def at_risk(self, t: Array, reserves: dict[Any, Array], weights: Weights) -> list[Array]:
+        """R(i, j) = b(i, j) + V(j) - V(i) for each move."""
+        lump_sums = self.due(pay.ON_MOVING, t, weights)
+        return [
+            lump_sums.get((i, j), 0.0) + reserves.get(j, 0.0) - reserves[i]
+            for i, j in self.book.chain.moves
+        ]
+
     @property
     def vests(self) -> Array:
         """Whether the annuity begins now, or had begun when the valuation did."""
@@ -117,7 +125,7 @@ class PolicyYear:
         growth = self.book.curve._growth(t - self.book.begin)
         return [growth, *(force.level(t) for force in (*self._low, *self._high))]
 
-    def _changes(self, earlier: list[Array], later: list[Array], counts: Array) -> tuple[Any, ...]:
+    def _changes(self, earlier: list[Array], later: list[Array], counts: Any) -> tuple[Any, ...]:
         """A step's discount and integrated forces, from the levels at its ends."""
         ends = zip((*self._low, *self._high), earlier[1:], later[1:], strict=True)
         hazards = tuple(jnp.where(counts, force.integral(a, b), 0.0) for force, a, b in ends)
@@ -217,6 +225,19 @@ class PolicyYear:
             for is_infinite in self._are_infinite(step.start + length / 2)
         ]
         return chains.AtOnce.of(chain, infinite, self._by_move(*by_basis, on_high))
+
+    def at_will(self, step: TimeStep) -> dict[int, Array]:
+        """For moves that the high basis alone may have made at once: whether it does in a step."""
+        chain, on_low = self.book.chain, self.at_once(step)
+        if on_low is None or self.book.policies.periods is None:
+            return {}
+        ways = zip(chain.moves, chain.high or (), step.high, strict=True)
+        return {
+            move: intensities.is_certain(force, hazard, step.end - step.start)
+            & (on_low.settled[origin, origin] > 0.5)
+            for move, ((origin, _), force, hazard) in enumerate(ways)
+            if intensities.is_constant_in_cells(force)
+        }
 
     def paid_at_start(self, step: TimeStep, weights: Weights) -> ByState:
         """A move whose force is infinite from that date is made before them."""

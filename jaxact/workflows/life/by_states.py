@@ -91,10 +91,9 @@ def _valuation(book: Book, levels: dict[str, Any] | None) -> Valuation:
         low, high = _on_each_basis(book, is_one)
         no_levels = dict.fromkeys(methods.NAMES, 0.0)
         reserve = methods.reserves(low, high, zero_point, levels or no_levels)
-    zero_points = solution.zero_points
-    if zero_points is None:
-        zero_points = jnp.full((methods.ZERO_POINTS_KEPT, *book.shape), jnp.nan)
-    zero_points = jnp.sort(zero_points, 0).T if has_two_bases else zero_points.T
+    zero_points = jnp.full((*book.shape, methods.ZERO_POINTS_KEPT), jnp.nan)
+    if solution.signs is not None:
+        zero_points = jnp.sort(solution.signs.zero_points, 0).T
     if path is None:
         return Valuation(levels or reserve, zero_points, None, None, None, reserve)
 

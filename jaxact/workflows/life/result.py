@@ -47,16 +47,17 @@ class Valuation(eqx.Module, Plottable):
     def error(self) -> Array:
         """The time steps' error in the zero-point premium.
 
-        Reading it values the contract again, at half the step. Lives that are paid on dates are
-        valued by exact sums, and have none. Under `jit`, read it inside the function: once that has
-        returned, the contract is gone, and the error is NaN.
+        Reading it values the contract again, at half the step. It is twice the change, which covers
+        the error if that at least halves with the step. Lives that are paid on dates are valued by
+        exact sums, and have none. Under `jit`, read it inside the function: once that has returned,
+        the contract is gone, and the error is NaN.
         """
         premium = self.premium["zero_point"]
         if self._finer is None:
             return 0 * premium
         if is_traced(self._finer.args) and not is_traced(premium):
             return jnp.nan * premium
-        return jnp.abs(self._finer().premium["zero_point"] - premium)
+        return 2 * jnp.abs(self._finer().premium["zero_point"] - premium)
 
     def _unless(self, valid: Any) -> "Valuation":
         """With NaN for the figures of policies that are not `valid`."""

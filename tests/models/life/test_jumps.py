@@ -62,6 +62,20 @@ def test_the_zero_point_method_takes_the_earlier_end_for_a_lump_sum_alone():
     np.testing.assert_allclose(found.premium["zero_point"], expected, rtol=1e-10)
 
 
+@pytest.mark.slow
+def test_a_move_that_only_the_high_basis_makes_at_once_is_made_at_the_dearest_moment():
+    """At negative interest the lump sum costs most if it is paid just before the first annuity."""
+    low, high = (ja.States({("a", "b"): closed_at(age)}) for age in (79, 62))
+    terms = {"annuity": {"b": 100}, "lump_sums": {"b": 10}, "frequency": 1, "timing": "arrears"}
+    curve = ja.YieldCurve.flat(-DELTA, "continuous")
+    found = ja.value_contract(ja.Contract(62.3, 3, **terms), low, high, interest=curve)
+    growth = np.exp(DELTA * np.arange(1, 4))
+    assert found.premium["zero_point"] == pytest.approx(10 * growth[0] + 100 * sum(growth), 1e-11)
+    assert found.premium["high"] == pytest.approx(10 + 100 * sum(growth), 1e-11)
+    assert found.error < 1e-8
+    assert found.zero_points[0] == pytest.approx(1)
+
+
 def until_retirement(age, force, retirement=62.5):
     states = ja.States({("active", "retired"): lambda x: jnp.where(x < retirement, 0, force)})
     return ja.present_value(ja.Contract(age, 9.5, annuity={"active": 1}), states, interest=CURVE)
@@ -105,12 +119,52 @@ def test_a_window_of_one_day(first):
     assert found == pytest.approx(np.exp(-30 / 365), rel=1e-9)
 
 
+def jump_on_a_slope(age, x):
+    return 0.01 * jnp.exp(0.1 * (x - 60)) + 0.2 * (x >= age)
+
+
+def kink_on_a_slope(age, x):
+    return 0.01 * jnp.exp(0.1 * (x - 60)) + jnp.maximum(x - age, 0)
+
+
+def staying(force, age):
+    states = ja.States({("a", "b"): jax.tree_util.Partial(force, age)})
+    return ja.present_value(ja.Contract(60.3, 3, endowment={"a": 1}), states, interest=0.0)
+
+
 @pytest.mark.slow
-def test_the_error_shows_a_kink():
-    states = ja.States({("a", "b"): lambda x: jnp.maximum(x - 62.52, 0)})
-    found = ja.value_contract(ja.Contract(60.3, 3, endowment={"a": 1}), states, interest=0.0)
-    missed = abs(found.premium["zero_point"] - np.exp(-(0.78**2) / 2))
-    assert found.error / 3 < missed < 3 * found.error
+@pytest.mark.parametrize(
+    ("force", "hazard"),
+    [(jump_on_a_slope, lambda left: 0.2 * left), (kink_on_a_slope, lambda left: left**2 / 2)],
+)
+def test_a_jump_or_a_kink_is_found_at_any_age(force, hazard):
+    ages = np.append(61 + np.arange(24) / 12, np.random.default_rng(0).uniform(60.3, 63.3, 100))
+    exact = np.exp(-0.1 * (np.exp(0.33) - np.exp(0.03)) - hazard(63.3 - ages))
+    np.testing.assert_allclose([staying(force, age) for age in ages], exact, rtol=1e-9)
+    np.testing.assert_allclose(jax.vmap(lambda age: staying(force, age))(ages), exact, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_kinks_for_which_there_is_no_room_leave_the_jumps_and_show_in_the_error():
+    ages, rates = 60.3 + np.arange(8) * 3 / 7, np.tile([0.1, 0.3], 4)
+
+    def valued(scale):
+        states = ja.States({("a", "b"): lambda x: scale * jnp.interp(x, ages, rates) + (x > 62.9)})
+        found = ja.value_contract(ja.Contract(60.3, 3, endowment={"a": 1}), states, interest=0.0)
+        return found.premium["zero_point"], found.error
+
+    assert valued(1.0)[0] == pytest.approx(np.exp(-1), rel=1e-10)
+    value, error = jax.jit(valued)(1.0)
+    assert 1e-10 < abs(value - np.exp(-1)) < error < 1e-4
+
+
+@pytest.mark.slow
+def test_a_force_with_no_derivative():
+    def force(x):
+        shape = jax.ShapeDtypeStruct(x.shape, float)
+        return jax.pure_callback(lambda x: 0.5 * (x > 62.9), shape, x, vmap_method="expand_dims")
+
+    assert staying(lambda _, x: force(x), 0.0) == pytest.approx(np.exp(-0.2), rel=1e-10)
 
 
 def from_age(age):
