@@ -21,7 +21,7 @@ from jaxact.models.life import payments as pay
 from jaxact.models.life import zero_points
 from jaxact.models.life.book import Book, Knots, knots_of
 from jaxact.models.life.passage import ByMove, Node, Passage
-from jaxact.models.life.payments import CERTAIN, Weights
+from jaxact.models.life.payments import Weights
 from jaxact.models.life.steps import INSIDE, ByState, PolicyYear, TimeStep, added, expected, times
 from jaxact.models.life.zero_points import Signs
 
@@ -52,16 +52,6 @@ def _with_variances(
     states, passage = year.book.states, Passage(year, step, weights=weights)
     reserves, reach = passage.reserves(later, weights), passage.reach
     squared_discount = step.discount**2
-    if year.book.is_exact:
-        means = expected(reach, later, states)
-        squares = {
-            (i, j): (later.get((i, j), 0.0) + later.get(j, 0.0) - means[i]) ** 2
-            for i, j in reach
-            if i in states and i not in CERTAIN
-        }
-        return Reserves(
-            reserves, times(squared_discount, expected(reach, variances | squares, states))
-        )
 
     def squares_at_risk(t: Array, reserves: ByState) -> ByMove:
         at_risk = year.at_risk(t, reserves, weights)
@@ -128,7 +118,8 @@ def solve(
 ) -> tuple[Reserves, Path | None]:
     """The solution at the book's `begin`, for the payments that have `weights`, and its path.
 
-    Without `switching`, the chain's low basis serves throughout.
+    Without `switching`, the chain's low basis serves throughout. Lives that are paid on dates have
+    their `variance` from `on_dates`, and not from here.
     """
     knots = knots_of(book)
     zero = jnp.zeros(book.shape)

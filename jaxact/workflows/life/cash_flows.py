@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxact.display import Plottable, as_html
 from jaxact.errors import InputError
-from jaxact.models.life import flows, markov
+from jaxact.models.life import flows, markov, on_dates
 from jaxact.models.life.book import Book
 from jaxact.models.life.contract import Contract
 from jaxact.models.life.labels import refuse
@@ -79,12 +79,16 @@ class CashFlows(eqx.Module, Plottable):
 
 
 def _projected(book: Book, figures: dict[str, Array], is_real: Array, level: Any) -> Any:
-    solution, _ = markov.solve(book, net_outgo(level), variance=True)
-    assert solution.variances is not None
+    counts = figures["counts"] * is_real
+    if book.is_exact:
+        value, variance, by_year = on_dates.solve(book, counts, level)
+    else:
+        solution, _ = markov.solve(book, net_outgo(level), variance=True)
+        assert solution.variances is not None
+        value, variance = map(book.in_own_state, (solution.reserves, solution.variances))
+        by_year = flows.project(book, counts, level)
     valid = figures["fits"] & lacking.is_sound(book)
-    value = nan_unless(valid, book.in_own_state(solution.reserves))
-    variance = nan_unless(valid, book.in_own_state(solution.variances))
-    by_year = flows.project(book, figures["counts"] * is_real, level)
+    value, variance = nan_unless(valid, value), nan_unless(valid, variance)
     is_known = jnp.all(~jnp.isnan(value))
     return (value, variance), {name: nan_unless(is_known, flow) for name, flow in by_year.items()}
 
@@ -151,7 +155,8 @@ def cash_flows(
 
     `counts` are the numbers of independent policies that each entry of the contract stands for.
     With `level`, each policy also pays its level premium on this basis. The other arguments are
-    those of `present_value`. The variance is Hattendorff's.
+    those of `present_value`. The variance is Hattendorff's, or for lives that are paid on dates
+    the sum of the payments' covariances.
 
     Source: Hoem (1969).
     """
