@@ -26,9 +26,10 @@ class Effort(enum.IntEnum):
         LEAST: compiles in about a quarter of the full time, and may run five times slower.
         SOME: compiles in about half of it, and runs nearly as fast, but for random draws in bulk.
         FULL: JAX's own setting, for large batches and for simulations.
+        WIDE: the same, with vectors of 512 bits on a processor that has them.
     """
 
-    LEAST, SOME, FULL = 0, 1, 2
+    LEAST, SOME, FULL, WIDE = 0, 1, 2, 3
 
 
 _MOST_VALUES_FOR_LEAST = 20_000  # in the arguments
@@ -50,6 +51,8 @@ def _accepted(*options: tuple[str, Any]) -> dict[str, Any]:
 def _options(effort: Effort) -> dict[str, Any]:
     if effort == Effort.FULL:
         return {}
+    if effort == Effort.WIDE:
+        return _accepted(("xla_cpu_prefer_vector_width", 512))
     level = (_LEVEL, int(effort))
     return _accepted(level, *_OLDER_EMITTERS.items()) or _accepted(level)
 

@@ -152,7 +152,7 @@ def in_chunks(job: Any, book: Book, figures: Any) -> tuple[Any, Any]:
     size = _LARGE_CHUNK if count >= _LARGE else min(roomy(count), _CHUNK)
     years_left = np.ceil(book.policies.term) - np.floor(book.begin)
     order = np.argsort(np.broadcast_to(years_left, count).astype(np.int16), kind="stable")
-    run = job.at(Effort.FULL if count >= _LARGE else Effort.SOME)
+    run = job.at(Effort.WIDE if count >= _LARGE else Effort.SOME)
     book = with_fields(book, policies=on_host(book.policies), begin=on_host(book.begin))
 
     def run_chunk(first: int) -> Any:
