@@ -93,7 +93,11 @@ def _all_differ(words: np.ndarray) -> bool:
 
 
 def _as_text(cells: np.ndarray) -> list[str]:
-    return b"\n".join(cells.tolist()).decode(errors="replace").split("\n")
+    """Cells are padded with zeros, and the last byte of each is one. It becomes the separator."""
+    padded = cells.view(np.uint8).reshape(len(cells), -1).copy()
+    padded[:, -1] = _NEWLINE
+    lines = padded.tobytes()[:-1].translate(None, b"\0")
+    return lines.decode(errors="replace").split("\n")
 
 
 def _distinct_bytes(cells: np.ndarray) -> tuple[np.ndarray, list[str]]:
