@@ -2,6 +2,7 @@
 
 Usage: python experiments/benchmarks/life_books.py [FOLDER]
 
+A book of 20,000 policies in four states follows, for which there is no target.
 Each command runs with an empty cache and then with a filled one, and prints JSON. In brackets are
 the times in units of a bare import of JAX. FOLDER keeps the files that are made.
 """
@@ -24,6 +25,18 @@ TABLES = (
     'mortality.male = { table = "q.csv" }\nmortality.female = { table = "q.csv", factor = 0.7 }'
 )
 TERMS = "interest = 0.03\nfrequency = 12\n"
+IN_STATES = 20_000
+STATES = """annuity = { disabled = 24000 }
+lump_sums = { dead = 50000 }
+premium_rate = 900
+
+[transitions]
+"active -> disabled" = { model = "makeham", alpha = 0.0004, beta = 3.5e-6, gamma = 0.138 }
+"disabled -> active" = 0.15
+"active -> lapsed" = [0.1, 0.05, 0.03]
+"active -> dead" = { table = "q.csv" }
+"disabled -> dead" = { table = "q.csv", factor = 2 }
+"""
 
 
 def write_books(folder: Path) -> dict[str, list[str]]:
@@ -75,6 +88,21 @@ def write_records(folder: Path) -> dict[str, list[str]]:
     return {"Records: ten years": ["mortality", "experience", "records.csv", *window]}
 
 
+def write_states(folder: Path) -> list[str]:
+    """Disability cover to 65."""
+    random = np.random.default_rng(2)
+    age = random.uniform(25, 55, IN_STATES)
+    columns = {
+        "age": age.round(4),
+        "term": np.ceil(65 - age),
+        "elapsed": random.uniform(0, 10, IN_STATES).round(3),
+        "state": random.choice(["active", "disabled"], IN_STATES, p=[0.9, 0.1]),
+    }
+    pd.DataFrame(columns).to_csv(folder / "states.csv", index=False)
+    (folder / "states.toml").write_text(f'policies = "states.csv"\n{TERMS}{STATES}')
+    return ["life", "states.toml"]
+
+
 def measured(command: list[str], folder: Path, cache: str) -> tuple[float, float]:
     """Seconds, and peak megabytes."""
     start = time.perf_counter()
@@ -86,6 +114,14 @@ def measured(command: list[str], folder: Path, cache: str) -> tuple[float, float
     return time.perf_counter() - start, usage.ru_maxrss / 1024
 
 
+def twice(arguments: list[str], folder: Path) -> tuple[list[float], float]:
+    """The seconds with an empty cache and with a filled one, and the peak megabytes."""
+    command = [str(Path(sys.executable).with_name("jaxact")), *arguments, "--json"]
+    with tempfile.TemporaryDirectory() as cache:
+        runs = [measured(command, folder, cache) for _ in range(2)]
+    return [seconds for seconds, _ in runs], max(peak for _, peak in runs)
+
+
 def run(folder: Path) -> None:
     commands = write_books(folder) | write_records(folder)
     bare = [sys.executable, "-c", "import jax"]
@@ -95,14 +131,13 @@ def run(folder: Path) -> None:
         "| A million rows | Empty cache | Filled cache | Memory | Target |\n|---|---|---|---|---|"
     )
     for name, arguments in commands.items():
-        command = [str(Path(sys.executable).with_name("jaxact")), *arguments, "--json"]
-        with tempfile.TemporaryDirectory() as cache:
-            runs = [measured(command, folder, cache) for _ in range(2)]
-        times, memory = [seconds for seconds, _ in runs], max(peak for _, peak in runs)
+        times, memory = twice(arguments, folder)
         met = [seconds < TARGET * unit and memory < MOST_MEGABYTES for seconds in times]
         verdict = "met" if all(met) else "met with a filled cache" if met[1] else "missed"
         cells = [f"{seconds:.1f} s ({seconds / unit:.1f})" for seconds in times]
         print(f"| {name} | {' | '.join(cells)} | {memory:,.0f} MB | {verdict} |")
+    (first, second), memory = twice(write_states(folder), folder)
+    print(f"\n{IN_STATES:,} policies in states: {first:.1f} s, {second:.1f} s, {memory:,.0f} MB")
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ class Book(eqx.Module):
         years: the policy years to step through, from the one that holds `begin`.
         steps: in a year. For lives that are paid on dates, the highest frequency.
         state: the one in which each policy is at `begin`. Without it, all are in the first.
-        jumps: the times after each birthday, in years, at which a force's function jumps or kinks.
+        jumps: the times after each birthday, in years, at which a force needs a step to end.
     """
 
     policies: Policies
@@ -91,7 +91,7 @@ def knots_of(book: Book) -> Knots:
                 is_second = name == "birthday" and age is policies.second_age
                 jumps["second birthday" if is_second else name] = share
     for place, after in enumerate(() if book.jumps is None else book.jumps):
-        jumps[f"function {place}"] = intensities.birthday_in_year(policies.age - after)
+        jumps[f"force {place}"] = intensities.birthday_in_year(policies.age - after)
     if not jumps:
         return Knots(counts / book.steps, are_dates)
     shape = jnp.broadcast_shapes(are_dates.shape[1:], *map(jnp.shape, jumps.values()))

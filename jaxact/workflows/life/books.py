@@ -137,6 +137,7 @@ def groups_of(
         with among(rows):
             is_allowed = force_checks.require_forces(book, pairs, level)
         found, are_all = jumps.after_birthdays(book)
+        found = step_sizes.with_short_steps(book, found)
         groups.append(Subbook(rows, with_fields(book, jumps=found), is_allowed & are_all))
     return groups
 

@@ -25,6 +25,7 @@ _STEPS_FOR_ONE, _STEPS_FOR_MANY = 12, 2
 _MOST_HAZARD = 3.0  # of one move in one step, up to which the sums within it hold nine digits
 _SMALL_HAZARD = 1.5  # of all moves in one step, up to which they hold twelve
 _NEARLY_NOBODY = 12.0  # a cumulative hazard, which leaves 6 in a million
+_BEFORE_BIRTHDAY = 1 / 24 / 3.0 ** np.arange(8)  # years
 
 
 def _may_be_steep(chain: Chain, policies: Policies) -> bool:
@@ -76,6 +77,32 @@ def in_a_year(
         needed = _for_constant_forces(chain, policies, curve)
         usual = usual if needed is None else int(np.clip(needed, _STEPS_FOR_MANY, usual))
     return periods * math.ceil((asked or usual) / periods)
+
+
+def with_short_steps(book: Book, jumps: Any) -> Any:
+    """The times after a birthday at which steps end: the `jumps`, and any just before the next.
+
+    Under uniform deaths a q of 1 has the force 1 / (1 - s), which has no bound. That is exact for
+    those who were in its state from the start, but needs ever shorter steps for those who enter it.
+    """
+    chain, (age, term) = book.chain, (book.policies.age, book.policies.term)
+    if chain.lives:
+        return jumps
+    entered = {target for _, target in chain.moves}
+
+    def is_steep(force: Tabled) -> bool:
+        if is_traced(force, age, term):
+            return True
+        return bool(np.any(rates_at(force, np.arange(np.max(age + term))) > _MOST_HAZARD))
+
+    if not any(
+        isinstance(force, Tabled) and force.uniform and origin in entered and is_steep(force)
+        for forces in filter(None, (chain.low, chain.high))
+        for (origin, _), force in zip(chain.moves, forces, strict=True)
+    ):
+        return jumps
+    ends = 1 - _BEFORE_BIRTHDAY
+    return ends if jumps is None else array_library(jumps).append(jumps, ends)
 
 
 def _is_occupied(chain: Chain, state: int, life: AgesOfLife, ages: Any) -> Any:

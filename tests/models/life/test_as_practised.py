@@ -312,6 +312,27 @@ def test_one_figure_of_a_result_has_a_gradient_without_the_others():
         assert float(jax.grad(figure)(LAW).alpha) == pytest.approx(expected, rel=1e-10)
 
 
+@pytest.mark.slow
+def test_the_spread_on_two_lives_has_gradients():
+    def spread(age, rate, factor):
+        terms = {"annuity": 1, "death_benefit": 3, "frequency": 4, "deferral": 2, "guarantee": 3}
+        contract = ja.Contract(age, second_age=66.6, lives="reversionary", share=0.6, **terms)
+        return ja.cash_flows(contract, TABLE.scaled(factor), interest=rate).standard_deviation
+
+    at = np.array([70.1, RATE, 0.9])
+    differences = [(spread(*at + step) - spread(*at - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(jax.jit(jax.grad(spread, (0, 1, 2)))(*at), differences, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_payments_that_are_certain_have_no_spread():
+    terms = {"second_age": 61.3, "lives": "last-survivor", "frequency": 12}
+    amounts = {"death_benefit": [1e6, 0], "annuity": [0, 1e6], "guarantee": [0, 10]}
+    found = ja.cash_flows(ja.Contract(50.7, [70, 10], **terms, **amounts), TABLE, interest=0)
+    np.testing.assert_allclose(found.present_value, [1e6, 1e7], rtol=1e-12)
+    np.testing.assert_allclose(found.standard_deviation, 0, atol=1e-6)
+
+
 def test_labels_choose_the_bases():
     bases = {"Female": TABLE.scaled(0.7), "male": TABLE}
     terms = {"annuity": 1, "frequency": 1}

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 import jaxact as ja
 
@@ -74,6 +75,21 @@ def test_a_move_that_only_the_high_basis_makes_at_once_is_made_at_the_dearest_mo
     assert found.premium["high"] == pytest.approx(10 + 100 * sum(growth), 1e-11)
     assert found.error < 1e-8
     assert found.zero_points[0] == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_those_who_enter_a_state_while_uniform_deaths_empty_it():
+    """Who enters at the time s of the last year of age dies evenly over the rest of it."""
+    states = ja.States({("a", "b"): 0.8, ("b", "d"): closed_at(62)})
+    contract = ja.Contract(62, 1, annuity={"b": 1}, lump_sums={"d": 1}, fractional="uniform")
+    found = ja.cash_flows(contract, states, interest=0.0)
+
+    def moment(of_time_left):
+        return quad(lambda s: 0.8 * np.exp(-0.8 * s) * of_time_left(1 - s), 0, 1)[0]
+
+    mean, square = moment(lambda u: 1 + u / 2), moment(lambda u: 1 + u + u**2 / 3)
+    assert found.present_value == pytest.approx(mean, rel=1e-6)
+    assert found.standard_deviation**2 == pytest.approx(square - mean**2, rel=1e-6)
 
 
 def until_retirement(age, force, retirement=62.5):

@@ -53,6 +53,43 @@ def test_monthly_payments_from_any_state():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("recovery", [0.4, 20.0])
+def test_the_spread_from_each_state_where_forces_and_amounts_vary(recovery):
+    """Against Norberg's equations. The larger force needs its exponentials to be halved."""
+    law = ja.Gompertz(3e-5, 0.1)
+    states = ja.States(FORCES | {("active", "dead"): law, ("disabled", "active"): recovery})
+    amounts = {"annuity": {"disabled": lambda t: 10 + t, "dead": 2}, "premium_rate": 1}
+    contract = ja.Contract(
+        70, 10, death_benefit=lambda t: 50 - t**2 / 4, state=["disabled", "active"], **amounts
+    )
+    found = ja.cash_flows(contract, states, interest=CURVE)
+
+    def moments(t, both):
+        (first, second), dying = both.reshape(2, 3), np.array([3e-5 * np.exp(7 + t / 10), 0.08, 0])
+        q = np.column_stack([[0, recovery, 0], [0.03, 0, 0], dying])
+        q -= np.diag(q.sum(1))
+        rates, lump = np.array([-1, 10 + t, 2]), 50 - t**2 / 4
+        mean = q @ first - DELTA * first + rates + dying * lump
+        square = q @ second - 2 * DELTA * second + 2 * rates * first
+        return -np.append(mean, square + dying * lump * (lump + 2 * first[2]))
+
+    end = solve_ivp(moments, (10, 0), np.zeros(6), "DOP853", rtol=1e-12, atol=1e-12).y[:, -1]
+    np.testing.assert_allclose(found.present_value, end[[1, 0]], rtol=1e-9)
+    np.testing.assert_allclose(found.standard_deviation**2, end[[4, 3]] - end[[1, 0]] ** 2, 1e-9)
+
+
+@pytest.mark.slow
+def test_the_spread_in_states_has_gradients():
+    def spread(recovery, rate):
+        states = ja.States(FORCES | {("disabled", "active"): recovery})
+        return ja.cash_flows(ja.Contract(40, 10, **TERMS), states, interest=rate).standard_deviation
+
+    for at in np.array([[0.4, 0.03], [9, 0.03]]):
+        changes = [(spread(*at + step) - spread(*at - step)) / 2e-5 for step in 1e-5 * np.eye(2)]
+        np.testing.assert_allclose(jax.grad(spread, (0, 1))(*at), changes, rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_the_zero_point_method_chooses_for_each_move():
     law = ja.Gompertz(3e-5, 0.1)
     low = ja.States(FORCES | {("active", "dead"): law})
