@@ -1,5 +1,6 @@
 """Markov models, against the matrix exponential and against an adaptive solver."""
 
+import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
