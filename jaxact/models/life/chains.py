@@ -49,6 +49,11 @@ class Chain(eqx.Module):
         return cls(low, high, names, moves, (0, 1, 0, 1), 2)
 
     @property
+    def origins(self) -> list[int]:
+        """The states that can be left."""
+        return sorted({origin for origin, _ in self.moves})
+
+    @property
     def reachable(self) -> list[tuple[int, int]]:
         """The pairs of states of which the second can follow the first, or is the same."""
         reach = np.eye(len(self.names), dtype=int)
@@ -78,13 +83,18 @@ def of_independent_lives(hazards: Sequence[Array]) -> Matrix:
     }
 
 
-def generator(chain: Chain, forces: Sequence[Array]) -> Array:
-    """Q, as from x to x policies: the forces, with minus each row's sum on the diagonal."""
+def generator(chain: Chain, forces: Sequence[Array], states: Sequence[int] = ()) -> Array:
+    """Q, as from x to x policies: the forces, with minus each row's sum on the diagonal.
+
+    If `states` are given, it has their rows alone.
+    """
     size = len(chain.names)
     pattern = np.zeros((size, size, len(chain.moves)))
     for move, (origin, target) in enumerate(chain.moves):
         pattern[origin, target, move], pattern[origin, origin, move] = 1, -1
-    return jnp.tensordot(pattern, jnp.stack(jnp.broadcast_arrays(*forces)), 1)
+    return jnp.tensordot(
+        pattern[list(states or range(size))], jnp.stack(jnp.broadcast_arrays(*forces)), 1
+    )
 
 
 def identity_like(matrix: Array) -> Array:

@@ -2,7 +2,8 @@
 
 Over a step of length h, P = exp(∫Q + √3/12 [h Q₁, h Q₂]), with Q₁ and Q₂ at the two Gauss-Legendre
 points. That is exact for constant forces, and otherwise of the fourth order. Matrices are arrays
-of from x to x any further axes.
+of from x to x any further axes. Until the last, they have only the rows of the `origins`, as those
+of states that nobody leaves are 0.
 
 Source: Blanes, Casas, Oteo and Ros (2009).
 """
@@ -45,13 +46,17 @@ class _Exponent(NamedTuple):
     rates: Array | None
 
 
-def _applied(matrix: Array, vector: Array) -> Array:
-    return product(matrix, vector[:, None])[:, 0]
+def _with_all_rows(rows: Array, origins: list[int]) -> Array:
+    by_state = dict(zip(origins, rows, strict=True))
+    return jnp.stack([by_state.get(state, 0 * rows[0]) for state in range(rows.shape[1])])
 
 
-def _series(matrix: Array, origins: list[int]) -> Array:
-    """The rows of the `origins` in exp(A) - I, for a small A, as a polynomial in A³."""
-    first = jnp.stack([matrix[state] for state in origins])
+def _applied(matrix: Array, vector: Array, origins: list[int]) -> Array:
+    return product(_with_all_rows(matrix, origins), vector[:, None])[:, 0]
+
+
+def _series(first: Array, origins: list[int]) -> Array:
+    """exp(A) - I for a small A, as a polynomial in A³."""
     second = product(first, first, origins)
     third = product(first, second, origins)
 
@@ -66,17 +71,11 @@ def _series(matrix: Array, origins: list[int]) -> Array:
     return series
 
 
-def _with_all_rows(rows: Array, origins: list[int]) -> Array:
-    """Those of states that nobody leaves are 0."""
-    by_state = dict(zip(origins, rows, strict=True))
-    return jnp.stack([by_state.get(state, 0 * rows[0]) for state in range(rows.shape[1])])
-
-
-def _worth(matrix: Array, interest: Array, rates: Array) -> Array:
+def _worth(matrix: Array, interest: Array, rates: Array, origins: list[int]) -> Array:
     """∫ exp(s (A - δ)) b ds from 0 to 1, as Σ (A - δ)ⁿ b / (n + 1)! for a small A and δ."""
 
     def add_term(count: Array, series: Array) -> Array:
-        return rates + (_applied(matrix, series) - interest * series) / (_TERMS - count)
+        return rates + (_applied(matrix, series, origins) - interest * series) / (_TERMS - count)
 
     return lax.fori_loop(0, _TERMS - 1, add_term, rates)
 
@@ -93,13 +92,13 @@ def _exponential(
     small = jax.tree.map(lambda values: share * values, exponent)
     change, worth = _series(small.matrix, origins), None
     if small.rates is not None:
-        worth = _worth(small.matrix, small.interest, small.rates)
+        worth = _worth(small.matrix, small.interest, small.rates, origins)
 
     def double(count: Array, half: tuple[Array, Array | None]) -> tuple[Array, Array | None]:
         change, worth = half
         if worth is not None:
             discount = jnp.exp(-small.interest * 2.0**count)
-            worth += discount * (worth + _applied(_with_all_rows(change, origins), worth))
+            worth += discount * (worth + _applied(change, worth, origins))
         return 2 * change + product(change, change, origins), worth
 
     change, worth = lax.cond(
@@ -113,16 +112,19 @@ def _exponential(
 
 def _exponent(chain: Chain, at_once: AtOnce | None, step: AtPoints) -> _Exponent:
     """Payments are a further column b beside Q - δ, and so have a part in the commutator."""
-    first, second = generator(chain, step.early), generator(chain, step.late)
+    origins = chain.origins
+    first, second = generator(chain, step.early, origins), generator(chain, step.late, origins)
     if at_once:  # nobody stays in a state that is left at once, so its row is not needed
-        stays = jnp.stack([at_once.settled[state, state] for state in range(len(first))])
+        stays = jnp.stack([at_once.settled[state, state] for state in origins])
         first, second = (stays[:, None] * product(q, at_once.settled) for q in (first, second))
-    matrix = (first + second) / 2 + _TWIST * (product(first, second) - product(second, first))
+    commutator = product(first, second, origins) - product(second, first, origins)
+    matrix = (first + second) / 2 + _TWIST * commutator
     interest = step.interest[None]  # the same in each state
     if step.paid is None:
         return _Exponent(matrix, interest, None)
     early, late = step.paid
-    twist = _applied(first, late) - _applied(second, early) - interest * (late - early)
+    twist = _applied(first, late, origins) - _applied(second, early, origins)
+    twist -= interest * (late - early)
     return _Exponent(matrix, interest, (early + late) / 2 + _TWIST * twist)
 
 
@@ -131,17 +133,17 @@ def solve(chain: Chain, steps: AtPoints, at_once: AtOnce | None) -> tuple[Array,
 
     Where some moves are made `at_once`, Q J stands for Q, and the solution starts from J.
     """
-    origins = sorted({origin for origin, _ in chain.moves})
+    origins = chain.origins
     exponents = jax.vmap(lambda step: _exponent(chain, at_once, step))(steps)
-    decays = [jnp.abs(steps.interest) - exponents.matrix[:, state, state] for state in origins]
-    is_large = jnp.any(jnp.stack(decays) > _SMALL)
+    leaving = [-exponents.matrix[:, row, state] for row, state in enumerate(origins)]
+    is_large = jnp.any(jnp.stack(leaving).max(0) + jnp.abs(steps.interest) > _SMALL)
 
     def solution(exponent: _Exponent) -> tuple[Array, Array | None]:
         change, worth = _exponential(exponent, origins, is_large)
         if at_once is None:
             return identity_like(change) + change, worth
         settled = at_once.settled
-        worth = None if worth is None else _applied(settled, worth)
+        worth = None if worth is None else product(settled, worth[:, None])[:, 0]
         return settled + product(settled, change), worth
 
     return jax.vmap(solution)(exponents)

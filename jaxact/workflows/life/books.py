@@ -29,7 +29,8 @@ from jaxact.workflows.life.policies import alike, policies_of, rows_of
 MAX_POLICIES = 10_000_000
 _CHUNK = 1024  # policies
 _LARGE_CHUNK = 4096  # whose figures still stay in the processor's cache
-_LARGE = 50_000  # policies, from which the compiler's full effort repays
+_CHUNK_IN_STATES = 256  # whose matrices do
+_LARGE, _LARGE_IN_STATES = 50_000, 5_000  # policies, from which the compiler's full effort repays
 
 
 class Subbook(NamedTuple):
@@ -147,13 +148,23 @@ def with_rows(book: Book, rows: Any) -> Book:
     return with_fields(book, **rows_of(by_policy, rows))
 
 
+def _plan(book: Book) -> tuple[int, Effort]:
+    """The policies in a chunk, and the compiler's effort."""
+    (count,) = book.shape
+    if not book.chain.lives:
+        effort = Effort.WIDE if count >= _LARGE_IN_STATES else Effort.SOME
+        return min(roomy(count), _CHUNK_IN_STATES), effort
+    if count >= _LARGE:
+        return _LARGE_CHUNK, Effort.WIDE
+    return min(roomy(count), _CHUNK), Effort.SOME
+
+
 def in_chunks(job: Any, book: Book, figures: Any) -> tuple[Any, Any]:
     """In order of the years that are left, so that each chunk stops at its own longest."""
-    (count,) = book.shape
-    size = _LARGE_CHUNK if count >= _LARGE else min(roomy(count), _CHUNK)
+    (count,), (size, effort) = book.shape, _plan(book)
     years_left = np.ceil(book.policies.term) - np.floor(book.begin)
     order = np.argsort(np.broadcast_to(years_left, count).astype(np.int16), kind="stable")
-    run = job.at(Effort.WIDE if count >= _LARGE else Effort.SOME)
+    run = job.at(effort)
     book = with_fields(book, policies=on_host(book.policies), begin=on_host(book.begin))
 
     def run_chunk(first: int) -> Any:
