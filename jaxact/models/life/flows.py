@@ -77,11 +77,11 @@ def through_years(
     counts: Array,
     take: Callable[[Any, PolicyYear], tuple[Any, YearsFlows]],
     start: Any,
-    in_force: Callable[[Any], Any],
+    has_nobody: Callable[[Any], Any],
 ) -> tuple[Any, YearsFlows]:
     """`lax.scan` of `take` over the policy years, with the flows of `counts` of each policy.
 
-    It stops when every policy is past its term, or next to no chance of being `in_force` is left.
+    It stops when every policy is past its term, or `has_nobody` and no guarantee left.
     """
 
     @jax.checkpoint
@@ -97,7 +97,7 @@ def through_years(
 
     def run_or_skip(carried: Any, count: Array) -> tuple[Any, YearsFlows]:
         has_term_left = jnp.floor(book.begin) + count < book.policies.term
-        is_over = (in_force(carried) < _NOBODY) & ~may_be_guaranteed(book, count)
+        is_over = has_nobody(carried) & ~may_be_guaranteed(book, count)
         return lax.cond(jnp.any(has_term_left & ~is_over), run, skip, carried, count)
 
     return lax.scan(run_or_skip, start, jnp.arange(float(book.years)))
@@ -149,10 +149,10 @@ def project(book: Book, counts: Array, level: Any = None) -> Flows:
         flows = YearsFlows.at_start(year, kinds, functools.partial(mean_over, occupied))
         return year.through_steps(knots, step_forward, (occupied, flows))[0]
 
-    def in_force(occupied: ByState) -> Any:
-        return sum(share for state, share in occupied.items() if state not in CERTAIN)
+    def has_nobody(occupied: ByState) -> Any:
+        return sum(share for state, share in occupied.items() if state not in CERTAIN) < _NOBODY
 
     own = 0 if book.state is None else book.state
     occupied = {state: jnp.zeros(book.shape) + (state == own) for state in book.states}
-    occupied, totals = through_years(book, counts, year_forward, occupied, in_force)
+    occupied, totals = through_years(book, counts, year_forward, occupied, has_nobody)
     return from_valuation(book, counts, totals, kinds, functools.partial(mean_over, occupied))

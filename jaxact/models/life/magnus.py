@@ -2,7 +2,7 @@
 
 Over a step of length h, P = exp(∫Q + √3/12 [h Q₁, h Q₂]), with Q₁ and Q₂ at the two Gauss-Legendre
 points. That is exact for constant forces, and otherwise of the fourth order. Matrices are arrays
-of from x to x any further axes. Until the last, they have only the rows of the `origins`, as those
+of from x to x any further axes. All but P have only the rows of the `origins`, as those
 of states that nobody leaves are 0.
 
 Source: Blanes, Casas, Oteo and Ros (2009).

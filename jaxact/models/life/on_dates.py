@@ -190,9 +190,11 @@ def solve(book: Book, counts: Array, level: Any = None) -> tuple[Array, Array, F
         sums = YearsFlows.at_start(year, kinds, now.mean)
         return year.through_steps(knots, step_forward, (now, sums))[0]
 
-    end, totals = flows.through_years(
-        book, counts, year_forward, _at_valuation(book), lambda now: sum(now.lives.alive)
-    )
+    def has_nobody(now: _SoFar) -> Any:
+        """Nobody at all, so that a table that is too short is still found out."""
+        return sum(now.lives.alive) == 0
+
+    end, totals = flows.through_years(book, counts, year_forward, _at_valuation(book), has_nobody)
     mean, variance, _ = end.with_payment(added(end.due, at_term(book, outgo))).moments
     by_year = flows.from_valuation(book, counts, totals, kinds, end.lives.mean)
     return mean, jnp.maximum(variance, 0), by_year

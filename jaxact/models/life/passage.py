@@ -126,9 +126,8 @@ class Passage:
         """The probabilities from the step's start to each part's end."""
         over_parts, _ = self._over_parts
         start = jnp.broadcast_to(chains.identity_like(over_parts[0]), over_parts.shape[1:])
-        return lax.scan(lambda reach, part: (chains.product(reach, part),) * 2, start, over_parts)[
-            1
-        ]
+        _, so_far = lax.scan(lambda p, part: (chains.product(p, part),) * 2, start, over_parts)
+        return so_far
 
     @functools.cached_property
     def nodes(self) -> Node:

@@ -333,6 +333,13 @@ def test_payments_that_are_certain_have_no_spread():
     np.testing.assert_allclose(found.standard_deviation, 0, atol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_table_that_is_too_short_is_refused_however_few_reach_its_end():
+    table = ja.LifeTable.from_q(np.arange(60, 100), np.full(40, 0.9))
+    with pytest.raises(ja.InputError, match="past the end of the mortality table"):
+        ja.cash_flows(ja.Contract(60, annuity=1, frequency=12), table, interest=RATE)
+
+
 def test_labels_choose_the_bases():
     bases = {"Female": TABLE.scaled(0.7), "male": TABLE}
     terms = {"annuity": 1, "frequency": 1}
