@@ -13,8 +13,10 @@ from jaxact.data import model_files
 from jaxact.data.life import terms
 from jaxact.data.life.model_file import LifeFile
 from jaxact.data.tables.table import Table
-from jaxact.errors import DataWarning, InputError, PolicyError, about, warn
-from jaxact.models.life.contract import Contract, is_paid
+from jaxact.errors import InputError, PolicyError, about
+from jaxact.models.life.contract import Contract
+from jaxact.models.life.figures import is_paid, pays
+from jaxact.models.life.labels import policies_named, warn_of
 from jaxact.models.life.methods import NAMES, ZERO_POINTS_KEPT
 from jaxact.models.life.spellings import CONTINUOUS
 from jaxact.models.mortality.basis import LAST_AGE
@@ -54,35 +56,29 @@ class LifeStudy(Computed):
 
 def _warn_of_likely_slips(contract: Contract, level: bool) -> None:
     """A deferral is no age, and holds back the annuity alone: not the premiums, nor the cover."""
-
-    def is_positive(name: str) -> Any:
-        amount = getattr(contract, name)
-        return amount > 0 if isinstance(amount, np.ndarray) else is_paid(amount)
-
     deferred = contract.deferral > 0
-    has_premiums = (contract.premium_term >= LAST_AGE) & (level | is_positive("premium_rate"))
-    if np.any(deferred & is_positive("annuity") & has_premiums) and not contract._is_by_state:
-        warn(
-            "the premiums run on after the annuity has begun. To end them there, set premium_term "
-            "to the deferral",
-            DataWarning,
-        )
-    if np.any(deferred & is_positive("death_benefit")) and is_paid(contract.annuity):
-        warn(
-            "the deferral applies to the annuity alone, and the death benefit is paid from the "
-            "start. To defer it, give it by year, as in death_benefit = [0, 0, 1]",
-            DataWarning,
-        )
-    has_annuity = is_positive("annuity") & ~np.bool_(contract._is_by_state)
-    begins = np.max(np.where(deferred & has_annuity, contract.age + contract.deferral, 0))
-    if begins > _LATEST_RETIREMENT:
-        warn(
-            f"an annuity begins at age {begins:g}: the deferral is in years from the start, and is "
-            "not an age",
-            DataWarning,
-        )
-    if contract.shape and np.any(has_annuity & ~deferred & (contract.age == 0)):
-        warn("an annuity from an age of 0 is taken to be a newborn's", DataWarning)
+    has_annuity = pays(contract.annuity) & (not contract._is_by_state)
+    has_premiums = (contract.premium_term >= LAST_AGE) & (level | pays(contract.premium_rate))
+    warn_of(
+        deferred & has_annuity & has_premiums,
+        "the premiums run on after the annuity has begun. To end them there, set premium_term to "
+        "the deferral",
+    )
+    warn_of(
+        deferred & pays(contract.death_benefit) & is_paid(contract.annuity),
+        "the deferral applies to the annuity alone, and the death benefit is paid from the start. "
+        "To defer it, give it by year, as in death_benefit = [0, 0, 1]",
+    )
+    begins = np.where(deferred & has_annuity, contract.age + contract.deferral, 0)
+    is_late = begins > _LATEST_RETIREMENT
+    warn_of(
+        is_late,
+        f"an annuity begins at age {begins.flat[np.argmax(is_late)]:g}: the deferral is in years "
+        "from the start, and is not an age",
+    )
+    if contract.shape:
+        is_newborn = has_annuity & ~deferred & (contract.age == 0)
+        warn_of(is_newborn, "an annuity from an age of 0 is taken to be a newborn's")
 
 
 def _bases(file: LifeFile, folder: Path, key: Array) -> tuple[list[Any], list[Any]]:
@@ -116,10 +112,14 @@ def _terms(file: LifeFile, path: Any, first: list[Any], second: list[Any]) -> te
 
 @contextlib.contextmanager
 def _naming_rows(table: Table | None) -> Iterator[None]:
-    try:
+    if table is None:
         yield
+        return
+    try:
+        with policies_named(lambda position: f"row {table.row_numbers[position]}"):
+            yield
     except PolicyError as error:
-        if table is None or error.position is None:
+        if error.position is None:
             raise
         raise table.error(error.position, error.cause) from None
 

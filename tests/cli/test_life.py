@@ -174,7 +174,8 @@ def test_per_cent_in_a_heading_and_months_that_were_rounded(jaxact):
         ("age now,annuity\n60,100\n61,N/A\n62,\n", "row 3: the annuity is 'N/A'. 1 such cell(s)"),
         ("id,age,annuity\n1,60,5\n1,60,7\n2,61,5\n1,60,5\n", "row 5: the row repeats an earlier"),
         ("age,annuity,deferral\n45,100,65\n", "an annuity begins at age 110"),
-        ("age,annuity\n0,100\n70,100\n", "an age of 0 is taken to be a newborn's"),
+        ("age,annuity\n0,100\n70,100\n", "an age of 0 is taken to be a newborn's (row 2)"),
+        ("age,term,endowment\n40,20,100\n45,,100\n", "age 130. Give the term (row 3)"),
     ],
 )
 def test_slips_in_a_file_of_policies(jaxact, rows, warning):

@@ -15,7 +15,8 @@ from jaxact.data.tables.vocabulary import same_label
 from jaxact.data.tables.words import quoted, simplify
 from jaxact.errors import InputError
 from jaxact.models.base import as_float
-from jaxact.models.life.contract import AMOUNTS, Yearly
+from jaxact.models.life.contract import Yearly
+from jaxact.models.life.figures import AMOUNTS
 from jaxact.models.life.labels import Labels
 from jaxact.models.mortality.cells import LAST_AGE
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxact.models.life import payments as pay
 from jaxact.models.life.book import Book, knots_of
-from jaxact.models.life.contract import DATE_ROUNDING
+from jaxact.models.life.figures import DATE_ROUNDING
 from jaxact.models.life.markov import at_term
 from jaxact.models.life.passage import Passage
 from jaxact.models.life.payments import CERTAIN, Weights

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxact.models.life.contract import DATE_ROUNDING, Yearly
+from jaxact.models.life.contract import Yearly
+from jaxact.models.life.figures import DATE_ROUNDING
 from jaxact.models.mortality.basis import Basis
 from jaxact.models.mortality.cells import CERTAIN_DEATH, Cells
 

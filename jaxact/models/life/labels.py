@@ -1,14 +1,20 @@
 """A word, or another choice among a few, for each policy."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
-from jaxact.errors import InputError, PolicyError
+from jaxact.errors import DataWarning, InputError, PolicyError, warn
 from jaxact.numerics.tracing import is_traced
+
+_name_of: ContextVar[Callable[[int], str]] = ContextVar(
+    "name_of", default=lambda position: f"policy {position + 1}"
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,3 +86,22 @@ def refuse(wrong: Any, cause: str, *values: Any) -> None:
         position = first_of(wrong)
         own = [np.asarray(value).flat[position or 0 if np.ndim(value) else 0] for value in values]
         raise PolicyError(cause.format(*own), position)
+
+
+def warn_of(doubtful: Any, cause: str) -> None:
+    """Name the first policy that is `doubtful`, and say how many more are."""
+    if not is_traced(doubtful) and np.any(doubtful):
+        position, others = first_of(doubtful), int(np.sum(doubtful)) - 1
+        if position is not None:
+            cause += f" ({_name_of.get()(position)}{f' and {others:,} more' * (others > 0)})"
+        warn(cause, DataWarning)
+
+
+@contextlib.contextmanager
+def policies_named(name_of: Callable[[int], str]) -> Iterator[None]:
+    """Within the block, warnings name a policy by this function of its position."""
+    token = _name_of.set(name_of)
+    try:
+        yield
+    finally:
+        _name_of.reset(token)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxact.models.life.chains import ALIVE, BOTH, FIRST_ALONE, SECOND_ALONE, Chain
-from jaxact.models.life.contract import ARROW
+from jaxact.models.life.figures import ARROW
 
 # States of their own, which nobody leaves, for a guarantee's payments and its renewal expenses.
 GUARANTEED, ADMINISTERED = CERTAIN = -1, -2
@@ -28,6 +28,7 @@ class Policies(NamedTuple):
         in_arrears: 1 where the annuity is paid at the end of each period.
         first_alone, second_alone: 1 where the cover goes on while only that life is left.
         widow: the share of the annuity that is paid while only the second life is.
+        has_annuity: 0 where there is none, so that no expenses run on for a widow or a guarantee.
         annuity, lump_sums, endowment, premium_rate: an amount, or for `States` a dict of them.
     """
 
@@ -49,6 +50,7 @@ class Policies(NamedTuple):
     first_alone: Any = None
     second_alone: Any = None
     widow: Any = None
+    has_annuity: Any = None
 
 
 class Payment(NamedTuple):
@@ -95,9 +97,17 @@ def annuity_shares(policies: Policies) -> dict[int, Any]:
     return shares if policies.second_age is None else shares | {SECOND_ALONE: policies.widow}
 
 
+def _has_annuity(policies: Policies) -> Any:
+    return True if policies.has_annuity is None else policies.has_annuity > 0
+
+
 def _running(policies: Policies) -> dict[int, Any]:
     """For lives: 1 in the states in which anything may be paid."""
-    return {state: 1.0 * (share > 0) for state, share in annuity_shares(policies).items()}
+    holds = in_force(policies)
+    return {
+        state: 1.0 * ((holds[state] > 0) | ((share > 0) & _has_annuity(policies)))
+        for state, share in annuity_shares(policies).items()
+    }
 
 
 def certain_states(policies: Policies) -> dict[int, dict[int, Any]]:
@@ -221,6 +231,7 @@ def _premiums(policies: Policies, cover: _Placed, year: Array) -> Iterator[Payme
             if expenses.keys() & {"renewal_share", "initial_share"}:
                 yield _paid(kind_of_expenses, when, part, due * spent)
     is_certain = jnp.array(False) if policies.guarantee is None else _is_certain(policies, year)
+    is_certain &= _has_annuity(policies)
     for part in _parts(cover.running, expenses.get("renewal")):
         yield _paid("expenses", when, part, instalment * ~is_certain)
     if ADMINISTERED in certain_states(policies):

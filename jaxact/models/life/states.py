@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxact.errors import DataWarning, InputError, warn
 from jaxact.models.base import as_float
-from jaxact.models.life.contract import ARROW, Yearly
+from jaxact.models.life.contract import Yearly
+from jaxact.models.life.figures import ARROW
 from jaxact.numerics.tracing import is_traced
 
 MOST_STATES = 12

@@ -15,7 +15,7 @@ from jaxact.models.life import chains, intensities
 from jaxact.models.life import payments as pay
 from jaxact.models.life.book import Book, Knots
 from jaxact.models.life.chains import Matrix
-from jaxact.models.life.contract import DATE_ROUNDING
+from jaxact.models.life.figures import DATE_ROUNDING
 from jaxact.models.life.payments import Weights
 
 ByState = dict[int, Array]

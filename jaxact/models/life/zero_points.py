@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxact.models.life.book import Book
-from jaxact.models.life.contract import DATE_ROUNDING
+from jaxact.models.life.figures import DATE_ROUNDING
 from jaxact.models.life.methods import ZERO_POINTS_KEPT
 from jaxact.models.life.passage import Passage
 from jaxact.models.life.payments import Weights

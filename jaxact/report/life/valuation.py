@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxact.data.tables.words import label
-from jaxact.models.life.contract import is_paid
+from jaxact.models.life.figures import is_paid
 from jaxact.models.life.flows import FLOWS
 from jaxact.models.life.methods import METHODS
 from jaxact.models.life.spellings import CONTINUOUS

@@ -11,7 +11,8 @@ from jaxact.models.base import with_fields
 from jaxact.models.life import markov, methods
 from jaxact.models.life.book import Book
 from jaxact.models.life.chains import Chain
-from jaxact.models.life.contract import ARROW, Contract
+from jaxact.models.life.contract import Contract
+from jaxact.models.life.figures import ARROW
 from jaxact.models.life.markov import Path, Reserves
 from jaxact.models.life.payments import net_outgo
 from jaxact.models.life.thiele import Values

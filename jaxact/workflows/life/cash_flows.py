@@ -107,8 +107,9 @@ def _counts(counts: Any, contract: Contract) -> Any:
     counts = array_library(counts).asarray(counts, float)
     if counts.shape not in ((), contract.shape):
         raise InputError("counts must be one number, or have one entry for each policy")
-    refuse(~((counts >= 0) & (counts < np.inf)), "the count must be zero or more, not {:g}", counts)
-    return counts
+    is_count = (counts >= 0) & (counts < np.inf)
+    refuse(~is_count, "the count must be zero or more, not {:g}", counts)
+    return nan_unless(is_count, counts) if is_traced(counts) else counts
 
 
 def _years_with_flows(contract: Contract, most: int) -> int:

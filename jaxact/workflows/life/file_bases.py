@@ -14,7 +14,8 @@ from jaxact.data.life.reader import CLOSING_JUMP, read_life_table
 from jaxact.data.model_files import checked, distribution, require_numbers
 from jaxact.errors import InputError, spans
 from jaxact.models.base import as_float, with_fields
-from jaxact.models.life.contract import ARROW, Yearly
+from jaxact.models.life.contract import Yearly
+from jaxact.models.life.figures import ARROW
 from jaxact.models.life.interest import YieldCurve
 from jaxact.models.life.states import States
 from jaxact.models.mortality.base import MortalityModel, traits_of

@@ -11,7 +11,7 @@ import numpy as np
 from jaxact.errors import DataWarning, about, warn
 from jaxact.models.life import basis
 from jaxact.models.life.book import Book
-from jaxact.models.life.contract import ARROW, DATE_ROUNDING
+from jaxact.models.life.figures import ARROW, DATE_ROUNDING
 from jaxact.models.life.intensities import Tabled, is_function
 from jaxact.models.mortality.basis import Basis
 from jaxact.models.mortality.cells import AGES, CERTAIN_DEATH, Cells

@@ -11,7 +11,7 @@ from jax import Array
 from jaxact.errors import spans
 from jaxact.models.life import basis, intensities
 from jaxact.models.life.book import Book
-from jaxact.models.life.contract import ARROW
+from jaxact.models.life.figures import ARROW
 from jaxact.models.life.intensities import Clock, Tabled, is_function
 from jaxact.models.mortality.basis import LAST_AGE, Basis
 from jaxact.models.mortality.cells import Cells

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from jaxact.errors import InputError, require_choice
-from jaxact.models.life.contract import ARROW, Contract, is_paid
+from jaxact.models.life.contract import Contract
+from jaxact.models.life.figures import ARROW, is_paid, pays
 from jaxact.models.life.payments import Policies
 from jaxact.models.life.spellings import CONTINUOUS
 from jaxact.models.life.states import States
@@ -94,13 +95,19 @@ def _second_lives(contract: Contract) -> dict[str, Any]:
     }
 
 
+def _has_annuity(contract: Contract) -> Any:
+    """None if all have one, or no expense depends on it."""
+    outlives = is_paid(contract.guarantee) or contract._has("lives", "reversionary").any()
+    if not (outlives and is_paid((contract.expenses or {}).get("renewal"))):
+        return None
+    has_one = pays(contract.annuity) & (contract.deferral < contract.term)
+    return 1.0 * has_one if is_traced(has_one) or not has_one.all() else None
+
+
 def policies_of(contract: Contract, states: States | None) -> Policies:
     """All of a contract's policies, of which `alike` takes those that one program can value."""
     amounts = _amounts_in_states(contract, states) if states else _amounts_on_lives(contract)
     optional = {name: getattr(contract, name) for name in ("elapsed", "escalation", "guarantee")}
-    has_amounts = isinstance(contract.annuity, np.ndarray) and contract.annuity.ndim
-    if has_amounts and contract.guarantee is not None and not contract.annuity.all():
-        optional["guarantee"] = contract.guarantee * (contract.annuity > 0)  # nor its expenses
     optional["in_arrears"] = 1.0 * contract._has("timing", "arrears")
     return Policies(
         age=contract.age,
@@ -109,6 +116,7 @@ def policies_of(contract: Contract, states: States | None) -> Policies:
         premium_term=contract.premium_term,
         expenses={name: cost for name, cost in (contract.expenses or {}).items() if is_paid(cost)},
         periods=contract._periods,
+        has_annuity=_has_annuity(contract),
         **{name: _unless_zero(value) for name, value in (amounts | optional).items()},
         **_second_lives(contract),
     )

@@ -15,7 +15,7 @@ from numpy.polynomial import chebyshev
 
 from jaxact.models.base import with_fields
 from jaxact.models.life.book import Book
-from jaxact.models.life.contract import DATE_ROUNDING
+from jaxact.models.life.figures import DATE_ROUNDING
 from jaxact.models.mortality.basis import Basis
 from jaxact.workflows.life import books
 from jaxact.workflows.life.policies import is_per_policy

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxact.errors import DataWarning, InputError, PolicyError, warn
+from jaxact.errors import DataWarning, InputError, warn
 from jaxact.inference import chunks
-from jaxact.models.life.contract import Contract, is_paid
-from jaxact.models.life.labels import first_of, refuse
+from jaxact.models.life.contract import Contract
+from jaxact.models.life.figures import is_paid
+from jaxact.models.life.labels import refuse, warn_of
 from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.tracing import is_traced
 from jaxact.workflows.life import books, by_states, one_life
@@ -39,9 +40,7 @@ def warn_of_unused_premium_term(contract: Contract, level: bool) -> None:
         return
     if has_premiums and np.shape(term) == contract.shape and not is_traced(contract.term):
         is_past = (term > np.ceil(contract.term)) & (term < LAST_AGE)
-        if np.any(is_past):
-            cause = "the premium_term is longer than the term, at which the premiums stop"
-            warn(str(PolicyError(cause, first_of(is_past))), DataWarning)
+        warn_of(is_past, "the premium_term is longer than the term, at which the premiums stop")
     if not has_premiums and np.any((term > 0) & (term < LAST_AGE)):
         warn(
             "the premium_term is not used, as there are no premiums. Give a premium_rate, or ask "

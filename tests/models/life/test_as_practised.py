@@ -131,7 +131,7 @@ def direct(policy, survival):
 
     premium = p.premium_rate / m * (starting < p.premium_term) * covered
     is_certain = (starting >= p.deferral) & (starting < p.deferral + p.guarantee) & (p.annuity > 0)
-    running = np.where(is_certain, vested, share) > 0
+    running = np.where(is_certain, vested, share if p.annuity else covered) > 0
     early = EXPENSES["renewal"] / m * running + (t == 0) * EXPENSES["initial"]
     early -= premium * (1 - EXPENSES["renewal_share"] - EXPENSES["initial_share"] * (starting == 0))
     early += (p.timing == "advance") * annuity(starting)
@@ -234,10 +234,12 @@ def test_like_policies_are_valued_once_and_get_the_same_figures():
     random = np.random.default_rng(2)
     ages = random.integers(60, 70, 12_000)
     annuity, benefit, counts = random.lognormal([[8], [11], [0]], 1, (3, 12_000))
+    annuity[::7] = 0  # whose expenses the guarantee does not prolong
 
     def flows(rows):
         amounts = {"annuity": annuity[rows], "death_benefit": benefit[rows]}
-        contract = ja.Contract(ages[rows], 5, frequency=4, expenses={"renewal": 40}, **amounts)
+        terms = {"frequency": 4, "guarantee": 2, "expenses": {"renewal": 40}}
+        contract = ja.Contract(ages[rows], 5, **terms, **amounts)
         return ja.cash_flows(contract, LAW, interest=RATE, counts=counts[rows])
 
     whole, halves = flows(slice(None)), [flows(slice(6000)), flows(slice(6000, None))]
@@ -340,6 +342,46 @@ def test_a_table_that_is_too_short_is_refused_however_few_reach_its_end():
         ja.cash_flows(ja.Contract(60, annuity=1, frequency=12), table, interest=RATE)
 
 
+@pytest.mark.slow
+def test_with_no_annuity_expenses_end_with_the_cover():
+    terms = {"death_benefit": 100, "frequency": 4, "expenses": {"renewal": 5}}
+    couple = {"second_age": 60, "lives": "reversionary", "share": 0.5}
+
+    def value(**more):
+        return ja.present_value(ja.Contract(70, 10, **terms, **more), LAW, interest=RATE)
+
+    def guaranteed(annuity):
+        return value(annuity=annuity, guarantee=5, **couple)
+
+    np.testing.assert_allclose([value(**couple), jax.jit(guaranteed)(0.0)], value(), rtol=1e-12)
+    slope = guaranteed(2.0) - guaranteed(1.0)
+    np.testing.assert_allclose(jax.grad(guaranteed)(0.0), slope, rtol=1e-11)
+
+
+@pytest.mark.slow
+def test_a_traced_count_that_is_negative_gives_nan():
+    def totals(counts):
+        contract = ja.Contract([60, 70], 5, annuity=1, frequency=1)
+        found = ja.cash_flows(contract, LAW, interest=RATE, counts=counts)
+        return found.total_present_value, found.total_standard_deviation, found.net[0]
+
+    assert np.isnan(jax.jit(totals)(np.array([3.0, -1.0]))).all()
+    assert jax.jit(totals)(np.array([3.0, 1.0]))[2] == 4
+
+
+@pytest.mark.parametrize(
+    ("terms", "cause"),
+    [
+        ({"endowment": 1}, "endowment and no term"),
+        ({"term": [10, np.inf, np.inf], "endowment": [1, 0, 1]}, r"no term.*\(policy 3\)"),
+        ({"term": [20, 10, 5], "annuity": 1, "deferral": 10}, r"never paid.*policy 2 and 1 more"),
+    ],
+)
+def test_a_benefit_that_is_never_paid_gets_a_warning(terms, cause):
+    with pytest.warns(ja.DataWarning, match=cause):
+        ja.Contract(60, **terms)
+
+
 def test_labels_choose_the_bases():
     bases = {"Female": TABLE.scaled(0.7), "male": TABLE}
     terms = {"annuity": 1, "frequency": 1}
@@ -362,6 +404,9 @@ def test_labels_choose_the_bases():
         ({"sex": ["F", "M"]}, LAW, "give a dict of bases"),
         ({"term": 5, "elapsed": [1, 5]}, LAW, r"elapsed.*\(policy 2\)"),
         ({"term": 5, "guarantee": 10}, LAW, "over by the end of the term"),
+        ({"guarantee": 65}, LAW, r"for life by age 130.*\(policy 2\)"),
+        ({"elapsed": 65}, LAW, r"years in force must be below 130, not 135 \(policy 2\)"),
+        ({"lives": "last-survivor", "second_age": 100, "elapsed": 35}, LAW, "second_age.*not 135"),
     ],
 )
 def test_refusals(terms, basis, cause):
