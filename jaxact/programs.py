@@ -73,6 +73,18 @@ def is_staged() -> bool:
     return isinstance(jax.device_put(np.False_), jax.core.Tracer)
 
 
+def _may_hide_a_tracer(values: Any) -> bool:
+    """Inside `grad` or `vmap`, a function among the arguments may close over what is traced."""
+    if get_opaque_trace_state() == _OUTSIDE_ANY_TRANSFORMATION:
+        return False
+
+    def is_closure(node: Any) -> bool:
+        has_cells = isinstance(node, Bound) and getattr(node.function, "__closure__", None)
+        return isinstance(node, jax.tree_util.Partial) or bool(has_cells)
+
+    return any(map(is_closure, jax.tree.leaves(values, is_closure)))
+
+
 class _Compiler:
     """One function, with its compiled forms."""
 
@@ -87,6 +99,7 @@ class _Compiler:
         fixed, values = self.static.split(args, keywords)
         leaves, structure = jax.tree.flatten(values)
         is_abstract = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or is_staged()
+        is_abstract = is_abstract or _may_hide_a_tracer(values)
         if is_abstract or any(getattr(jax.config, name) for name in _DEBUGGING):
             return self.jitted(*args, **keywords)
         if not _is_adjustable():

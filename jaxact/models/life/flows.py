@@ -50,18 +50,21 @@ class YearsFlows(NamedTuple):
         return cls(whole, {} if year.book.policies.elapsed is None else dict.fromkeys(paid, zero))
 
     def with_step(
-        self, year: PolicyYear, step: TimeStep, paid: Callable[[str], tuple[Any, Any]]
+        self, year: PolicyYear, step: TimeStep, paid: Callable[[str], tuple[Any, Any, Any]]
     ) -> "YearsFlows":
-        """`paid` gives a kind's payments before the step's end, and those at it."""
+        """`paid` gives a kind's payments at the step's start, within it, and at its end."""
         anniversary = year.book.begin + year.count
         starts_earlier = step.start < anniversary - DATE_ROUNDING
+        lies_earlier = (step.start + step.end) / 2 < anniversary
         ends_earlier = step.end < anniversary + DATE_ROUNDING
         whole, earlier = dict(self.whole), dict(self.earlier)
         for name in whole:
-            before_end, at_end = paid(name)
-            whole[name] += before_end + at_end
+            first, within, last = paid(name)
+            whole[name] += first + within + last
             if name in earlier:
-                earlier[name] += starts_earlier * before_end + ends_earlier * at_end
+                earlier[name] += (
+                    starts_earlier * first + lies_earlier * within + ends_earlier * last
+                )
         return YearsFlows(whole, earlier)
 
 
@@ -139,10 +142,11 @@ def project(book: Book, counts: Array, level: Any = None) -> Flows:
             backwards = {(j, i): probability for (i, j), probability in passage.reach.items()}
             later = expected(backwards, occupied, book.states)
 
-            def paid(name: str) -> tuple[Any, Any]:
+            def paid(name: str) -> tuple[Any, Any, Any]:
                 first = mean_over(occupied, year.paid_at_start(step, kinds[name]))
+                first += mean_over(occupied, passage.paid_at_once(kinds[name]))
                 within = mean_over(occupied, passage.paid(kinds[name], False))
-                return first + within, mean_over(later, year.paid_at_end(step, kinds[name]))
+                return first, within, mean_over(later, year.paid_at_end(step, kinds[name]))
 
             return (later, flows.with_step(year, step, paid)), None
 

@@ -160,7 +160,7 @@ def is_certain(intensity: Any, hazard: Array, length: Array) -> Array:
     """Whether a step of this `length`, with this integrated force, lies where a table's q is 1."""
     if not is_constant_in_cells(intensity):
         return jnp.array(False)
-    return (length > DATE_ROUNDING) & (hazard > _NEARLY * CERTAIN_DEATH * length)
+    return hazard > _NEARLY * CERTAIN_DEATH * length
 
 
 def is_function(intensity: Any) -> bool:

@@ -174,10 +174,10 @@ def solve(book: Book, counts: Array, level: Any = None) -> tuple[Array, Array, F
                 due={state: jnp.zeros(book.shape) + last.get(state, 0.0) for state in now.due},
             )
 
-            def paid(name: str) -> tuple[Any, Any]:
+            def paid(name: str) -> tuple[Any, Any, Any]:
                 covered, last = _by_state(book, year.paid_at_end(step, kinds[name]))
                 at_end = now.mean(covered) + later.mean(last)
-                return now.mean(year.paid_at_start(step, kinds[name])), at_end
+                return now.mean(year.paid_at_start(step, kinds[name])), 0.0, at_end
 
             return (later, sums.with_step(year, step, paid)), None
 

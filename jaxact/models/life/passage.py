@@ -175,12 +175,16 @@ class Passage:
         for state in lump_sums.keys() & claims.keys():
             scale = ratio(holds[state] - lasting[state], claims[state])
             lump_sums[state] *= jnp.where(claims[state] > LEAST_DEATHS, scale, 1.0)
-        return added(rates, lump_sums, self._lump_sums_at_once(self.step.start + INSIDE, weights))
+        return added(rates, lump_sums)
+
+    def paid_at_once(self, weights: Weights) -> ByState:
+        """From each state, the lump sums of the moves that are made as the step begins."""
+        return self._lump_sums_at_once(self.step.start + INSIDE, weights)
 
     def reserves(self, later: dict[Any, Array], weights: Weights) -> ByState:
         """Just after the step's start, from what is due and reserved at its end."""
         left = times(self.step.discount, expected(self.reach, later, self.book.states))
-        return added(left, self.paid(weights, True))
+        return added(left, self.paid(weights, True), self.paid_at_once(weights))
 
     def reserves_at_nodes(self, later: ByState) -> ByState:
         """Likewise at the nodes. In `States` they are taken back through the parts."""

@@ -203,15 +203,23 @@ def _annuities(policies: Policies, cover: _Placed, year: Array) -> Iterator[Paym
             yield _paid("annuity", IN_ARREARS, part, instalment * policies.in_arrears)
 
 
+def _one_claim(parts: list[_Portion], place: Any) -> _Portion:
+    """1 if anything is paid at a place, however many sums add up there."""
+    return _Portion(place, 1.0, lambda t: sum(p.at(t) for p in parts if p.place == place) > 0)
+
+
 def _claims(policies: Policies, cover: _Placed, year: Array) -> Iterator[Payment]:
     """Lump sums and endowments, with the expense of each claim that is for more than nothing."""
-    claims = [("lump_sums", ON_MOVING, part, _risen(policies, year)) for part in cover.lump_sums]
-    claims += [("endowment", AT_TERM, part, 1.0) for part in cover.endowment]
-    for kind, when, part, factor in claims:
-        yield _paid(kind, when, part, factor)
+    claims = (
+        ("lump_sums", ON_MOVING, cover.lump_sums, _risen(policies, year)),
+        ("endowment", AT_TERM, cover.endowment, 1.0),
+    )
+    for kind, when, parts, factor in claims:
+        for part in parts:
+            yield _paid(kind, when, part, factor)
         if "claim" in policies.expenses:
-            is_claim = _Portion(part.place, 1.0, lambda t, part=part: part.at(t) > 0)
-            yield _paid("expenses", when, is_claim, policies.expenses["claim"])
+            for place in dict.fromkeys(part.place for part in parts):
+                yield _paid("expenses", when, _one_claim(parts, place), policies.expenses["claim"])
 
 
 def _premiums(policies: Policies, cover: _Placed, year: Array) -> Iterator[Payment]:

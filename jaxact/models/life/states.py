@@ -1,5 +1,6 @@
 """A Markov model of the user's own: states, and the forces of the moves between them."""
 
+import inspect
 import itertools
 from collections.abc import Mapping
 from typing import Any
@@ -71,6 +72,11 @@ def _force(pair: tuple[str, str], force: Any) -> Any:
                 f"the force of {move} must be one number, a basis, a Yearly or a function of age"
             )
         force = as_float(force) if is_traced(force) else np.asarray(force, float)
+    if inspect.isfunction(force):
+        try:
+            inspect.signature(force).bind(0.0)
+        except TypeError:
+            raise InputError(f"the function for {move} must take one argument, the age") from None
     values = force.amounts if isinstance(force, Yearly) else force
     is_number = hasattr(values, "dtype") and not is_traced(values)
     if is_number and not np.all(np.isfinite(values) & (np.asarray(values) >= 0)):

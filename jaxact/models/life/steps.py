@@ -203,6 +203,13 @@ class PolicyYear:
         age = self.book.policies.age + t
         return [intensities.is_infinite(force, age) for force in self.book.chain.low]
 
+    def _is_real(self, step: TimeStep) -> Array:
+        """Not where only rounding puts a step, and so its moves, before a date or the term."""
+        policies, length = self.book.policies, step.end - step.start
+        periods = 1.0 if policies.periods is None else policies.periods
+        next_date = jnp.minimum(jnp.ceil((step.end - INSIDE) * periods) / periods, policies.term)
+        return (length > INSIDE) & (next_date - step.start > DATE_ROUNDING)
+
     def at_once(self, step: TimeStep, on_high: Any = None) -> chains.AtOnce | None:
         """The moves of `States` that a step sees made at once, or None if it can have no such.
 
@@ -215,15 +222,14 @@ class PolicyYear:
         if chain.lives or not (may_close or any(map(intensities.is_function, chain.low))):
             return None
 
+        is_real = self._is_real(step)
+
         def are_certain(forces: Sequence[Any], hazards: Sequence[Array]) -> list[Array]:
             pairs = zip(forces, hazards, strict=True)
-            return [on_dates & intensities.is_certain(*pair, length) for pair in pairs]
+            return [on_dates & is_real & intensities.is_certain(*pair, length) for pair in pairs]
 
         by_basis = are_certain(chain.low, step.low), are_certain(high, step.high or step.low)
-        infinite = [
-            is_infinite & (length > DATE_ROUNDING)
-            for is_infinite in self._are_infinite(step.start + length / 2)
-        ]
+        infinite = [is_real & each for each in self._are_infinite(step.start + length / 2)]
         return chains.AtOnce.of(chain, infinite, self._by_move(*by_basis, on_high))
 
     def at_will(self, step: TimeStep) -> dict[int, Array]:
@@ -234,6 +240,7 @@ class PolicyYear:
         ways = zip(chain.moves, chain.high or (), step.high, strict=True)
         return {
             move: intensities.is_certain(force, hazard, step.end - step.start)
+            & self._is_real(step)
             & (on_low.settled[origin, origin] > 0.5)
             for move, ((origin, _), force, hazard) in enumerate(ways)
             if intensities.is_constant_in_cells(force)

@@ -9,6 +9,7 @@ Source: Cramér (1938).
 import itertools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -72,8 +73,9 @@ def _dearest(
 ) -> _Switched:
     """Between two dates each life keeps one basis: the one that needs the larger reserve."""
     choices = itertools.product((False, True), repeat=year.book.chain.lives)
-    reserves = [_back(year, step, later, weights, on_high) for on_high in choices]
-    largest = {state: jnp.stack([each[state] for each in reserves]).max(0) for state in reserves[0]}
+    largest, *others = (_back(year, step, later, weights, on_high) for on_high in choices)
+    for reserves in others:  # the derivative of `max` tests for equality, which rounding can fail
+        largest = jax.tree.map(lambda a, b: jnp.where(b > a, b, a), largest, reserves)
     signs = _signs(year.at_risk(step.end - INSIDE, later, weights), later, step.closes)
     return _Switched(largest, signs, [])
 
@@ -86,10 +88,11 @@ def _switching(year: PolicyYear, step: TimeStep, later: ByState, weights: Weight
     """
     start, end = step.start, step.end
     last = year.at_risk(end - INSIDE, later, weights)
-    tried = _signs(last, later, end - start > DATE_ROUNDING)
+    tried = _signs(last, later, end > start)
     trial = _back(year, step, later, weights, [sign > 0 for sign in tried])
     first = year.at_risk(start + INSIDE, trial, weights)
-    start_signs = _signs(first, trial, end - start > DATE_ROUNDING)
+    is_long = end - start > DATE_ROUNDING  # a shorter step has a basis, but no zero point
+    start_signs = _signs(first, trial, is_long)
     signs = [jnp.where(a == 0, b, a) for a, b in zip(tried, start_signs, strict=True)]
     crossed = [a * b < 0 for a, b in zip(signs, start_signs, strict=True)]
     is_wrong = [(a > 0) != (b > 0) for a, b in zip(tried, signs, strict=True)]
@@ -120,7 +123,7 @@ def _switching(year: PolicyYear, step: TimeStep, later: ByState, weights: Weight
         jnp.where(cross, _root((start, cut, end), values), jnp.nan)
         for cross, cut, *values in zip(crossed, cuts, first, at_cuts, last, strict=True)
     ]
-    return _Switched(reserves, signs, crossings)
+    return _Switched(reserves, [is_long * sign for sign in signs], crossings)
 
 
 def _root(times: tuple[Array, ...], values: list[Array]) -> Array:

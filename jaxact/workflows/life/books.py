@@ -16,9 +16,10 @@ from jaxact.models.life import thiele
 from jaxact.models.life.book import Book
 from jaxact.models.life.contract import Contract
 from jaxact.models.life.interest import as_curve
-from jaxact.models.life.labels import Labels
+from jaxact.models.life.labels import Labels, warn_of
 from jaxact.models.life.spellings import CONTINUOUS
 from jaxact.models.life.states import States
+from jaxact.models.life.ties import untied
 from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.padding import roomy
 from jaxact.numerics.tracing import is_traced, on_host
@@ -83,6 +84,9 @@ def _states_at_valuation(contract: Contract, states: States | None) -> np.ndarra
         return states.names.index(name)
 
     places: Labels = contract.state.renamed(place)
+    is_empty = contract.state.numbers((None, "").count) > 0
+    if np.any(~is_empty & (places.numbers(float) == 0)):  # so empty is not how the first is written
+        warn_of(is_empty, f"the state is missing, and is taken to be {states.names[0]!r}")
     return places.numbers(float).astype(int)
 
 
@@ -131,6 +135,7 @@ def groups_of(
         if on_two_lives:
             pairs.append(second_lives.pairs[second_code])
         chain = forces.chain_of(pairs, policies, bool(uniform))
+        policies = policies._replace(**untied(policies, "age", "second_age", "term", "elapsed"))
         begin = np.zeros(()) if policies.elapsed is None else policies.elapsed
         years = _years_from(begin, policies.term)
         count = step_sizes.in_a_year(policies, chain, curve, steps, rows is None)

@@ -13,7 +13,7 @@ from jaxact.models.life import basis
 from jaxact.models.life.book import Book
 from jaxact.models.life.figures import ARROW, DATE_ROUNDING
 from jaxact.models.life.intensities import Tabled, is_function
-from jaxact.models.mortality.basis import Basis
+from jaxact.models.mortality.basis import LAST_AGE, Basis
 from jaxact.models.mortality.cells import AGES, CERTAIN_DEATH, Cells
 from jaxact.numerics.tracing import array_library, is_traced, on_host
 from jaxact.workflows.life.lacking import SECOND
@@ -26,6 +26,7 @@ from jaxact.workflows.life.sampled import (
 from jaxact.workflows.life.step_sizes import require_short_steps
 
 _LATEST_PENSION = 90  # the age after which a q of 1 is taken for the end of life
+_MONTHS = np.arange(12 * LAST_AGE) / 12
 
 
 def _require_ordered_cells(low: Cells, high: Cells, life: AgesOfLife) -> Any:
@@ -114,6 +115,19 @@ def _warn_of_a_move_at_the_term(force: Any, book: Book, move: int) -> None:
         )
 
 
+def _require_a_span_of_ages(force: Any, life: AgesOfLife) -> Any:
+    """A force that is infinite at one age alone, as with `age == 65`, would move nobody."""
+    if not is_function(force):
+        return np.True_
+    around = np.add.outer([-DATE_ROUNDING, 0, DATE_ROUNDING], _MONTHS)
+    before, at, after = rates_at(force, around.ravel()).reshape(3, -1)
+    library = array_library(life)
+    is_valued = (library.min(life.first) <= _MONTHS) & (library.max(life.last) >= _MONTHS)
+    cause = "the force is infinite at age {:g} alone. Make it so from then on, with age >= {:g}"
+    is_point = (at == np.inf) & (before < np.inf) & (after < np.inf)
+    return basis.refuse_ages(is_point & is_valued, cause, _MONTHS, _MONTHS)
+
+
 def _require_source(book: Book, source: int, given: tuple[Any, Any], from_start: bool) -> Any:
     """One life, or one move. A table's ages are checked cell by cell, as policies are valued."""
     chain, life = book.chain, ages_of_life(book, source, from_start)
@@ -128,6 +142,7 @@ def _require_source(book: Book, source: int, given: tuple[Any, Any], from_start:
             basis.warn_if_past_the_end(year_before, rates_at(force, year_before)[:, -1], whose)
         if not chain.lives:
             passes &= require_short_steps(force, book, source, life)
+            passes &= _require_a_span_of_ages(force, life)
             _warn_of_a_move_on_a_date(force, book, source, life)
             _warn_of_a_move_at_the_term(force, book, source)
     if all(isinstance(each, Basis) for each in given):

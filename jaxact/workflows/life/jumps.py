@@ -65,7 +65,7 @@ def _breaks_of(function: Any, youngest: Array, oldest: Array) -> Array:
             return is_jump & (ages > youngest) & (ages < oldest)
 
         is_jump = jumps(force)
-        shares = jnp.round(ages, _DIGITS) % 1
+        shares = jnp.where(jnp.round(ages, _DIGITS) % 1 > 0, ages % 1, 0.0)
         return jnp.stack([is_jump * shares, (is_jump | jumps(with_slope)) * shares])
 
     def if_valued(age: Array) -> Array:
@@ -75,10 +75,18 @@ def _breaks_of(function: Any, youngest: Array, oldest: Array) -> Array:
     return jnp.moveaxis(lax.map(if_valued, jnp.arange(LAST_AGE)), 1, 0).reshape(2, -1)
 
 
+def _distinct(shares: np.ndarray) -> np.ndarray:
+    """Those above 0, with all their digits."""
+    _, places = np.unique(np.round(shares, _DIGITS), return_index=True)
+    return shares[places[1:]]
+
+
 def _few(shares: Array) -> tuple[Array, Array]:
-    """The first distinct ones above 0, and whether they are all."""
-    _, *first, further = jnp.unique(shares, size=_MOST_IF_TRACED + 2, fill_value=0.0)
-    return jnp.stack(first), further == 0
+    """Likewise the first few, and whether they are all."""
+    rounded, places = jnp.unique(
+        jnp.round(shares, _DIGITS), return_index=True, size=_MOST_IF_TRACED + 2, fill_value=0.0
+    )
+    return jnp.where(rounded > 0, shares[places], 0.0)[1:-1], rounded[-1] == 0
 
 
 def after_birthdays(book: Book) -> tuple[Any, Any]:
@@ -92,12 +100,11 @@ def after_birthdays(book: Book) -> tuple[Any, Any]:
     age, term = without_gradient((book.policies.age, book.policies.term))
     span = array_library(age).min(age), array_library(age, term).max(age + term)
     found = on_host(without_gradient([_breaks_of(function, *span) for function in functions]))
-    library = array_library(found)
-    jumps, breaks = library.round(library.concatenate(found, 1), _DIGITS)
+    jumps, breaks = array_library(found).concatenate(found, 1)
     if is_traced(jumps):
         (jumps, are_all), (breaks, is_room) = _few(jumps), _few(breaks)
         return jnp.where(is_room, breaks, jumps), are_all
-    jumps, breaks = np.unique(jumps)[1:], np.unique(breaks)[1:]
+    jumps, breaks = _distinct(jumps), _distinct(breaks)
     if len(jumps) > _MOST:
         warn(
             f"the forces jump at over {_MOST} times of the year, so steps do not end at the jumps. "

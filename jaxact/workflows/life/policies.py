@@ -1,11 +1,12 @@
 """A `Contract`'s terms as the numbers that the Markov solver takes."""
 
+import re
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxact.errors import InputError, require_choice
+from jaxact.errors import DataWarning, InputError, require_choice, warn
 from jaxact.models.life.contract import Contract
 from jaxact.models.life.figures import ARROW, is_paid, pays
 from jaxact.models.life.payments import Policies
@@ -53,6 +54,14 @@ def _lump_sums(contract: Contract, states: States) -> dict[str, Any]:
                 "have no lump sum of its own; use lump_sums for any other"
             )
         lump_sums[_DEAD] = contract.death_benefit
+        paid_in = {name.split(ARROW)[-1] for name in lump_sums}
+        for name in states.names:
+            if name not in paid_in and re.search("dead|death|died", name, re.IGNORECASE):
+                warn(
+                    f"the death_benefit is paid on entering {_DEAD!r} alone. For {name!r}, give "
+                    "one of the lump_sums, which may be 0",
+                    DataWarning,
+                )
     entered = [states.names[j] for _, j in states.moves]
     moves = [states.names[i] + ARROW + states.names[j] for i, j in states.moves]
     for name in lump_sums:

@@ -13,6 +13,10 @@ TURNING = ja.OrnsteinUhlenbeck(mu0=0.01, a=0.09, sigma=0.01)  # its force falls 
 SICK = ja.Contract(40, 10, annuity={"sick": 1})
 
 
+def at_45(age):
+    return jnp.where(age == 45, jnp.inf, 0.0)
+
+
 def sickness(falls_ill=0.1, recovers=1.0):
     return ja.States({("well", "sick"): falls_ill, ("sick", "well"): recovers})
 
@@ -165,3 +169,33 @@ def test_a_premium_term_past_the_term_is_pointed_out():
     contract = ja.Contract(40, [20, 20], endowment=1, premium_term=[20, 40])
     with pytest.raises(ja.DataWarning, match=r"longer than the term.*policy 2"):
         ja.value_contract(contract, ja.Gompertz(3e-5, 0.1), interest=0.03, level=True)
+
+
+@pytest.mark.parametrize(
+    ("force", "cause"),
+    [(at_45, "infinite at age 45 alone"), (lambda age, t: age, "well -> sick must take one")],
+)
+def test_a_function_that_cannot_be_meant_is_refused(force, cause):
+    with pytest.raises(ja.InputError, match=cause):
+        ja.present_value(SICK, ja.States({("well", "sick"): force}), interest=0.03)
+
+
+@pytest.mark.parametrize(
+    ("terms", "cause"),
+    [
+        ({"state": ["well", np.nan, "sick"]}, r"missing, and is taken to be 'well' \(policy 2\)"),
+        ({"death_benefit": 1}, "For 'dead of it', give one of the lump_sums"),
+    ],
+)
+def test_what_is_assumed_in_states_is_said(terms, cause):
+    states = ja.States({("well", "sick"): 0.1, ("well", "dead"): 0.1, ("sick", "dead of it"): 0.1})
+    with pytest.raises(ja.DataWarning, match=cause):  # as the tests make warnings errors
+        ja.present_value(ja.Contract(40, 10, annuity={"sick": 1}, **terms), states, interest=0)
+
+
+@pytest.mark.slow
+def test_sums_that_add_up_on_a_move_are_one_claim():
+    sums = {"b": 600, ("a", "b"): 400}
+    contract = ja.Contract(40, 10, lump_sums=sums, expenses={"claim": 100})
+    found = ja.present_value(contract, ja.States({("a", "b"): 0.1}), interest=0)
+    assert found == pytest.approx(1100 * (1 - np.exp(-1)), rel=1e-12)
