@@ -37,7 +37,8 @@ MOST_WITH_INTEGRALS = 20_000  # policies, whose cash flows are then projected on
 class LifeStudy(Computed):
     """`table` and `counts` are those of a file of policies.
 
-    Of two bases, the `flows` are on the one that needs the larger reserve: `flows_basis`.
+    Of two bases, the `flows` are on the one that needs the larger premium, or for policies in
+    force the larger reserve: `flows_basis`.
     """
 
     subject: str
@@ -150,7 +151,8 @@ def _valued(
         return _of_present_values(flows), flows, "low"
     pair = tuple(second) if len(second) == 2 else next(iter(second), None)
     result = value_contract(contract, *first, second_mortality=pair, **options)
-    low, high = (np.sum(counts * np.asarray(result.premium[name])) for name in ("low", "high"))
+    by_basis = result.policy_value if is_paid(contract.elapsed) else result.premium
+    low, high = (np.sum(counts * np.asarray(by_basis[name])) for name in ("low", "high"))
     flows = flows_on(-1 if high > low else 0) if with_flows else None  # type: ignore[assignment]
     return result, flows, "high" if high > low else "low"
 

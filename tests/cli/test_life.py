@@ -183,3 +183,40 @@ def test_slips_in_a_file_of_policies(jaxact, rows, warning):
     law = 'mortality = { model = "gompertz", beta = 1e-5, gamma = 0.1 }'
     Path("c.toml").write_text(f'policies = "p.csv"\n{law}')  # with no interest, nothing is valued
     assert warning in jaxact("life c.toml", 2).stderr
+
+
+IN_STATES = """policies = "p.csv"
+term = 10
+force_of_interest = 0.03
+{}
+[transitions]
+"active -> disabled" = 0.02
+"active -> dead" = 0.01
+"""
+
+
+@pytest.mark.slow
+def test_each_policy_has_its_own_amounts_by_state(jaxact):
+    rows = "40,active,0,1000,50\n50,disabled,300,1000,50\n45,active,,200,\n"
+    Path("p.csv").write_text(f"age,state,Benefit,Lump sum (active -> dead),active_premium\n{rows}")
+    keys = 'lump_sums = { disabled = 7 }\ncolumns = { "annuity.disabled" = "Benefit" }'
+    Path("c.toml").write_text(IN_STATES.format(keys))
+    found = jaxact("life c.toml --json --out a").json["by_policy"]["low"]
+    active, certain = (-np.expm1(-10 * force) / force for force in (0.06, 0.03))
+    expected = [(10 + 0.14 - 50) * active, 300 * certain, (2 + 0.14) * active]
+    assert found == pytest.approx(expected, rel=1e-10)
+    assert pd.read_csv("a/premiums.csv")["Benefit"][1] == 300
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ("age,annuity\n40,1\n", "names no state in which it is paid. Head it 'annuity.disabled'"),
+        ("age,annuity.disabled,Disabled annuity\n40,1,2\n", "both give the annuity.disabled"),
+        ("age,annuity_disabled\n40,1\n41,-1\n", "row 3: the annuity disabled is negative"),
+    ],
+)
+def test_slips_in_amounts_by_state(jaxact, rows, cause):
+    Path("p.csv").write_text(rows)
+    Path("c.toml").write_text(IN_STATES.format("annuity = { disabled = 1 }"))
+    assert cause in jaxact("life c.toml", 2).stderr

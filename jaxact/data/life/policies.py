@@ -15,7 +15,7 @@ from jaxact.data.tables.table import Table
 from jaxact.data.tables.words import is_plain_total, is_sheet_error, label, simplify
 from jaxact.errors import DataWarning, InputError, warn
 
-_CONTROLS = ("sum_at_risk", "sum_insured", "death_benefit", "annuity", "endowment")
+_CONTROLS = ("sum_at_risk", "sum_insured", "death_benefit", "annuity", "endowment", "lump_sums")
 SHARES = ("escalation", "share", "initial_share", "renewal_share")  # which may be written with %
 _SIGNED = ("sum_at_risk", "escalation")
 _PER_CENT = re.compile(r"%|\bper ?cent|\bpct\b", re.IGNORECASE)
@@ -147,7 +147,7 @@ def _figures(table: Table, role: str, column: int, default: float | None) -> np.
     if default is None:
         table.refuse(np.isnan(values), f"the {simplify(role)} is missing")
     else:
-        if role in _CONTROLS:
+        if role.partition(".")[0] in _CONTROLS:  # the rest is a state
             _warn_of_missing(table, role, column, found)
         values[np.isnan(values)] = default
     if role not in _SIGNED:
@@ -164,7 +164,8 @@ def figures_of(
         for role, column in columns.items()
         if role in roles
     }
-    for role in reversed([role for role in _CONTROLS if role in values]):
+    controls = [role for name in _CONTROLS for role in values if role.partition(".")[0] == name]
+    for role in reversed(controls):
         total = np.sum(values[role] * values.get("count", 1))
         table.record.add_total(f"the {simplify(role)} of all policies", total)
     return values

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxact.data.life import policies
+from jaxact.data.life import policies, state_columns
 from jaxact.data.life.model_file import LifeFile
 from jaxact.data.tables import numbers
 from jaxact.data.tables.source import ReadOptions
 from jaxact.data.tables.table import Table
 from jaxact.data.tables.vocabulary import same_label
-from jaxact.data.tables.words import quoted, simplify
+from jaxact.data.tables.words import quoted, simplify, squeezed
 from jaxact.errors import InputError
 from jaxact.models.base import as_float
 from jaxact.models.life.contract import Yearly
@@ -154,14 +154,24 @@ def _fill_shares(arguments: dict[str, Any], share: float | None) -> None:
         arguments["share"] = np.where(np.isnan(own) & is_reversion, share, own)
 
 
+def _opened(path: Any, file: LifeFile) -> tuple[Table, dict[str, int]]:
+    """With its columns of amounts by state, which can then have no other role."""
+    by_state, given = state_columns.roles_by_spelling(file.transitions or ()), file.columns or {}
+    named = {role: heading for role, heading in given.items() if squeezed(role) in by_state}
+    others = {role: heading for role, heading in given.items() if role not in named}
+    options = ReadOptions(**file.model_copy(update={"columns": others}).table_keys)
+    table = policies.open_policies(path, (*_FIGURES, *_WORDS, "issue_age", "second_sex"), options)
+    columns = state_columns.find(table, by_state, named)
+    return table.with_roles(**columns), columns
+
+
 def of_policies(path: Any, file: LifeFile, bases: Mapping[str, Collection[str]]) -> Terms:
     """`bases` has the labels of the bases by which the `sex`, or the `second_sex`, chooses."""
-    roles = (*_FIGURES, *_WORDS, "issue_age", "second_sex")
-    table = policies.open_policies(path, roles, ReadOptions(**file.table_keys))
+    table, by_state = _opened(path, file)
     words = _word_roles(table, file)
     # Beside the years in force, a "duration" is more likely those again than the term.
     given = file.model_fields_set | ({"term"} if table.find("elapsed") else set())
-    columns = policies.columns_of(table, (*_FIGURES, *words), given)
+    columns = policies.columns_of(table, (*_FIGURES, *words), given) | by_state
     has_elapsed = "elapsed" in columns or file.elapsed is not None
     columns["age"] = _age_column(table, has_elapsed)
     for role, names in bases.items():
@@ -172,7 +182,11 @@ def of_policies(path: Any, file: LifeFile, bases: Mapping[str, Collection[str]])
     policies.warn_of_repeats(table, columns.values())
 
     arguments = of_model_file(file).arguments
-    figures = policies.figures_of(table, columns, _FIGURES)
+    if file.transitions:
+        state_columns.require_states(table, columns, arguments)
+    figures = policies.figures_of(table, columns, _FIGURES | dict.fromkeys(by_state, 0.0))
+    amounts = {role: figures.pop(role) for role in by_state}
+    arguments |= state_columns.joined(arguments, amounts, file.transitions or ())
     if "elapsed" in figures:
         figures["elapsed"] = _in_whole_months(table, figures["elapsed"])
     counts = figures.pop("count", np.ones(len(table)))
@@ -190,7 +204,6 @@ def of_policies(path: Any, file: LifeFile, bases: Mapping[str, Collection[str]])
         _fill_shares(arguments, file.share)
     if has_elapsed:
         _at_the_start(table, table.header[columns["age"]], arguments)
-    plain = (
-        column for role, column in columns.items() if role in _FIGURES.keys() - {*policies.SHARES}
-    )
+    are_plain = {*_FIGURES, *by_state} - {*policies.SHARES}
+    plain = (column for role, column in columns.items() if role in are_plain)
     return Terms(arguments, table, counts, tuple(plain))
