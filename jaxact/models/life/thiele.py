@@ -29,7 +29,7 @@ from jaxact.numerics.special import ratio
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _LARGE = 1024  # policies, from which a step is redone only for those that switch in it
 _ONE_SWITCH_IN = 12  # so many policies, at most, for that to be done
-_INSIDE = 1e-11  # of a step: amounts that jump at its ends are read just inside them
+_INSIDE = 1e-11  # amounts that jump at the ends of a step are read just inside them
 _HALVINGS = 22  # of a step, in the search for a zero point
 _ROUNDING = 1e-10  # of the benefit and the reserve: a sum at risk below it has no sign
 LEAST_DEATHS = 1e-6  # the probability in a step, below which its sum needs no scaling
@@ -276,7 +276,7 @@ def _zero_point_step(
     low_reserve = low.reserve(state.reserve, level)
     high_reserve = high.reserve(state.reserve, level)
 
-    inside = _INSIDE * (end - start)
+    inside = jnp.minimum(_INSIDE, (end - start) / 2)
     first_benefit = contract._amount("death_benefit", start + inside)
     last_benefit = contract._amount("death_benefit", end - inside)
     tiny = _ROUNDING * (jnp.abs(last_benefit) + jnp.abs(low_reserve))

@@ -19,13 +19,13 @@ from jaxact.models.life.interest import as_curve
 from jaxact.models.life.labels import Labels, warn_of
 from jaxact.models.life.spellings import CONTINUOUS
 from jaxact.models.life.states import States
-from jaxact.models.life.ties import untied
 from jaxact.models.mortality.basis import LAST_AGE
 from jaxact.numerics.padding import roomy
 from jaxact.numerics.tracing import is_traced, on_host
 from jaxact.programs import Effort, is_staged
 from jaxact.workflows.life import force_checks, forces, jumps, lacking, step_sizes
 from jaxact.workflows.life.policies import alike, policies_of, rows_of
+from jaxact.workflows.life.ties import untied_policies
 
 MAX_POLICIES = 10_000_000
 _CHUNK = 1024  # policies
@@ -135,7 +135,7 @@ def groups_of(
         if on_two_lives:
             pairs.append(second_lives.pairs[second_code])
         chain = forces.chain_of(pairs, policies, bool(uniform))
-        policies = policies._replace(**untied(policies, "age", "second_age", "term", "elapsed"))
+        policies = untied_policies(policies, chain)
         begin = np.zeros(()) if policies.elapsed is None else policies.elapsed
         years = _years_from(begin, policies.term)
         count = step_sizes.in_a_year(policies, chain, curve, steps, rows is None)

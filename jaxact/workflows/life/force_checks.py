@@ -13,20 +13,19 @@ from jaxact.models.life import basis
 from jaxact.models.life.book import Book
 from jaxact.models.life.figures import ARROW, DATE_ROUNDING
 from jaxact.models.life.intensities import Tabled, is_function
-from jaxact.models.mortality.basis import LAST_AGE, Basis
+from jaxact.models.mortality.basis import Basis
 from jaxact.models.mortality.cells import AGES, CERTAIN_DEATH, Cells
 from jaxact.numerics.tracing import array_library, is_traced, on_host
 from jaxact.workflows.life.lacking import SECOND
 from jaxact.workflows.life.sampled import (
+    LATEST_PENSION,
+    MONTHS,
     AgesOfLife,
     ages_of_life,
     at_once_from,
     rates_at,
 )
 from jaxact.workflows.life.step_sizes import require_short_steps
-
-_LATEST_PENSION = 90  # the age after which a q of 1 is taken for the end of life
-_MONTHS = np.arange(12 * LAST_AGE) / 12
 
 
 def _require_ordered_cells(low: Cells, high: Cells, life: AgesOfLife) -> Any:
@@ -81,7 +80,7 @@ def _warn_of_a_move_on_a_date(force: Any, book: Book, move: int, life: AgesOfLif
         return
     if is_traced(force, life):
         return
-    rates = rates_at(force, AGES[:_LATEST_PENSION])[:, -1]
+    rates = rates_at(force, AGES[:LATEST_PENSION])[:, -1]
     age = np.argmax(rates >= CERTAIN_DEATH)
     periods = (age - life.start) * policies.periods
     is_due = (np.abs(periods - np.round(periods)) < DATE_ROUNDING) & (life.first <= age)
@@ -119,13 +118,13 @@ def _require_a_span_of_ages(force: Any, life: AgesOfLife) -> Any:
     """A force that is infinite at one age alone, as with `age == 65`, would move nobody."""
     if not is_function(force):
         return np.True_
-    around = np.add.outer([-DATE_ROUNDING, 0, DATE_ROUNDING], _MONTHS)
+    around = np.add.outer([-DATE_ROUNDING, 0, DATE_ROUNDING], MONTHS)
     before, at, after = rates_at(force, around.ravel()).reshape(3, -1)
     library = array_library(life)
-    is_valued = (library.min(life.first) <= _MONTHS) & (library.max(life.last) >= _MONTHS)
+    is_valued = (library.min(life.first) <= MONTHS) & (library.max(life.last) >= MONTHS)
     cause = "the force is infinite at age {:g} alone. Make it so from then on, with age >= {:g}"
     is_point = (at == np.inf) & (before < np.inf) & (after < np.inf)
-    return basis.refuse_ages(is_point & is_valued, cause, _MONTHS, _MONTHS)
+    return basis.refuse_ages(is_point & is_valued, cause, MONTHS, MONTHS)
 
 
 def _require_source(book: Book, source: int, given: tuple[Any, Any], from_start: bool) -> Any:

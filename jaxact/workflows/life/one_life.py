@@ -13,11 +13,11 @@ from jaxact.models.base import with_fields
 from jaxact.models.life import basis, methods, thiele
 from jaxact.models.life.contract import Contract
 from jaxact.models.life.interest import as_curve
-from jaxact.models.life.ties import untied
 from jaxact.models.mortality.basis import LAST_AGE, Basis
 from jaxact.numerics.tracing import is_traced, nan_unless
 from jaxact.programs import is_staged
 from jaxact.workflows.life.result import Valuation
+from jaxact.workflows.life.ties import untied_contract
 
 _CHUNK = 4096
 _JUST_BEFORE = 1e-9  # years before the term, where the last death benefit is read
@@ -47,12 +47,7 @@ def _valued(
     setting: thiele.Setting, years: int, steps: int, level: bool, switching: bool
 ) -> Valuation:
     contract = setting.contract
-    if not contract.yearly and (
-        setting.low._jumps_at_birthdays or setting.high._jumps_at_birthdays
-    ):
-        setting = setting._replace(
-            contract=with_fields(contract, **untied(contract, "age", "term"))
-        )
+    setting = setting._replace(contract=untied_contract(contract, setting.low, setting.high))
     solve = partial(thiele.solve, setting, years, steps, switching=switching)
     levels = dict.fromkeys(methods.NAMES, jnp.zeros(contract.shape))
     if level:

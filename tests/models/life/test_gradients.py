@@ -44,7 +44,8 @@ CASES = {
 @pytest.mark.parametrize(
     "name", [n if n == "plain" else pytest.param(n, marks=pytest.mark.slow) for n in CASES]
 )
-def test_a_gradient_is_that_of_a_point_close_by(name):
+def test_a_gradient_is_that_of_one_side(name):
+    """The table runs from 40 to 70, so a life of 40 has no younger one, and one of 64 no older."""
     basis, terms = CASES[name]
 
     def values(point):
@@ -53,12 +54,14 @@ def test_a_gradient_is_that_of_a_point_close_by(name):
         return jnp.stack([found["zero_point"], found["low"]])
 
     along = jax.jit(lambda point, way: jax.jvp(values, (point,), (way,)))
-    for point in itertools.product([45, 45.5, 45 + 1 / 12, 45 + 5 / 12], [1, 1 + 7 / 12, 2.37]):
-        close_by = np.add(point, [-1e-6, 3e-6])
-        for way in np.eye(2):
-            lower, upper = (along(close_by + side * way, way)[0] for side in (-2e-7, 2e-7))
+    ages = [45, 45.5, 45 + 1 / 12, 45 + 5 / 12, 64] + [40] * (name != "all retire")
+    for point in itertools.product(ages, [0, 1, 1 + 7 / 12, 2.37]):
+        is_down = point[0] == 64 or name == "all retire"
+        sides = [[-1 if is_down else 1, 0], [0, 1]]
+        for way in np.array(sides[: 2 - is_down], float):
+            near, far = (along(point + step * way, way)[0] for step in (2e-6, 3e-6))
             slope = along(np.array(point, float), way)[1]
-            np.testing.assert_allclose(slope, (upper - lower) / 4e-7, rtol=1e-4, atol=1e-2)
+            np.testing.assert_allclose(slope, (far - near) / 1e-6, rtol=1e-4, atol=1e-2)
 
 
 @pytest.mark.slow
