@@ -177,6 +177,7 @@ def life_study(
             contract = Contract(**arguments)
             _warn_of_likely_slips(contract, file.premium == "level")
             result, flows, flows_basis = _valued(file, contract, counts, first, second)
+            error = float(np.sum(counts * np.asarray(result.error)))
     return LifeStudy(
         subject=Path(source).name,
         file=file,
@@ -184,7 +185,7 @@ def life_study(
         bases=first,
         has_two_bases=len(first) == 2 or len(second) == 2,
         result=result,
-        error=float(np.sum(counts * np.asarray(result.error))),
+        error=error,
         table=table,
         counts=counts,
         flows=flows,

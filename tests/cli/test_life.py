@@ -198,8 +198,10 @@ force_of_interest = 0.03
 @pytest.mark.slow
 def test_each_policy_has_its_own_amounts_by_state(jaxact):
     rows = "40,active,0,1000,50\n50,disabled,300,1000,50\n45,active,,200,\n"
-    Path("p.csv").write_text(f"age,state,Benefit,Lump sum (active -> dead),active_premium\n{rows}")
-    keys = 'lump_sums = { disabled = 7 }\ncolumns = { "annuity.disabled" = "Benefit" }'
+    Path("p.csv").write_text(
+        f"age,status,Benefit,Lump sum active to dead (EUR),active_premium\n{rows}"
+    )
+    keys = 'lump_sums = { disabled = 7 }\ncolumns = { annuity.disabled = "Benefit" }'
     Path("c.toml").write_text(IN_STATES.format(keys))
     found = jaxact("life c.toml --json --out a").json["by_policy"]["low"]
     active, certain = (-np.expm1(-10 * force) / force for force in (0.06, 0.03))
@@ -214,6 +216,10 @@ def test_each_policy_has_its_own_amounts_by_state(jaxact):
         ("age,annuity\n40,1\n", "names no state in which it is paid. Head it 'annuity.disabled'"),
         ("age,annuity.disabled,Disabled annuity\n40,1,2\n", "both give the annuity.disabled"),
         ("age,annuity_disabled\n40,1\n41,-1\n", "row 3: the annuity disabled is negative"),
+        ("age,status,annuity_disabled\n40,in force,-1\n", "the column 'status' is not used"),
+        ("age,annuity_disbled\n40,1\n", "Write one of annuity.active, annuity.disabled"),
+        ("age,lump_sums.disabled -> dead\n40,1\n", "names no state or move"),
+        ("age,lump sum active <- dead\n40,1\n", "names no state or move"),
     ],
 )
 def test_slips_in_amounts_by_state(jaxact, rows, cause):

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, WrapValidator
+from pydantic import Field, WrapValidator, field_validator
 
 from jaxact.data.model_files import Numbers, Positive, Section, TableKeys
 
@@ -102,6 +102,17 @@ class LifeFile(PolicyKeys):
     by: str | None = None
     second_by: str | None = None
     cash_flows: bool | None = None
+
+    @field_validator("columns", mode="before")
+    @classmethod
+    def _with_dotted_roles(cls, columns: Any) -> Any:
+        """Without quotes, TOML takes the role annuity.disabled for a table."""
+        if not isinstance(columns, dict):
+            return columns
+        flat = {role: heading for role, heading in columns.items() if not isinstance(heading, dict)}
+        for amount in [role for role in columns if role not in flat]:
+            flat |= {f"{amount}.{place}": heading for place, heading in columns[amount].items()}
+        return flat
 
 
 class Tariff(Interest):

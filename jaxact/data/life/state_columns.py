@@ -1,11 +1,14 @@
 """Columns of amounts by state or by move, such as `annuity.disabled` and `lump_sums.dead`."""
 
-from collections.abc import Iterable, Mapping
+import difflib
+import re
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxact.data.tables.table import Table
+from jaxact.data.tables.vocabulary import WEAK, fit_of, without_units
 from jaxact.data.tables.words import squeezed
 from jaxact.errors import InputError
 from jaxact.models.life.figures import ARROW
@@ -16,6 +19,8 @@ _NAMES = {
     "premium_rate": ("premium rate", "premium"),
     "lump_sums": ("lump sums", "lump sum"),
 }
+_BACKWARDS = re.compile("[<←⇐]")
+_NEARLY = 0.9  # the share of its letters that a misspelt heading has right
 
 
 def _moves(transitions: Iterable[str]) -> list[list[str]]:
@@ -25,29 +30,60 @@ def _moves(transitions: Iterable[str]) -> list[list[str]]:
 def roles_by_spelling(transitions: Iterable[str]) -> dict[str, str]:
     """The amount and its place may stand in either order, with any marks between them."""
     moves = _moves(transitions)
-    states = [state for move in moves for state in move]
-    entered = [move[-1] for move in moves] + [ARROW.join(move) for move in moves]
+    states = {state: state for move in moves for state in move}
+    entered = {move[-1]: move[-1] for move in moves}
+    entered |= {word.join(move): ARROW.join(move) for move in moves for word in (" ", " to ")}
     return {
         squeezed(spelling): f"{amount}.{place}"
         for amount, names in _NAMES.items()
-        for place in (entered if amount == "lump_sums" else states)
+        for words, place in (entered if amount == "lump_sums" else states).items()
         for name in names
-        for spelling in (f"{name} {place}", f"{place} {name}")
+        for spelling in (f"{name} {words}", f"{words} {name}")
     }
+
+
+def role_of(heading: str, roles: Mapping[str, str]) -> str | None:
+    """None unless it is one of the `roles`. An arrow that points back is not taken for a move."""
+    if _BACKWARDS.search(heading):
+        return None
+    return roles.get(squeezed(heading)) or roles.get(squeezed(without_units(heading)))
+
+
+def refuse_near_misses(source: str, headings: Iterable[str], roles: Mapping[str, str]) -> None:
+    """Of headings that have no role, as the value would lack an amount that is plainly meant."""
+    for heading in headings:
+        close = difflib.get_close_matches(squeezed(heading), roles, 1, _NEARLY)
+        amount, dot, _ = heading.partition(".")
+        if roles and (close or (dot and amount in _NAMES)):
+            amount = roles[close[0]].partition(".")[0] if close else amount
+            known = dict.fromkeys(role for role in roles.values() if role.startswith(amount))
+            raise InputError(
+                f"{source}: {heading!r} names no state or move of the transitions. Write one of "
+                f"{', '.join(known)}"
+            )
 
 
 def find(table: Table, roles: Mapping[str, str], named: Mapping[str, str]) -> dict[str, int]:
     """Each role's column: the one that the user has `named` for it, or else by its heading."""
-    chosen = {roles[squeezed(role)]: table.column(heading) for role, heading in named.items()}
+    chosen = {role: table.column(heading) for role, heading in named.items()}
     found: dict[str, int] = {}
     for column in table.others(chosen.values()):
-        role = roles.get(squeezed(table.header[column]))
+        role = role_of(table.header[column], roles)
         if role in found:
             both = f"{table.header[found[role]]!r} and {table.header[column]!r}"
             raise InputError(f"{table.source}: the columns {both} both give the {role}")
         if role is not None and role not in chosen:
             found[role] = column
     return found | chosen
+
+
+def is_other_status(table: Table, transitions: Iterable[str]) -> bool:
+    """Whether a column that may be the state, such as "status", holds none of the model's."""
+    column = table.find("state").get("state")
+    if column is None or "state" in table.mapped or fit_of(table.header[column], "state") != WEAK:
+        return False
+    states = {squeezed(state) for move in _moves(transitions) for state in move}
+    return states.isdisjoint(map(squeezed, table.labels(column)))
 
 
 def require_states(table: Table, columns: Mapping[str, int], arguments: Mapping[str, Any]) -> None:
@@ -78,3 +114,10 @@ def joined(
         others = {key: each for key, each in given.items() if squeezed(key) != squeezed(place)}
         amounts[amount] = others | {place: values}
     return amounts
+
+
+def note_sums_that_add_up(table: Table, lump_sums: Collection[str]) -> None:
+    """Of a move's own lump sum and that of the state which it enters."""
+    for move in _moves(lump_sums):
+        if len(move) == 2 and move[-1] in lump_sums:
+            table.record.assume(f"the lump sums of {ARROW.join(move)} and of {move[-1]} add up")

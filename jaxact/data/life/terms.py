@@ -12,7 +12,7 @@ from jaxact.data.tables import numbers
 from jaxact.data.tables.source import ReadOptions
 from jaxact.data.tables.table import Table
 from jaxact.data.tables.vocabulary import same_label
-from jaxact.data.tables.words import quoted, simplify, squeezed
+from jaxact.data.tables.words import quoted, simplify
 from jaxact.errors import InputError
 from jaxact.models.base import as_float
 from jaxact.models.life.contract import Yearly
@@ -76,7 +76,10 @@ def _word_roles(table: Table, file: LifeFile) -> list[str]:
     """A column "lives" that holds numbers is a count, and a "state" may be a place."""
     column = table.find("lives").get("lives")
     is_count = column is not None and any(map(numbers.is_number, table.labels(column)[:3]))
-    left_out = {"lives": is_count and "lives" not in table.mapped, "state": not file.transitions}
+    has_states = bool(file.transitions) and not state_columns.is_other_status(
+        table, file.transitions or ()
+    )
+    left_out = {"lives": is_count and "lives" not in table.mapped, "state": not has_states}
     return [role for role in _WORDS if not left_out.get(role)]
 
 
@@ -154,20 +157,26 @@ def _fill_shares(arguments: dict[str, Any], share: float | None) -> None:
         arguments["share"] = np.where(np.isnan(own) & is_reversion, share, own)
 
 
-def _opened(path: Any, file: LifeFile) -> tuple[Table, dict[str, int]]:
+def _opened(path: Any, file: LifeFile, by_spelling: dict[str, str]) -> tuple[Table, dict[str, int]]:
     """With its columns of amounts by state, which can then have no other role."""
-    by_state, given = state_columns.roles_by_spelling(file.transitions or ()), file.columns or {}
-    named = {role: heading for role, heading in given.items() if squeezed(role) in by_state}
-    others = {role: heading for role, heading in given.items() if role not in named}
+    named, others = {}, {}
+    for name, heading in (file.columns or {}).items():
+        role = state_columns.role_of(name, by_spelling)
+        if role:
+            named[role] = heading
+        else:
+            others[name] = heading
+    state_columns.refuse_near_misses("columns", others, by_spelling)
     options = ReadOptions(**file.model_copy(update={"columns": others}).table_keys)
     table = policies.open_policies(path, (*_FIGURES, *_WORDS, "issue_age", "second_sex"), options)
-    columns = state_columns.find(table, by_state, named)
+    columns = state_columns.find(table, by_spelling, named)
     return table.with_roles(**columns), columns
 
 
 def of_policies(path: Any, file: LifeFile, bases: Mapping[str, Collection[str]]) -> Terms:
     """`bases` has the labels of the bases by which the `sex`, or the `second_sex`, chooses."""
-    table, by_state = _opened(path, file)
+    by_spelling = state_columns.roles_by_spelling(file.transitions or ())
+    table, by_state = _opened(path, file, by_spelling)
     words = _word_roles(table, file)
     # Beside the years in force, a "duration" is more likely those again than the term.
     given = file.model_fields_set | ({"term"} if table.find("elapsed") else set())
@@ -178,6 +187,8 @@ def of_policies(path: Any, file: LifeFile, bases: Mapping[str, Collection[str]])
         column = _label_column(table, role, file, names, columns.values())
         columns |= {} if column is None else {role: column}
     table.take(columns)
+    unused = [table.header[column] for column in table.others(columns.values())]
+    state_columns.refuse_near_misses(table.source, unused, by_spelling)
     policies.warn_of_unused(table, (*_FIGURES, *words, *bases), columns)
     policies.warn_of_repeats(table, columns.values())
 
@@ -187,6 +198,7 @@ def of_policies(path: Any, file: LifeFile, bases: Mapping[str, Collection[str]])
     figures = policies.figures_of(table, columns, _FIGURES | dict.fromkeys(by_state, 0.0))
     amounts = {role: figures.pop(role) for role in by_state}
     arguments |= state_columns.joined(arguments, amounts, file.transitions or ())
+    state_columns.note_sums_that_add_up(table, arguments["lump_sums"] or ())
     if "elapsed" in figures:
         figures["elapsed"] = _in_whole_months(table, figures["elapsed"])
     counts = figures.pop("count", np.ones(len(table)))

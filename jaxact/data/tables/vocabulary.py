@@ -183,7 +183,7 @@ ROLES = {
     "claim_expense": Role("claim expenses"),
     "initial_share": Role("initial commission"),
     "renewal_share": Role("renewal commission"),
-    "state": Role(""),
+    "state": Role("", "status"),
     "lives": Role(""),
     "count": Role("lives, number of lives, number of policies, antal, antall, anzahl", "number"),
     "sum_at_risk": Role("net amount at risk, amount at risk, risksumma, risikosum"),
@@ -276,6 +276,11 @@ def fit_of(heading: str, role: str) -> int | None:
     if bare in usual or bare == squeezed(role):
         return WITH_UNITS
     return WEAK if {whole, bare} & _spellings(ROLES[role].weak) else None
+
+
+def without_units(heading: str) -> str:
+    """The words of a heading, less such as "in EUR"."""
+    return _UNITS.sub("", simplify(heading))
 
 
 def has_role(headings: list[str], *roles: str) -> bool:
