@@ -28,15 +28,17 @@ from jaxact.models.life.payments import CERTAIN, Weights
 from jaxact.models.life.steps import ByState, PolicyYear, TimeStep, added, times
 
 
-class _Lives(NamedTuple):
+class _Survivors(NamedTuple):
     """On a date: the discount to the valuation, and each life's probability of being alive."""
 
     discount: Array
     alive: list[Array]
 
-    def after(self, step: TimeStep) -> "_Lives":
+    def after(self, step: TimeStep) -> "_Survivors":
         pairs = zip(self.alive, step.low, strict=True)
-        return _Lives(self.discount * step.discount, [p * jnp.exp(-hazard) for p, hazard in pairs])
+        return _Survivors(
+            self.discount * step.discount, [p * jnp.exp(-hazard) for p, hazard in pairs]
+        )
 
     def coefficients(self, amounts: ByState) -> list[Any]:
         """g, h and f, of amounts by state."""
@@ -72,7 +74,7 @@ class _Moments(NamedTuple):
     variance: Array
     factors: list[Array]
 
-    def with_payment(self, lives: _Lives, amounts: ByState) -> "_Moments":
+    def with_payment(self, lives: _Survivors, amounts: ByState) -> "_Moments":
         """Of discounted amounts by state: Var(S + P) = Var S + 2 Cov(S, P) + Cov(P, P)."""
         if not amounts:
             return self
@@ -133,7 +135,7 @@ class _SoFar(NamedTuple):
         vested: the mean share that each of the certain states has taken.
     """
 
-    lives: _Lives
+    lives: _Survivors
     moments: _Moments
     due: ByState
     vested: ByState
@@ -151,7 +153,7 @@ def _at_valuation(book: Book) -> _SoFar:
     payments = PolicyYear(book, jnp.zeros(())).payments
     pays_at_end = any(payment.when in (pay.IN_ARREARS, pay.ON_MOVING) for payment in payments)
     return _SoFar(
-        _Lives(zero + 1, [zero + 1] * count),
+        _Survivors(zero + 1, [zero + 1] * count),
         _Moments(zero, zero, [zero] * (2**count - 1)),
         due={state: zero for state in book.states if pays_at_end and state not in CERTAIN},
         vested=dict.fromkeys(pay.certain_states(book.policies), zero),
