@@ -26,10 +26,10 @@ from jaxact.workflows.life import one_life
 from jaxact.workflows.life.cash_flows import CashFlows, cash_flows
 from jaxact.workflows.life.file_bases import bases_of, curve_of, states_of
 from jaxact.workflows.life.result import Valuation
+from jaxact.workflows.life.sampled import LATEST_PENSION
 from jaxact.workflows.life.valuation import value_contract
 
 _BENEFITS = ("annuity", "death_benefit", "endowment", "lump_sums")
-_LATEST_RETIREMENT = 90
 MOST_WITH_INTEGRALS = 20_000  # policies, whose cash flows are then projected only if asked for
 
 
@@ -71,7 +71,7 @@ def _warn_of_likely_slips(contract: Contract, level: bool) -> None:
         "To defer it, give it by year, as in death_benefit = [0, 0, 1]",
     )
     begins = np.where(deferred & has_annuity, contract.age + contract.deferral, 0)
-    is_late = begins > _LATEST_RETIREMENT
+    is_late = begins > LATEST_PENSION
     warn_of(
         is_late,
         f"an annuity begins at age {begins.flat[np.argmax(is_late)]:g}: the deferral is in years "

@@ -11,7 +11,7 @@ from jaxact.data.tables.table import Table
 from jaxact.data.tables.vocabulary import WEAK, fit_of, without_units
 from jaxact.data.tables.words import squeezed
 from jaxact.errors import InputError
-from jaxact.models.life.figures import ARROW
+from jaxact.models.life.figures import ARROW, states_in
 
 _NAMES = {
     "annuity": ("annuity",),
@@ -23,13 +23,9 @@ _BACKWARDS = re.compile("[<←⇐]")
 _NEARLY = 0.9  # the share of its letters that a misspelt heading has right
 
 
-def _moves(transitions: Iterable[str]) -> list[list[str]]:
-    return [[state.strip() for state in move.split(ARROW.strip())] for move in transitions]
-
-
 def roles_by_spelling(transitions: Iterable[str]) -> dict[str, str]:
     """The amount and its place may stand in either order, with any marks between them."""
-    moves = _moves(transitions)
+    moves = list(map(states_in, transitions))
     states = {state: state for move in moves for state in move}
     entered = {move[-1]: move[-1] for move in moves}
     entered |= {word.join(move): ARROW.join(move) for move in moves for word in (" ", " to ")}
@@ -82,7 +78,7 @@ def is_other_status(table: Table, transitions: Iterable[str]) -> bool:
     column = table.find("state").get("state")
     if column is None or "state" in table.mapped or fit_of(table.header[column], "state") != WEAK:
         return False
-    states = {squeezed(state) for move in _moves(transitions) for state in move}
+    states = {squeezed(state) for move in transitions for state in states_in(move)}
     return states.isdisjoint(map(squeezed, table.labels(column)))
 
 
@@ -110,7 +106,7 @@ def joined(
         if not isinstance(given, dict):
             if amount != "premium_rate":
                 raise InputError(f"with transitions, the {amount} is a table by state")
-            given = {_moves(transitions)[0][0]: given}
+            given = {states_in(next(iter(transitions)))[0]: given}
         others = {key: each for key, each in given.items() if squeezed(key) != squeezed(place)}
         amounts[amount] = others | {place: values}
     return amounts
@@ -118,6 +114,6 @@ def joined(
 
 def note_sums_that_add_up(table: Table, lump_sums: Collection[str]) -> None:
     """Of a move's own lump sum and that of the state which it enters."""
-    for move in _moves(lump_sums):
+    for move in map(states_in, lump_sums):
         if len(move) == 2 and move[-1] in lump_sums:
             table.record.assume(f"the lump sums of {ARROW.join(move)} and of {move[-1]} add up")

@@ -76,10 +76,10 @@ def _word_roles(table: Table, file: LifeFile) -> list[str]:
     """A column "lives" that holds numbers is a count, and a "state" may be a place."""
     column = table.find("lives").get("lives")
     is_count = column is not None and any(map(numbers.is_number, table.labels(column)[:3]))
-    has_states = bool(file.transitions) and not state_columns.is_other_status(
-        table, file.transitions or ()
-    )
-    left_out = {"lives": is_count and "lives" not in table.mapped, "state": not has_states}
+    left_out = {
+        "lives": is_count and "lives" not in table.mapped,
+        "state": not file.transitions or state_columns.is_other_status(table, file.transitions),
+    }
     return [role for role in _WORDS if not left_out.get(role)]
 
 

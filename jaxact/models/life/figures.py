@@ -19,6 +19,11 @@ DATE_ROUNDING = 1e-9  # in years
 _MONTH_ROUNDING = 1e-6  # likewise
 
 
+def states_in(move: str) -> tuple[str, ...]:
+    """The two of "active -> dead", however it is spaced. A state's own name gives that one."""
+    return tuple(state.strip() for state in move.split(ARROW.strip()))
+
+
 def is_paid(amount: Any) -> bool:
     """Whether a figure, or any in a dict of them, may be other than zero for some policy."""
     parts = jax.tree.leaves(amount, callable)
@@ -39,7 +44,7 @@ def is_array(value: Any) -> bool:
 
 def is_given(value: Any) -> Any:
     if value is None or is_traced(value):
-        return np.bool_(value is not None and not is_traced(value)) | is_traced(value)
+        return np.bool_(value is not None)
     return ~np.isnan(value)
 
 

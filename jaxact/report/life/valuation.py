@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxact.data.tables.words import label
-from jaxact.models.life.figures import is_paid
+from jaxact.models.life.figures import is_paid, states_in
 from jaxact.models.life.flows import FLOWS
 from jaxact.models.life.methods import METHODS
 from jaxact.models.life.spellings import CONTINUOUS
@@ -127,7 +127,7 @@ def _facts(study: LifeStudy) -> dict[str, str]:
             switching = np.sum(study.counts[~np.isnan(zero_points[:, 0])])
             facts["Policies"] += f"; {switching:,.0f} have a zero point"
     if study.file.transitions:
-        first = next(iter(study.file.transitions)).partition("->")[0].strip()
+        first = states_in(next(iter(study.file.transitions)))[0]
         given = study.contract.state.names if study.contract.state else [None]
         facts["State"] = " or ".join(name or f"{first}, the first named" for name in given)
     facts["Payments"] = _payments_in_words(study)

@@ -15,7 +15,7 @@ from jaxact.data.model_files import checked, distribution, require_numbers
 from jaxact.errors import InputError, spans
 from jaxact.models.base import as_float, with_fields
 from jaxact.models.life.contract import Yearly
-from jaxact.models.life.figures import ARROW
+from jaxact.models.life.figures import states_in
 from jaxact.models.life.interest import YieldCurve
 from jaxact.models.life.states import States
 from jaxact.models.mortality.base import MortalityModel, traits_of
@@ -178,7 +178,7 @@ def states_of(transitions: Mapping[str, Any], folder: Path, key: Array) -> list[
 
     forces = {}
     for move, given in transitions.items():
-        states = tuple(state.strip() for state in move.split(ARROW.strip()))
+        states = states_in(move)
         if len(states) != 2 or not all(states):
             raise InputError(f'a transition is written "active -> disabled", not {move!r}')
         forces[states] = read(f'transitions."{move}"', given)

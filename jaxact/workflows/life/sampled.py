@@ -16,7 +16,7 @@ from jaxact.models.mortality.basis import LAST_AGE, Basis
 from jaxact.models.mortality.cells import CERTAIN_DEATH
 from jaxact.numerics.tracing import array_library, on_host
 
-LATEST_PENSION = 90  # the age after which a q of 1 is taken for the end of life
+LATEST_PENSION = 90  # no pension is taken to begin later, so a later q of 1 is the end of life
 MONTHS = np.arange(12 * LAST_AGE) / 12  # of age
 _POLICY_YEARS = np.arange(LAST_AGE)
 
