@@ -226,3 +226,15 @@ def test_slips_in_amounts_by_state(jaxact, rows, cause):
     Path("p.csv").write_text(rows)
     Path("c.toml").write_text(IN_STATES.format("annuity = { disabled = 1 }"))
     assert cause in jaxact("life c.toml", 2).stderr
+
+
+@pytest.mark.slow
+def test_cash_flows_in_force_are_on_the_basis_with_the_larger_reserve(jaxact):
+    """The high basis has the larger premium, but its quicker recovery makes a claim cheaper."""
+    terms = 'age = 40\nterm = 20\nelapsed = 5\nstate = "sick"\npremium = "level"\ninterest = 0.03'
+    moves = '"well -> sick" = {low = 0.005, high = 0.02}\n"sick -> well" = {low = 0.2, high = 0.4}'
+    Path("c.toml").write_text(f"{terms}\nannuity.sick = 1\n[transitions]\n{moves}")
+    found = jaxact("life c.toml --json").json
+    assert found["premium"]["high"] > found["premium"]["low"]
+    assert found["policy_value"]["low"] > found["policy_value"]["high"]
+    assert found["cash_flows_basis"] == "low"
